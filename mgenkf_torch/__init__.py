@@ -1,0 +1,49 @@
+"""The Multigrid Ensemble Kalman Filter in PyTorch.
+
+The names below are the public API; everything else is private. Each is imported on first use,
+so that the command starts without loading torch.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_PUBLIC = {
+    "analysis.stochastic": ["Stochastic"],
+    "backends.stencil_model": ["StencilModel"],
+    "corrections.legendre": ["Legendre"],
+    "equations.advection": ["advection"],
+    "equations.burgers": ["burgers"],
+    "errors": ["DivergenceError", "InputError", "MGEnKFError"],
+    "filters.enkf": ["DualEnKF", "EnKF"],
+    "filters.kalman": ["KalmanFilter"],
+    "filters.mgenkf": ["MGEnKF"],
+    "filters.parameters": ["Parameter"],
+    "inner.enkf": ["InnerEnKF"],
+    "io.tables": ["read_observations", "read_series"],
+    "numerics.boundaries": ["Fixed", "Inlet", "Outlet", "Series", "Sinusoid"],
+    "numerics.grid": ["Grid"],
+    "numerics.model": ["Model"],
+    "numerics.scheme": ["Adjustable", "Scheme"],
+    "numerics.stencil": ["Term"],
+    "numerics.von_neumann": ["von_neumann_errors"],
+    "observations.measured": ["Observations"],
+    "observations.sensors": ["Sensors"],
+    "observations.twin": ["Twin"],
+    "runs.assimilation": ["assimilate"],
+    "runs.experiment": ["run"],
+    "runs.result": ["Result"],
+}
+_MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_MODULE_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

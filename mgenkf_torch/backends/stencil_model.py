@@ -1,0 +1,154 @@
+"""A declared scheme on a grid, with a time step and a back end: a model."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.backends.conv1d import Conv1dStepper
+from mgenkf_torch.backends.fused import FusedStepper
+from mgenkf_torch.backends.structure import structure_of
+from mgenkf_torch.errors import InputError, require, require_choice, require_positive
+from mgenkf_torch.numerics.boundaries import Prescribed
+from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, split_interval
+from mgenkf_torch.numerics.scheme import Scheme
+from mgenkf_torch.numerics.stencil import Term, merged
+from mgenkf_torch.numerics.von_neumann import amplification
+
+Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
+ExtraTerms = Callable[[Parameters], Sequence[Term]]
+
+# Some growth per step is legitimate (a source term, forward Euler on long waves); instability is far larger.
+_TOLERATED_GROWTH = 1e-3
+
+
+class StencilModel(Model):
+    """Runs `scheme` on a one-dimensional grid in steps of at most `dt`.
+
+    `backend` is `conv1d` (any device, differentiable), `fused` (CPU) or `auto`.
+    """
+
+    dt: float
+
+    def __init__(self, scheme: Scheme, grid: Grid, dt: float, *, backend: str = "auto") -> None:
+        require(len(grid.shape) == 1, "a stencil scheme needs a one-dimensional grid of one variable")
+        require_positive("dt", dt)
+        require_choice("backend", backend, ("auto", "conv1d", "fused"))
+        given = [end is not None for end in (scheme.left, scheme.right)]
+        if grid.periodic[0]:
+            require(not any(given), "a periodic grid has no ends; remove the left and right boundaries")
+        else:
+            require(all(given), "give the scheme a left and a right boundary, or make the grid periodic")
+        self.scheme, self.grid, self.dt, self.backend = scheme, grid, dt, backend
+        self._ends = [end if isinstance(end, Prescribed) else None for end in (scheme.left, scheme.right)]
+        self._extra: ExtraTerms | None = None
+        self._reusable: tuple[Any, Stepper] | None = None
+        self._offsets: tuple[Any, Tensor] | None = None
+
+    def with_terms(self, extra: ExtraTerms) -> "StencilModel":
+        """This model with more terms in each step. They are meant for a full step, and shrink with it."""
+        extended = copy.copy(self)
+        extended._extra, extended._reusable = extra, None
+        return extended
+
+    def terms(self, parameters: Parameters, dt: float) -> list[Term]:
+        terms = list(self.scheme.terms(parameters, self.grid.dx, dt))
+        for term in self._extra(parameters) if self._extra else ():
+            shrunk = term.coefficient if dt == self.dt else term.coefficient * (dt / self.dt)
+            terms.append(Term(term.stencil, shrunk, term.times_field))
+        return terms
+
+    def check_span(self, start: float, stop: float) -> None:
+        for end in self._ends:
+            if end:
+                end.check_span(start, stop)
+
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        self.check_span(start, stop)
+        return self._advance(state, parameters, start, stop - start)
+
+    def _advance(
+        self, state: Tensor, parameters: Parameters, start: float | Tensor, duration: float
+    ) -> Tensor:
+        if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
+            raise InputError(
+                f"the state is {state.dtype} of shape {tuple(state.shape)}; "
+                f"give floats of shape (..., {self.grid.size}), one per node"
+            )
+        steps, dt = split_interval(duration, self.dt)
+        if steps == 0:
+            return state.clone()
+        left, right = self._end_values(state, parameters, start, steps, dt)
+        ends_need_gradient = (left is not None and left.requires_grad) or (
+            right is not None and right.requires_grad
+        )
+        return self._stepper(state, parameters, dt, ends_need_gradient)(state, steps, left, right)
+
+    def _end_values(
+        self, state: Tensor, parameters: Parameters, start: float | Tensor, steps: int, dt: float
+    ) -> list[Tensor | None]:
+        if not any(self._ends):
+            return [None, None]
+        key = (steps, dt, state.device)
+        if self._offsets is None or self._offsets[0] != key:
+            # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
+            dtype = torch.float32 if state.device.type == "mps" else torch.float64
+            self._offsets = key, torch.arange(1, steps + 1, dtype=dtype, device=state.device) * dt
+        times = self._offsets[1] + start
+        return [end.values(times, parameters).to(state.dtype) if end else None for end in self._ends]
+
+    def _stepper(self, state: Tensor, parameters: Parameters, dt: float, needs_gradient: bool) -> Stepper:
+        recording = torch.is_grad_enabled()
+        needs_gradient = recording and (needs_gradient or state.requires_grad)
+        key = (dt, state.shape, state.dtype, state.device, recording, needs_gradient)
+        if self._reusable is not None and self._reusable[0] == key:
+            return self._reusable[1]
+        watched = WatchedParameters(parameters)
+        terms = merged(self.terms(watched, dt))
+        structure = structure_of(self.scheme, terms, self.grid.size)
+        if self.grid.size < structure.fewest_nodes:
+            raise InputError(
+                f"{self.grid.size} nodes are too few for this scheme; use {structure.fewest_nodes} or more"
+            )
+        learnable = any(isinstance(value, Tensor) and value.requires_grad for value in terms.values())
+        fused = self._uses_fused(state, needs_gradient or (recording and learnable))
+        stepper = (FusedStepper if fused else Conv1dStepper)(structure, terms, state)
+        if not watched.read and not learnable:
+            self._reusable = key, stepper
+        return stepper
+
+    def _uses_fused(self, state: Tensor, needs_gradient: bool) -> bool:
+        possible = (
+            state.device.type == "cpu"
+            and state.dtype in (torch.float32, torch.float64)
+            and not needs_gradient
+        )
+        if self.backend == "fused" and not possible:
+            raise InputError(
+                "backend 'fused' runs on the CPU and gives no gradients; use backend=auto or conv1d"
+            )
+        return possible and self.backend != "conv1d"
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        """Refuse a time step at which short waves grow, and a parameter that nothing reads."""
+        watched = WatchedParameters(parameters)
+        terms = self.terms(watched, self.dt)
+        self._uses_fused(state, needs_gradient=False)
+        self._end_values(state, watched, 0.0, 1, self.dt)
+        for name in sorted(set(parameters) - watched.read):
+            raise InputError(
+                f"the model never uses parameter '{name}'; name it in a coefficient or remove it"
+            )
+        speed = float(state.detach().abs().max())
+        angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
+        gain = amplification(terms, angles, speed).abs()
+        growth = float((gain / gain[..., :1].clamp(min=1)).max())
+        require(
+            growth <= 1 + _TOLERATED_GROWTH,
+            f"the time step {self.dt:g} is unstable at dx = {self.grid.dx:g}: waves grow by a factor of "
+            f"{growth:.4g} a step; lower the CFL number or dt, or bound the parameters",
+        )

@@ -1,0 +1,96 @@
+"""The `mgenkf` command. Heavy imports wait until a subcommand needs them, so `--help` is instant."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mgenkf_torch.errors import InputError, MGEnKFError, require
+from mgenkf_torch.presets import preset_paths
+
+
+def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
+    from mgenkf_torch.config.yaml_text import parse_yaml
+
+    values = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        require(equals and key.strip(), f"{flag} {text} has no value; write {flag} key=value")
+        values[key.strip()] = parse_yaml(value, f"{flag} {key}")
+    return values
+
+
+def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
+    overrides = _assignments(arguments.set, "--set")
+    if getattr(arguments, "seed", None) is not None:
+        require("seed" not in overrides, "the seed is given twice; keep --seed or --set seed")
+        overrides["seed"] = arguments.seed
+    return overrides
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    from mgenkf_torch.report.console import print_summary
+    from mgenkf_torch.runs.experiment import run
+
+    result = run(
+        arguments.experiment,
+        _overrides(arguments),
+        out=arguments.out,
+        overwrite=arguments.overwrite,
+        progress=True,
+    )
+    print_summary(result.summary)
+    print(f"Results are in {arguments.out}")
+
+
+def _init(arguments: argparse.Namespace) -> None:
+    path = arguments.out or Path(f"{arguments.preset}.yaml")
+    require(
+        arguments.overwrite or not path.exists(), f"{path} exists; choose another --out, or pass --overwrite"
+    )
+    path.write_bytes(preset_paths()[arguments.preset].read_bytes())
+    print(f"Wrote {path}. Edit it, then: mgenkf run {path} --out DIR")
+
+
+def _parser() -> argparse.ArgumentParser:
+    presets = list(preset_paths())
+    parser = argparse.ArgumentParser(prog="mgenkf", description="The Multigrid Ensemble Kalman Filter.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, purpose: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=purpose, description=purpose)
+        subparser.set_defaults(action=action)
+        return subparser
+
+    run = command("run", _run, "run one experiment")
+    run.add_argument("experiment", help=f"an experiment file, or a preset: {', '.join(presets)}")
+    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
+    run.add_argument("--seed", type=int, metavar="N")
+    run.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; repeatable"
+    )
+    run.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+    init = command("init", _init, "write a preset out as a commented experiment file")
+    init.add_argument("preset", choices=presets)
+    init.add_argument("--out", type=Path, metavar="FILE", help="default: PRESET.yaml")
+    init.add_argument("--overwrite", action="store_true")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit codes: 0 done, 1 the run failed, 2 bad input, 130 interrupted."""
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"mgenkf: warning: {message}", file=sys.stderr)
+        try:
+            arguments.action(arguments)
+        except (MGEnKFError, OSError) as error:
+            print(f"mgenkf: error: {' '.join(str(error).split())}", file=sys.stderr)
+            return 2 if isinstance(error, InputError) else 1
+        except KeyboardInterrupt:
+            print("mgenkf: interrupted", file=sys.stderr)
+            return 130
+    return 0

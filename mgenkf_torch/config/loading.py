@@ -1,0 +1,127 @@
+"""From a preset, file or mapping, plus overrides, to a checked config."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.unused import unused_sections
+from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.io.atomic import write_text
+from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
+from mgenkf_torch.presets import preset_paths
+
+ConfigSource = str | Path | Mapping[str, Any]
+
+_PATH_KEYS = ("file", "data")
+
+
+def _plain(value: Any) -> Any:
+    """A copy made of the types that YAML gives."""
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_plain(each) for each in value]
+    return str(value) if isinstance(value, Path) else value
+
+
+def _anchor_paths(section: Any, folder: Path) -> None:
+    for key, value in section.items() if isinstance(section, dict) else ():
+        if key in _PATH_KEYS and isinstance(value, str):
+            section[key] = str((folder / Path(value).expanduser()).resolve())
+        else:
+            _anchor_paths(value, folder)
+
+
+def read_config(source: ConfigSource) -> dict[str, Any]:
+    """The raw keys. Paths in a file are relative to that file."""
+    if isinstance(source, Mapping):
+        return _plain(source)
+    presets = preset_paths()
+    path = presets.get(str(source), Path(source))
+    require(path.is_file(), f"'{source}' is neither a file nor a preset; presets are {', '.join(presets)}")
+    require(
+        path.stat().st_size <= MOST_BYTES, f"{path} is over {MOST_BYTES:,} bytes; give an experiment file"
+    )
+    raw = parse_yaml(path.read_text(encoding="utf-8-sig"), str(path))
+    require(isinstance(raw, dict), f"{path} holds no keys; start from `mgenkf init burgers`")
+    check_version(raw.get("format_version", FORMAT_VERSION), path)
+    _anchor_paths(raw, path.parent)
+    return raw
+
+
+def _override(raw: dict[str, Any], key: str, value: Any) -> None:
+    section: Any = raw
+    parts = key.split(".")
+    for depth, part in enumerate(parts):
+        index: Any = part
+        if isinstance(section, list):
+            require(
+                part.isdecimal() and int(part) < len(section),
+                f"cannot set {key}: use an index below {len(section)}",
+            )
+            index = int(part)
+        else:
+            require(
+                isinstance(section, dict),
+                f"cannot set {key}: {'.'.join(parts[:depth])} is a single value; set that",
+            )
+        if depth == len(parts) - 1:
+            section[index] = _plain(value)
+        else:
+            inside = section[index] if isinstance(section, list) else section.get(index)
+            # A copy, because a YAML alias may share this section with another key.
+            section[index] = section = {} if inside is None else copy.copy(inside)
+
+
+def _one_line(error: ValidationError, raw: Any) -> str:
+    problems = error.errors()
+    first = max(
+        (each for each in problems if each["loc"][:1] == problems[0]["loc"][:1]),
+        key=lambda each: len(each["loc"]),
+    )
+    path = []
+    # The location also names union branches, which the user never wrote.
+    for part in first["loc"]:
+        if (isinstance(raw, dict) and part in raw) or (isinstance(raw, list) and isinstance(part, int)):
+            path.append(str(part))
+            raw = raw[part]
+    if first["type"] == "missing":
+        return f"{'.'.join([*path, str(first['loc'][-1])])} is missing; add it"
+    key = ".".join(path)
+    if first["type"] == "value_error":
+        return f"{key}: " * bool(key) + first["msg"].removeprefix("Value error, ")
+    expected = (
+        "should be a section of keys"
+        if first["type"] == "model_type"
+        else first["msg"].removeprefix("Input ")
+    )
+    return f"{key} is {first['input']!r:.60}; {'it ' * expected.startswith('should')}{expected}"
+
+
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+    raw = read_config(source)
+    for key, value in (overrides or {}).items():
+        _override(raw, key, value)
+    _anchor_paths(raw, Path.cwd())
+    try:
+        config = Config.model_validate(raw)
+    except ValidationError as error:
+        raise InputError(_one_line(error, raw)) from None
+    for section, reason in unused_sections(config).items():
+        for key in overrides or {}:
+            if f"{key}.".startswith(f"{section}."):
+                warnings.warn(f"{key} has no effect, because {reason}", stacklevel=3)
+    return config
+
+
+def save_config(config: Config, path: Path) -> None:
+    write_text(path, dump_yaml(config.model_dump()))

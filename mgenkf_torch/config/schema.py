@@ -1,0 +1,195 @@
+"""The keys of an experiment file. docs/config.md describes each."""
+
+import difflib
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from mgenkf_torch.io.versions import FORMAT_VERSION
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+Coefficient = float | str
+Position = float | list[float]
+Span = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: Any) -> Any:
+        known = list(cls.model_fields)
+        for key in given if isinstance(given, dict) and cls.model_config.get("extra") != "allow" else ():
+            if key not in known:
+                close = difflib.get_close_matches(str(key), known, 1)
+                fix = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
+                raise ValueError(f"unknown key '{key}'; {fix}")
+        return given
+
+
+class EquationConfig(Section):
+    """Keys beside `name` are the equation's own arguments."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+
+class WaveConfig(Section):
+    amplitude: Coefficient
+    frequency: Coefficient = 1.0
+    phase: Coefficient = 0.0
+
+
+class FixedConfig(Section):
+    type: Literal["fixed"]
+    value: Coefficient = 0.0
+
+
+class InletConfig(Section):
+    type: Literal["inlet"]
+    mean: Coefficient = 0.0
+    waves: list[WaveConfig]
+
+
+class FileConfig(Section):
+    file: str | None = None
+    time_column: str = "time"
+
+
+class SeriesConfig(FileConfig):
+    type: Literal["series"]
+    column: str
+
+
+class OutletConfig(Section):
+    type: Literal["outlet"]
+    points: Count = 4
+
+
+BoundaryConfig = Annotated[
+    FixedConfig | InletConfig | SeriesConfig | OutletConfig, Field(discriminator="type")
+]
+
+
+class BoundariesConfig(Section):
+    left: BoundaryConfig
+    right: BoundaryConfig
+
+
+class GridConfig(Section):
+    domain: Span | list[Span]
+    periodic: bool | list[bool] = False
+    variables: Count = 1
+    coarse_dx: Positive
+    fine_dx: Positive | None = None
+    cfl: Positive | None = None
+    speed: Positive | None = None
+    dt: Positive | None = None
+    fine_dt: Positive | None = None
+
+
+class InitialWaveConfig(Section):
+    amplitude: float
+    wavelength: Positive
+    phase: float = 0.0
+
+
+class InitialConfig(Section):
+    value: float = 0.0
+    waves: list[InitialWaveConfig] = []
+    std: NonNegative = 0.0
+
+
+class ParameterConfig(Section):
+    mean: float
+    std: NonNegative
+    lower: float | None = None
+    upper: float | None = None
+    walk: NonNegative = 0.0
+
+
+class TwinConfig(Section):
+    interval: Positive
+    whole_steps: bool = False
+    region: Span | list[Span] | None = None
+    stride: Count = 1
+    positions: list[Position] | None = None
+    spin_up: NonNegative = 0.0
+    initial_std: NonNegative = 0.0
+    exact: bool = False
+
+
+class ObservationsConfig(FileConfig):
+    std: Positive | list[Positive]
+    columns: dict[str, Position] | None = None
+
+
+class OuterConfig(Section):
+    start: float | None = None
+    every: Count = 1
+    reforecast: bool = True
+    sampled_covariance: bool = False
+
+
+class InnerEnKFConfig(Section):
+    every: Count = 1
+    prior_std: Positive = 3e-4
+    surrogate_std: Positive = 1e-4
+    walk: NonNegative = 1e-4
+    step_limit: Positive = 0.01
+
+
+class SurrogateSensorsConfig(Section):
+    region: Span | list[Span] | None = None
+    stride: Count = 1
+    positions: list[Position] | None = None
+
+
+class InnerConfig(Section):
+    method: Literal["none", "enkf"] = "none"
+    start: float | None = None
+    sensors: SurrogateSensorsConfig = SurrogateSensorsConfig()
+    enkf: InnerEnKFConfig = InnerEnKFConfig()
+
+
+class LegendreConfig(Section):
+    order: Annotated[int, Field(ge=0)] = 4
+
+
+class CorrectionConfig(Section):
+    legendre: LegendreConfig | None = LegendreConfig()
+
+
+class OutputConfig(Section):
+    snapshots: Count = 100
+    average_from: float | None = None
+    tensorboard: bool = True
+    figures: bool = True
+
+
+class Config(Section):
+    format_version: int = FORMAT_VERSION
+    equation: EquationConfig
+    grid: GridConfig
+    boundaries: BoundariesConfig | None = None
+    initial: InitialConfig = InitialConfig()
+    parameters: dict[str, ParameterConfig] = {}
+    truth: dict[str, float] = {}
+    data: str | None = None
+    twin: TwinConfig | None = None
+    observations: ObservationsConfig
+    filter: Literal["mgenkf", "enkf", "fine-enkf"] = "mgenkf"
+    members: Annotated[int, Field(ge=2)] = 100
+    outer: OuterConfig = OuterConfig()
+    inner: InnerConfig = InnerConfig()
+    correction: CorrectionConfig = CorrectionConfig()
+    start_time: float = 0.0
+    end_time: float | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    backend: Literal["auto", "conv1d", "fused"] = "auto"
+    device: str = "auto"
+    dtype: Literal["float64", "float32"] = "float64"
+    output: OutputConfig = OutputConfig()

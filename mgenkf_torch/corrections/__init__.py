@@ -1,0 +1,1 @@
+"""The term C that makes a coarse model follow the fine run."""

@@ -1,0 +1,98 @@
+"""The paper's correction: α(x) and γ(x) as Legendre series."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mgenkf_torch.backends.stencil_model import StencilModel
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.devices import constant
+from mgenkf_torch.errors import InputError, require, require_count
+from mgenkf_torch.numerics.model import Model, Parameters
+from mgenkf_torch.numerics.scheme import Adjustable
+from mgenkf_torch.numerics.stencil import Term
+
+_REFITS = 4
+
+
+class _AnyValue(dict[str, float]):
+    def __missing__(self, name: str) -> float:
+        return 1.0
+
+
+class Legendre(Correction):
+    """Scales each adjustable term of the model's scheme by a polynomial of degree `order` in x."""
+
+    model: StencilModel
+
+    def __init__(self, model: Model, order: int = 4) -> None:
+        if not isinstance(model, StencilModel) or model.scheme.adjustable is None:
+            raise InputError("a Legendre correction needs a stencil scheme that declares adjustable terms")
+        super().__init__(model)
+        require_count("the Legendre order", order, least=0)
+        require(order < model.grid.size, f"order {order} is too high for {model.grid.size} nodes; lower it")
+        self.order = order
+        self._declare = model.scheme.adjustable
+        self.terms = list(self._adjustable(_AnyValue()))
+        self.coefficients = nn.Parameter(torch.zeros(len(self.terms), order + 1, dtype=torch.float64))
+        position = 2 * (model.grid.axes[0] - model.grid.domain[0, 0]) / model.grid.lengths[0] - 1
+        basis = np.polynomial.legendre.legvander(position, order)
+        self._basis = constant(basis.T)
+        self._fit = constant(np.linalg.lstsq(basis, np.eye(len(basis)), rcond=None)[0].T)
+
+    def _adjustable(self, parameters: Parameters) -> Mapping[str, Adjustable]:
+        return self._declare(parameters, self.model.grid.dx, self.model.dt)
+
+    def _by_term(self, psi: Tensor) -> tuple[Tensor, ...]:
+        return psi.split(self.order + 1, -1)
+
+    def profiles(self, psi: Tensor) -> dict[str, Tensor]:
+        basis = self._basis.like(psi)
+        return {name: part @ basis for name, part in zip(self.terms, self._by_term(psi), strict=True)}
+
+    def coefficient_names(self) -> list[str]:
+        return [f"{name}_{degree}" for name in self.terms for degree in range(self.order + 1)]
+
+    def corrected(self, psi: Tensor) -> StencilModel:
+        profiles = self.profiles(psi)
+
+        def extra(parameters: Parameters) -> list[Term]:
+            return [
+                Term(each.term.stencil, profiles[name] * each.term.coefficient, each.term.times_field)
+                for name, each in self._adjustable(parameters).items()
+            ]
+
+        return self.model.with_terms(extra)
+
+    def _bounds(self, parameters: Mapping[str, Tensor], like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        zero = like.new_zeros(1)
+        return [(zero + each.lower, zero + each.upper) for each in self._adjustable(parameters).values()]
+
+    def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        widths = [
+            (upper - lower).expand_as(self._by_term(like)[0])
+            for lower, upper in self._bounds(parameters, like)
+        ]
+        return torch.cat(widths, -1)
+
+    def project(self, psi: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        """Moves the coefficients themselves: a clipped field would let them drift without limit."""
+        parts = zip(self._by_term(psi), self._bounds(parameters, psi), strict=True)
+        return torch.cat([self._within(part, lower, upper) for part, (lower, upper) in parts], -1)
+
+    def _within(self, series: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        basis, fit = self._basis.like(series), self._fit.like(series)
+        field = series @ basis
+        if not series.is_meta and bool(((field >= lower) & (field <= upper)).all()):
+            return series
+        for _ in range(_REFITS):
+            series = series + (field.clamp(lower, upper) - field) @ fit
+            field = series @ basis
+        # Refitting only approaches the bounds; shrinking the variation around the mean meets them.
+        mean = series[..., :1].clamp(lower, upper)
+        variation = field - series[..., :1]
+        room = torch.where(variation > 0, upper - mean, mean - lower)
+        shrink = torch.where(variation.abs() > room, room / variation.abs(), 1).amin(-1, keepdim=True)
+        return torch.cat([mean, series[..., 1:] * shrink], -1)

@@ -1,0 +1,49 @@
+"""Where a run's tensors live, checked before it starts."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import InputError, require
+
+Built = TypeVar("Built")
+
+
+def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.device:
+    """Resolve `auto` to a GPU where there is one, and refuse a device that is not there."""
+    require(dtype in (torch.float32, torch.float64), f"dtype is {dtype}; use float64 or float32")
+    if device == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, dtype=dtype, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        hint = " (MPS also needs dtype=float32)" if str(device).startswith("mps") else ""
+        raise InputError(f"device '{device}' is not available here; use device=cpu or auto{hint}") from None
+
+
+def as_array(values: Any) -> np.ndarray:
+    """A float64 copy on the host, so that the caller's data is never shared or changed."""
+    return np.array(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64)
+
+
+class PerDevice(Generic[Built]):
+    """Constants built once for each dtype and device that they meet."""
+
+    def __init__(self, build: Callable[[torch.dtype, torch.device], Built]) -> None:
+        self._build = build
+        self._built: dict[tuple[torch.dtype, torch.device], Built] = {}
+
+    def like(self, tensor: Tensor) -> Built:
+        key = (tensor.dtype, tensor.device)
+        if key not in self._built:
+            # Constants made during inference must stay usable in a later backward pass.
+            with torch.inference_mode(False):
+                self._built[key] = self._build(*key)
+        return self._built[key]
+
+
+def constant(values: np.ndarray) -> PerDevice[Tensor]:
+    return PerDevice(lambda dtype, device: torch.tensor(values, dtype=dtype, device=device))

@@ -1,0 +1,70 @@
+"""Linear advection, u_t + c u_x = 0 with c > 0, by the one-parameter family of four-point schemes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import constant
+from mgenkf_torch.errors import require, require_choice
+from mgenkf_torch.numerics.boundaries import Boundary, Prescribed
+from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, Value, value_of
+from mgenkf_torch.numerics.scheme import Adjustable, Scheme
+from mgenkf_torch.numerics.stencil import CENTRED_DIFFERENCE, SECOND_DIFFERENCE, UPWIND_THIRD_DIFFERENCE, Term
+
+DELTAS: dict[str, Callable[[Value], Value]] = {
+    "lax-wendroff": lambda cfl: 0.0,
+    "fromm": lambda cfl: cfl * (1 - cfl) / 4,
+    "beam-warming": lambda cfl: cfl * (1 - cfl) / 2,
+    "third-order": lambda cfl: cfl * (1 - cfl**2) / 6,
+}
+
+
+def advection(
+    speed: Coefficient = 1.0,
+    *,
+    scheme: str | float = "fromm",
+    left: Boundary | None = None,
+    right: Boundary | None = None,
+) -> Scheme:
+    """`scheme` is `lax-wendroff`, `fromm`, `beam-warming`, `third-order`, or δ itself."""
+    if isinstance(scheme, str):
+        require_choice("the advection scheme", scheme, tuple(DELTAS))
+    require(isinstance(speed, str) or speed > 0, f"speed is {speed}; make it positive (mirror the x axis)")
+
+    def delta(cfl: Value) -> Value:
+        return DELTAS[scheme](cfl) if isinstance(scheme, str) else scheme
+
+    def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
+        cfl = value_of(speed, parameters) * (dt / dx)
+        return [
+            Term(CENTRED_DIFFERENCE, -cfl),
+            Term(SECOND_DIFFERENCE, cfl**2 / 2),
+            Term(UPWIND_THIRD_DIFFERENCE, delta(cfl)),
+        ]
+
+    def adjustable(parameters: Parameters, dx: float, dt: float) -> dict[str, Adjustable]:
+        cfl = value_of(speed, parameters) * (dt / dx)
+        # What the shortest wave allows beyond δ; the two terms share it.
+        margin = (1 - cfl**2) / 4 - delta(cfl)
+        return {
+            # Anti-diffusion of up to c dx / 8, enough for about five nodes per wavelength.
+            "alpha": Adjustable(Term(SECOND_DIFFERENCE, cfl**2 / 2), -0.25 / cfl, 0.2 * margin / cfl),
+            "gamma": Adjustable(Term(UPWIND_THIRD_DIFFERENCE, 1.0), -delta(cfl), 0.95 * margin * cfl**0.5),
+        }
+
+    return Scheme(terms, left, right, adjustable)
+
+
+class ExactAdvection(Model):
+    """The fully developed exact solution behind an inlet, as a truth for twin experiments."""
+
+    def __init__(self, grid: Grid, inlet: Prescribed, speed: Coefficient = 1.0) -> None:
+        self.grid, self._inlet, self._speed = grid, inlet, speed
+        self._distance = constant(grid.axes[0] - grid.domain[0, 0])
+
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        distance = self._distance.like(state.new_empty(0, dtype=torch.float64))
+        departure = stop - distance / value_of(self._speed, parameters)
+        return self._inlet.values(departure, parameters).to(state.dtype).expand_as(state)

@@ -1,0 +1,36 @@
+"""The errors a user can act on. Each message names the cause and the fix."""
+
+import math
+
+
+class MGEnKFError(Exception):
+    """Base of every error this library raises on purpose."""
+
+
+class InputError(MGEnKFError, ValueError):
+    """A set-up, an argument or a file that cannot be used."""
+
+
+class DivergenceError(MGEnKFError, RuntimeError):
+    """A run that has left the range of meaningful numbers."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_positive(name: str, value: float) -> None:
+    require(math.isfinite(value) and value > 0, f"{name} is {value:g}; give a positive number")
+
+
+def require_non_negative(name: str, value: float) -> None:
+    require(math.isfinite(value) and value >= 0, f"{name} is {value:g}; give zero or a positive number")
+
+
+def require_count(name: str, value: int, least: int = 1) -> None:
+    require(value == int(value) and value >= least, f"{name} is {value}; give a whole number from {least} up")
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    require(value in choices, f"{name} is {value!r}; choose from {', '.join(choices)}")

@@ -1,0 +1,180 @@
+"""The ensemble Kalman filter on one grid, with joint or dual parameter estimation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.analysis.base import Analysis, Departures, departures_from
+from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.cadence import Cadence
+from mgenkf_torch.devices import checked_device
+from mgenkf_torch.errors import InputError, require, require_count, require_non_negative
+from mgenkf_torch.filters.cycle import Cycle
+from mgenkf_torch.filters.health import Health, Repair
+from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
+from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.randomness import Seed, Stream, batch_shape
+
+
+class EnKF:
+    """Estimates the state, and any `parameters` jointly with it.
+
+    Members start from `initial` plus white noise `initial_std`; `initial` may also be a whole
+    ensemble. Readings are assimilated from time `start` on, every `every`-th of them. A list of
+    seeds runs a batch of independent experiments. `dtype` and `device` default to those of
+    `initial` if it is a tensor, else to float64 on a GPU where there is one.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        initial: FieldSource,
+        *,
+        members: int = 100,
+        parameters: Mapping[str, Parameter] | None = None,
+        initial_std: float = 0.0,
+        analysis: Analysis | None = None,
+        start: float | None = None,
+        every: int = 1,
+        start_time: float = 0.0,
+        seed: Seed = 0,
+        dtype: torch.dtype | None = None,
+        device: str | torch.device | None = None,
+    ) -> None:
+        require_count("members", members, least=2)
+        require_non_negative("initial_std", initial_std)
+        given = isinstance(initial, Tensor) and initial.is_floating_point()
+        dtype = dtype or (initial.dtype if given else torch.float64)
+        device = checked_device(device or (initial.device if given else "auto"), dtype)
+        self.model, self.members, self.seed, self.time = model, members, seed, float(start_time)
+        self.batch = batch_shape(seed)
+        self.cycles = 0
+        self.health = Health(seed)
+        self._analysis = analysis or Stochastic()
+        self._cadence = Cadence(start, every)
+        self._reforecast = False
+        self._forecaster = model
+        self._streams = {
+            purpose: Stream(seed, purpose, dtype, device, centred=True)
+            for purpose in ("initial state", "prior", "walk", "perturbations")
+        }
+        self._state = self._first_ensemble(initial, initial_std, dtype, device)
+        self._space = ParameterSpace(parameters or {}, self.batch, self._state)
+        self._theta = self._space.draw(self._streams["prior"], members)
+        if not self._state.is_meta:
+            model.check(*unflattened(model.grid, self._state, self._named(self._theta)))
+
+    def _first_ensemble(
+        self, initial: FieldSource, std: float, dtype: torch.dtype, device: torch.device
+    ) -> Tensor:
+        field = flat_field(initial, self.model.grid).to(device, dtype)
+        shape = (*self.batch, self.members, self.model.grid.size)
+        require(
+            field.shape == shape[-field.ndim :],
+            f"initial has leading axes {tuple(field.shape[:-1])}; give one field, or one per member ({self.members})",
+        )
+        if std:
+            field = field + std * self._streams["initial state"].normal(*shape[-2:])
+        return field.expand(shape).contiguous()
+
+    @property
+    def ensemble(self) -> Tensor:
+        """The members, `(*batch, member, *grid.shape)`."""
+        return self._state.unflatten(-1, self.model.grid.shape)
+
+    @property
+    def parameters(self) -> dict[str, Tensor]:
+        """Each parameter's members, `(*batch, member)`."""
+        return {name: column.squeeze(-1) for name, column in self._named(self._theta).items()}
+
+    def _named(self, theta: Tensor) -> dict[str, Tensor]:
+        return named_columns(self._space.names, theta)
+
+    def step(self, reading: Reading) -> Cycle:
+        """Forecast to the reading's time and assimilate it."""
+        self._check_time(reading)
+        _, departures, _ = self._step_ensemble(reading, None)
+        return self._finish(Cycle(reading.time, self._state, self._theta, reading, departures))
+
+    def _check_time(self, reading: Reading) -> None:
+        if reading.time < self.time:
+            raise InputError(
+                f"a reading at t = {reading.time:g} precedes the filter's time {self.time:g}; sort them"
+            )
+
+    def _finish(self, cycle: Cycle) -> Cycle:
+        self.time = cycle.time
+        self.cycles += 1
+        return cycle
+
+    def _step_ensemble(
+        self, reading: Reading, fine_innovation: Tensor | None
+    ) -> tuple[Tensor, Departures | None, Tensor | None]:
+        """Returns the first forecast, its departures, and the gain times `fine_innovation`."""
+        if reading.empty or not self._cadence.due(reading.time):
+            self._state = self._forecast(reading)
+            return self._state, None, None
+        observe = reading.sensors.on(self.model.grid)
+        perturbations = None
+        if self._analysis.perturbs_observations:
+            perturbations = self._streams["perturbations"].normal(self.members, len(reading.sensors))
+        self._theta = self._space.walked(self._theta, self._streams["walk"])
+        first = forecast = self._forecast(reading)
+        first_departures = departures = departures_from(reading, observe(forecast), perturbations)
+        if self._space.names:
+            self._theta = self._space.bounded(self._analysis.update(self._theta, departures)[0])
+            if self._reforecast:
+                forecast = self._forecast(reading)
+                departures = departures_from(reading, observe(forecast), perturbations)
+        self._state, fine_increment = self._analysis.update(forecast, departures, fine_innovation)
+        return first, first_departures, fine_increment
+
+    def _forecast(self, reading: Reading) -> Tensor:
+        if reading.time == self.time:
+            return self._state
+        forecast = self._forecaster.advance_flat(
+            self._state, self._named(self._theta), self.time, reading.time
+        )
+        repair = self.health.repair(forecast, self._state, reading)
+        if repair is None:
+            return forecast
+        self._replace_members(repair)
+        return repair(forecast)
+
+    def _replace_members(self, repair: Repair) -> None:
+        self._state, self._theta = repair(self._state), self._space.bounded(repair(self._theta))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Everything that changes as the filter runs: tensors, numbers, lists and dicts."""
+        return {
+            "time": self.time,
+            "cycles": self.cycles,
+            "seen": self._cadence.seen,
+            "ensemble": self._state,
+            "parameters": self._theta,
+            "health": self.health.state_dict(),
+            "streams": {name: stream.state_dict() for name, stream in self._streams.items()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.time, self.cycles, self._cadence.seen = state["time"], state["cycles"], state["seen"]
+        self._state, self._theta = state["ensemble"].to(self._state), state["parameters"].to(self._state)
+        self.health.load_state_dict(state["health"])
+        for name, saved in state["streams"].items():
+            self._streams[name].load_state_dict(saved)
+
+
+class DualEnKF(EnKF):
+    """Updates the parameters first, forecasts again with them, then updates the state.
+
+    Without the `reforecast` both updates use the first forecast. Other arguments as for `EnKF`.
+    """
+
+    def __init__(
+        self, model: Model, initial: FieldSource, *, reforecast: bool = True, **options: Any
+    ) -> None:
+        super().__init__(model, initial, **options)
+        self._reforecast = reforecast

@@ -1,0 +1,106 @@
+"""Finds members that have blown up, and replaces them from the others."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import DivergenceError
+from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.randomness import Seed, batch_shape, generator
+
+# How far a member may exceed the typical one, and how far any run may jump in one interval.
+_OUTLIER = 1e4
+_JUMP = 1e6
+_MOST_FAILED = 0.5
+
+Repair = Callable[[Tensor], Tensor]
+
+
+class Health:
+    """Counts replaced members, and remembers the experiments of a batch that failed for good."""
+
+    def __init__(self, seed: Seed) -> None:
+        self._seeds = np.atleast_1d(seed).tolist()
+        self._batch = batch_shape(seed)
+        self.replaced = [0] * len(self._seeds)
+        self.failures: dict[int, str] = {}
+        self._safe_energy = {"ensemble": 0.0, "fine": 0.0}
+
+    def _looks_safe(self, which: str, forecast: Tensor) -> bool:
+        """One dot product settles nearly every cycle. NaN fails the comparison."""
+        flat = forecast.detach().reshape(-1)
+        return flat.is_meta or float(flat.dot(flat)) < self._safe_energy[which]
+
+    def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading) -> Tensor:
+        size = forecast.detach().abs().amax(-1)
+        errors = torch.where(reading.weights > 0, 1 / reading.weights, 0)
+        known = torch.maximum(
+            previous.detach().abs().amax((-2, -1)), (reading.values.abs() + errors).amax((-2, -1))
+        )
+        broken = ~size.isfinite() | ((size > _JUMP * known.unsqueeze(-1)) & (known.unsqueeze(-1) > 0))
+        typical = size.masked_fill(broken, torch.nan).nanmedian(-1, keepdim=True).values
+        self._safe_energy[which] = min(_OUTLIER * float(typical.nan_to_num(torch.inf).min()), 1e150) ** 2
+        return broken | ((size > _OUTLIER * typical) & (typical > 0))
+
+    def fail(self, experiment: int, message: str) -> None:
+        self.failures.setdefault(experiment, message)
+        if len(self.failures) == len(self._seeds):
+            raise DivergenceError(self.failures[experiment])
+
+    def checked_fine(self, forecast: Tensor, previous: Tensor, reading: Reading) -> Tensor:
+        if self._looks_safe("fine", forecast):
+            return forecast
+        broken = self._broken("fine", forecast, previous, reading)
+        for experiment in broken.flatten().nonzero().flatten().tolist():
+            self.fail(
+                experiment,
+                f"the fine run blew up at t = {reading.time:g}; lower the time step or bound the parameters",
+            )
+        return torch.where(broken.unsqueeze(-1), 0, forecast)
+
+    def repair(self, forecast: Tensor, previous: Tensor, reading: Reading) -> Repair | None:
+        """A function that mends any per-member tensor alike, or `None` if every member is sound."""
+        if self._looks_safe("ensemble", forecast):
+            return None
+        broken = self._broken("ensemble", forecast, previous, reading)
+        if not broken.any():
+            return None
+        members = broken.shape[-1]
+        mixtures = [
+            self._mixture(experiment, flags, reading.time)
+            for experiment, flags in enumerate(broken.reshape(-1, members).cpu().numpy())
+        ]
+        mixture = forecast.new_tensor(np.reshape(mixtures, (*self._batch, members, members)))
+        lost = broken.unsqueeze(-1)
+        return lambda values: torch.where(lost, mixture @ values.masked_fill(lost, 0), values)
+
+    def _mixture(self, experiment: int, broken: np.ndarray, time: float) -> np.ndarray:
+        """Weights that draw new members from the Gaussian of the sound ones; copies would never part."""
+        members, count = len(broken), int(broken.sum())
+        weights = np.zeros((members, members))
+        if count > _MOST_FAILED * members or members - count < 2:
+            self.fail(
+                experiment,
+                f"{count} of {members} members blew up at t = {time:g}; "
+                "lower the time step, bound the parameters or limit the inner loop's steps",
+            )
+        elif count:
+            noise = generator(self._seeds[experiment], "repair", self.replaced[experiment])
+            draws = noise.standard_normal((members, members - count)) / np.sqrt(members - count - 1)
+            weights[:, ~broken] = draws - draws.mean(1, keepdims=True) + 1 / (members - count)
+            self.replaced[experiment] += count
+        return weights
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "replaced": list(self.replaced),
+            "failures": list(self.failures.items()),
+            "safe": dict(self._safe_energy),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.replaced, self.failures = list(state["replaced"]), dict(state["failures"])
+        self._safe_energy = dict(state["safe"])

@@ -1,0 +1,111 @@
+"""The Multigrid Ensemble Kalman Filter: one fine run, steered by a coarse ensemble that learns from it."""
+
+from typing import Any
+
+from torch import Tensor
+
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.errors import require
+from mgenkf_torch.filters.cycle import Cycle
+from mgenkf_torch.filters.enkf import DualEnKF
+from mgenkf_torch.filters.health import Repair
+from mgenkf_torch.inner.base import InnerMethod, InnerProblem, Transition
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
+from mgenkf_torch.numerics.transfer import Transfer
+from mgenkf_torch.observations.source import Reading
+
+
+class MGEnKF(DualEnKF):
+    """A dual EnKF on the `coarse` model whose gain also corrects one run of the `fine` model.
+
+    `initial` is given on the fine grid. The `correction` is added to the coarse model; `inner`
+    fits it to the fine run, and without `inner` it stays as it is. Other arguments as for `DualEnKF`.
+    """
+
+    def __init__(
+        self,
+        fine: Model,
+        coarse: Model,
+        initial: FieldSource,
+        *,
+        correction: Correction | None = None,
+        inner: InnerMethod | None = None,
+        **options: Any,
+    ) -> None:
+        require(
+            correction is not None or inner is None, "an inner loop needs something to fit; pass a correction"
+        )
+        require(
+            correction is None or correction.model is coarse,
+            "the correction belongs to another model; build it from the coarse model",
+        )
+        self.fine_model, self.correction = fine, correction
+        self.transfer = Transfer(fine.grid, coarse.grid)
+        field = flat_field(initial, fine.grid)
+        if isinstance(initial, Tensor) and initial.is_floating_point():
+            field = field.to(initial)
+        restricted = self.transfer.restrict(field).unflatten(-1, coarse.grid.shape)
+        super().__init__(coarse, restricted if isinstance(initial, Tensor) else restricted.numpy(), **options)
+        self._fine = field.to(self._state).expand(*self._state.shape[:-1], -1).mean(-2, keepdim=True)
+        mean = self._theta.mean(-2, keepdim=True)
+        if not self._state.is_meta:
+            fine.check(*unflattened(fine.grid, self._fine, self._named(mean)))
+        self._psi: Tensor | None = None
+        self._fitter = None
+        if correction is not None:
+            psi = correction.flat_weights().detach().to(self._state).expand(*self.batch, 1, -1)
+            if inner is not None:
+                problem = InnerProblem(correction, self._space.names, self.members, self.seed)
+                self._fitter = inner.fitter(problem, self._state)
+                psi = self._fitter.first_psi(psi, mean)
+            self._use(psi)
+
+    @property
+    def fine(self) -> Tensor:
+        """The fine run, `(*batch, *fine grid.shape)`."""
+        return self._fine.squeeze(-2).unflatten(-1, self.fine_model.grid.shape)
+
+    def _use(self, psi: Tensor) -> None:
+        assert self.correction is not None
+        self._psi, self._forecaster = psi, self.correction.corrected(psi)
+
+    def step(self, reading: Reading) -> Cycle:
+        """Forecast both grids to the reading's time, run the outer loop, then the inner one."""
+        self._check_time(reading)
+        initial = forecast = self._fine
+        mean = self._theta.mean(-2, keepdim=True)
+        if reading.time > self.time:
+            forecast = self.fine_model.advance_flat(initial, self._named(mean), self.time, reading.time)
+            forecast = self.health.checked_fine(forecast, initial, reading)
+        innovation = reading.whiten(reading.values - reading.sensors.on(self.fine_model.grid)(forecast))
+        members, departures, increment = self._step_ensemble(reading, innovation)
+        self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
+        step = None
+        if self._fitter is not None and self._psi is not None and reading.time > self.time:
+            restrict = self.transfer.restrict
+            transition = Transition(self.time, reading.time, mean, restrict(initial), restrict(forecast))
+            step = self._fitter.visit(self._psi, transition, members)
+            if step is not None and step.psi is not self._psi:
+                self._use(step.psi)
+        return self._finish(
+            Cycle(reading.time, self._state, self._theta, reading, departures, self._fine, self._psi, step)
+        )
+
+    def _replace_members(self, repair: Repair) -> None:
+        super()._replace_members(repair)
+        if self.correction is not None and self._psi is not None and self._psi.shape[-2] > 1:
+            self._use(
+                self.correction.project(repair(self._psi), self._named(self._theta.mean(-2, keepdim=True)))
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        inner = self._fitter.state_dict() if self._fitter else None
+        return super().state_dict() | {"fine": self._fine, "psi": self._psi, "inner": inner}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._fine = state["fine"].to(self._state)
+        if self.correction is not None:
+            self._use(state["psi"].to(self._state))
+        if self._fitter is not None:
+            self._fitter.load_state_dict(state["inner"])

@@ -1,0 +1,68 @@
+"""What an inner method is given and what it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.randomness import Seed
+
+
+@dataclass(slots=True)
+class Transition:
+    """One interval of the fine run, restricted to the coarse grid. Tensors are `(*batch, 1, ...)`."""
+
+    start: float
+    stop: float
+    parameters: Tensor
+    initial: Tensor
+    """The state that the interval began from, after the previous analysis."""
+    forecast: Tensor
+
+
+@dataclass(frozen=True)
+class InnerProblem:
+    """The fixed facts of a run."""
+
+    correction: Correction
+    parameter_names: Sequence[str]
+    members: int
+    seed: Seed
+
+
+@dataclass(slots=True)
+class InnerStep:
+    """A visit of the inner loop. `mismatch`, `accepted` and `rejected` have the batch's shape."""
+
+    psi: Tensor
+    mismatch: Tensor
+    accepted: Tensor
+    rejected: Tensor
+
+
+class Fitter(ABC):
+    """An inner method at work in one run."""
+
+    def first_psi(self, psi: Tensor, parameters: Tensor) -> Tensor:
+        """The ψ that the ensemble starts with, from the correction's own `(*batch, 1, k)`."""
+        return psi
+
+    @abstractmethod
+    def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
+        """See one more interval and the ensemble's forecast of it. `None` means that nothing was done."""
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class InnerMethod(ABC):
+    """The settings of an inner loop. They can be shared among runs."""
+
+    @abstractmethod
+    def fitter(self, problem: InnerProblem, like: Tensor) -> Fitter: ...

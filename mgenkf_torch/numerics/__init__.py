@@ -1,0 +1,1 @@
+"""Grids, stencils, boundaries and their analysis."""

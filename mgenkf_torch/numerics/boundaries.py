@@ -1,0 +1,125 @@
+"""What happens at the two ends of a one-dimensional grid that is not periodic."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import as_array, constant
+from mgenkf_torch.errors import InputError, require, require_count
+from mgenkf_torch.numerics.interpolation import lagrange_weights
+from mgenkf_torch.numerics.model import Coefficient, Parameters, value_of
+
+GHOST_POINTS = 3
+
+
+def ghost_weights(distance: int) -> list[float]:
+    """Quadratic extrapolation to a node `distance` beyond the end; the end node's weight is first."""
+    return lagrange_weights(-distance, GHOST_POINTS).tolist()
+
+
+@dataclass(frozen=True)
+class Outlet:
+    """The end node is extrapolated from the nearest `points` interior nodes after each step."""
+
+    points: int = 4
+
+    def __post_init__(self) -> None:
+        require_count("the outlet's points", self.points)
+
+    @property
+    def weights(self) -> list[float]:
+        return lagrange_weights(-1, self.points).tolist()
+
+
+class Prescribed(ABC):
+    """The end node takes a given value."""
+
+    @abstractmethod
+    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
+        """The value at each of the float64 `times` (last axis), broadcast with the parameters."""
+
+    def check_span(self, start: float, stop: float) -> None:
+        """Raise `InputError` unless the value is known from `start` to `stop`."""
+        return None
+
+
+@dataclass(frozen=True)
+class Fixed(Prescribed):
+    """A constant value."""
+
+    value: Coefficient = 0.0
+
+    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
+        return torch.zeros_like(times) + value_of(self.value, parameters)
+
+
+@dataclass(frozen=True)
+class Sinusoid:
+    """`amplitude * sin(2π frequency t + phase)`."""
+
+    amplitude: Coefficient
+    frequency: Coefficient = 1.0
+    phase: Coefficient = 0.0
+
+
+@dataclass(frozen=True)
+class Inlet(Prescribed):
+    """A mean plus a sum of sinusoids."""
+
+    mean: Coefficient
+    waves: Sequence[Sinusoid]
+
+    def __post_init__(self) -> None:
+        require(len(self.waves), "an inlet needs at least one sinusoid; for a constant use a fixed value")
+
+    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
+        total: Any = value_of(self.mean, parameters)
+        for wave in self.waves:
+            angle = times * (2 * math.pi * value_of(wave.frequency, parameters))
+            if wave.phase:
+                angle = angle + value_of(wave.phase, parameters)
+            total = angle.sin() * value_of(wave.amplitude, parameters) + total
+        return total
+
+
+class Series(Prescribed):
+    """A measured time series, joined by straight lines. Missing (NaN) samples are bridged."""
+
+    def __init__(self, times: Any, values: Any) -> None:
+        times, values = as_array(times), as_array(values)
+        require(
+            times.ndim == 1 and times.shape == values.shape,
+            f"a series has {times.shape} times and {values.shape} values; give one value per time",
+        )
+        present = np.flatnonzero(~np.isnan(values))
+        present = present[np.argsort(times[present], kind="stable")]
+        times, values = times[present], values[present]
+        require(
+            len(times) >= 2 and np.isfinite([times, values]).all() and (np.diff(times) > 0).all(),
+            "a series needs finite values at two or more times, each time once",
+        )
+        self.span = (float(times[0]), float(times[-1]))
+        self._table = constant(np.stack([times[:-1], values[:-1], np.diff(values) / np.diff(times)]))
+
+    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
+        knots, levels, slopes = self._table.like(times)
+        piece = (torch.searchsorted(knots, times.contiguous(), right=True) - 1).clamp(min=0)
+        return levels[piece] + slopes[piece] * (times - knots[piece])
+
+    def check_span(self, start: float, stop: float) -> None:
+        first, last = self.span
+        slack = 1e-9 * (last - first)
+        if start < first - slack or stop > last + slack:
+            raise InputError(
+                f"the boundary series covers t = {first:g} to {last:g}, not {start:g} to {stop:g}; "
+                "keep the start and end times inside it, or extend the series"
+            )
+
+
+Boundary = Prescribed | Outlet

@@ -1,0 +1,121 @@
+"""What a filter needs of a simulation."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import as_array
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.numerics.grid import Grid
+
+Value = float | Tensor
+Parameters = Mapping[str, Value]
+Coefficient = float | str
+"""A number, or the name of a parameter."""
+FieldSource = Any
+"""A number, an array of the grid's shape, or a function of the node positions (a tensor per axis)."""
+
+
+def value_of(coefficient: Coefficient, parameters: Parameters) -> Value:
+    if not isinstance(coefficient, str):
+        return coefficient
+    try:
+        return parameters[coefficient]
+    except KeyError:
+        raise InputError(
+            f"the model uses '{coefficient}', which has no value; add it to parameters"
+        ) from None
+
+
+class WatchedParameters(dict[str, Value]):
+    """Parameters that remember which of them were read."""
+
+    def __init__(self, parameters: Parameters) -> None:
+        super().__init__(parameters)
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Value:
+        self.read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        self.read.add(name)
+        return super().get(name, default)
+
+
+def split_interval(duration: float, dt: float) -> tuple[int, float]:
+    """The fewest equal steps no longer than `dt`, and their length."""
+    ratio = duration / dt
+    if ratio < 0:
+        raise InputError(f"cannot advance by {duration:g}; the stop time must not precede the start")
+    if abs(ratio - round(ratio)) < 1e-6:
+        return round(ratio), dt
+    return math.ceil(ratio), duration / math.ceil(ratio)
+
+
+class Model(ABC):
+    """Anything that advances a state over an interval, given named per-member parameters."""
+
+    grid: Grid
+    dt: float | None = None
+    """The longest time step, if the model has one."""
+
+    @abstractmethod
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        """The state at `stop`, as a new tensor.
+
+        `state` is `(*batch, member, *grid.shape)`. A parameter is a number or a tensor that
+        broadcasts against the state.
+        """
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        """Raise `InputError` if a run from this ensemble cannot work. By default all can."""
+        return None
+
+    def check_span(self, start: float, stop: float) -> None:
+        """Raise `InputError` if the model's data does not cover these times."""
+        return None
+
+    def advance_flat(
+        self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float
+    ) -> Tensor:
+        """`advance` for the filters' flat fields, with parameters of shape `(*batch, member, 1)`."""
+        if len(self.grid.shape) == 1:
+            return self.advance(state, parameters, start, stop)
+        return self.advance(*unflattened(self.grid, state, parameters), start, stop).reshape(state.shape)
+
+
+def unflattened(
+    grid: Grid, state: Tensor, parameters: Mapping[str, Tensor]
+) -> tuple[Tensor, dict[str, Tensor]]:
+    ones = (1,) * len(grid.shape)
+    return state.unflatten(-1, grid.shape), {
+        name: value.unflatten(-1, ones) for name, value in parameters.items()
+    }
+
+
+def named_columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:
+    """`(..., parameter)` as one `(..., 1)` tensor per name."""
+    if len(names) == 1:
+        return {names[0]: values}
+    return {name: values[..., column : column + 1] for column, name in enumerate(names)}
+
+
+def flat_field(source: FieldSource | Callable[..., Tensor], grid: Grid, name: str = "initial") -> Tensor:
+    """Evaluate a field on a grid, as `(*leading, grid.size)` float64 on the host."""
+    if callable(source):
+        source = source(*torch.meshgrid(*map(torch.from_numpy, grid.axes), indexing="ij"))
+    field = torch.from_numpy(as_array(source))
+    if field.ndim == 0:
+        field = field.expand(grid.shape)
+    require(
+        field.shape[-len(grid.shape) :] == grid.shape,
+        f"{name} has shape {tuple(field.shape)} and the grid {grid.shape}; "
+        "give a number, a function of position or an array of the grid's shape",
+    )
+    require(field.isfinite().all(), f"{name} holds NaN or infinity; give finite values")
+    return field.flatten(-len(grid.shape)).contiguous()

@@ -1,0 +1,1 @@
+"""Sensors and where their readings come from."""

@@ -1,0 +1,74 @@
+"""What a filter is fed, one time at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import as_array
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.observations.sensors import Sensors
+
+
+@dataclass(slots=True)
+class Reading:
+    """All sensors at one time. Tensors are `(*batch, 1, sensor)`.
+
+    `weights` is 1/std, and 0 for a missing value: shapes then stay fixed as sensors come and go.
+    """
+
+    time: float
+    sensors: Sensors
+    values: Tensor
+    weights: Tensor
+    empty: bool = False
+
+    def whiten(self, differences: Tensor) -> Tensor:
+        """Express differences in units of the observation error."""
+        return differences * self.weights
+
+
+class Source(ABC):
+    """Readings in time order. A twin's truth travels beside them, for scoring only."""
+
+    sensors: Sensors
+    end_time: float
+    truth_grid: Grid | None = None
+    true_parameters: dict[str, Any]
+
+    @abstractmethod
+    def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, Tensor | None]]:
+        """Readings later than `after`, in the dtype and on the device of `like`, each with its true field."""
+
+    @abstractmethod
+    def has_readings(self, start: float, stop: float) -> bool: ...
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        return None
+
+
+def checked_std(std: Any, shape: tuple[int, ...]) -> np.ndarray:
+    std = as_array(std)
+    try:
+        np.broadcast_to(std, shape)
+    except ValueError:
+        raise InputError(
+            f"std has shape {std.shape}; give one number, or one per sensor ({shape[-1]})"
+        ) from None
+    require(
+        (np.isfinite(std) & (std > 0)).all(),
+        f"the observations' std is {std.min():g}; give a positive standard deviation",
+    )
+    return std
+
+
+def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.tensor(values, dtype=like.dtype, device=like.device)

@@ -1,0 +1,126 @@
+"""A twin experiment: noisy readings of a run whose parameters are known."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import as_array
+from mgenkf_torch.errors import DivergenceError, require, require_non_negative, require_positive
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
+from mgenkf_torch.observations.sensors import as_sensors
+from mgenkf_torch.observations.source import Reading, Source, checked_std, tensor_like
+from mgenkf_torch.randomness import Seed, Stream, batch_shape
+
+_NUMBERS_PER_BLOCK = 1 << 16
+
+
+class Twin(Source):
+    """Runs `model` with the `truth` parameters and reads `sensors` every `interval`, with noise `std`.
+
+    The truth starts from `initial` (plus noise `initial_std`) at `start_time - spin_up`, so it can
+    be fully developed when the filter starts. It is computed as it is needed and not kept.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        initial: FieldSource,
+        *,
+        sensors: Any,
+        interval: float,
+        std: Any,
+        end_time: float,
+        truth: Mapping[str, Any] | None = None,
+        spin_up: float = 0.0,
+        initial_std: float = 0.0,
+        start_time: float = 0.0,
+        seed: Seed = 0,
+    ) -> None:
+        require_positive("interval", interval)
+        require_non_negative("spin_up", spin_up)
+        require_non_negative("initial_std", initial_std)
+        require(
+            math.isfinite(end_time) and end_time >= start_time + interval * (1 - 1e-9),
+            f"end_time is {end_time:g}, before the first observation at {start_time + interval:g}; raise it",
+        )
+        self.sensors = as_sensors(sensors)
+        self.truth_grid = model.grid
+        self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items()}
+        self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
+        self._spin_up, self._initial_std = spin_up, initial_std
+        self._initial = flat_field(initial, model.grid)
+        self._observe = self.sensors.on(model.grid)
+        self._std = checked_std(std, (*batch_shape(seed), 1, len(self.sensors)))
+        self._count = math.floor((end_time - start_time) / interval + 1e-9)
+        self.end_time = self._time(self._count)
+        self._block_start: dict[str, Any] = {}
+        self._resume_from: dict[str, Any] = {}
+        first = self._initial.expand(*batch_shape(seed), 1, -1)
+        model.check(*unflattened(model.grid, first, self._parameters(first)))
+        model.check_span(start_time - spin_up, self.end_time)
+
+    def _time(self, index: int) -> float:
+        return self._start_time + index * self._interval
+
+    def has_readings(self, start: float, stop: float) -> bool:
+        return start < self.end_time and stop >= self._time(1)
+
+    def _parameters(self, like: Tensor) -> dict[str, Tensor]:
+        batch = batch_shape(self._seed)
+        return {
+            name: tensor_like(value, like).expand(batch).reshape(*batch, 1, 1)
+            for name, value in self.true_parameters.items()
+        }
+
+    def _developed(self, like: Tensor) -> Tensor:
+        noise = Stream(self._seed, "true initial state", like.dtype, like.device).normal(
+            1, self._model.grid.size
+        )
+        state, parameters = self._initial.to(like) + self._initial_std * noise, self._parameters(like)
+        pieces = math.ceil(self._spin_up / self._interval - 1e-9)
+        for index in range(-pieces, 0):
+            start = max(self._time(index), self._start_time - self._spin_up)
+            state = self._model.advance_flat(state, parameters, start, self._time(index + 1))
+        return state
+
+    def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, Tensor]]:
+        noise = Stream(self._seed, "observation noise", like.dtype, like.device)
+        saved, self._resume_from = self._resume_from, {}
+        if saved:
+            noise.load_state_dict(saved["noise"])
+        first, state = (saved["index"], saved["state"].to(like)) if saved else (0, self._developed(like))
+        parameters, std = self._parameters(like), tensor_like(self._std, like)
+        weights = (1 / std).expand(*batch_shape(self._seed), 1, len(self.sensors))
+        # Working a block of times at once keeps the cost per reading close to the model's own.
+        block = min(64, max(1, _NUMBERS_PER_BLOCK // self._model.grid.size))
+        for first in range(first, self._count, block):  # noqa: B020
+            self._block_start = {"index": first, "state": state, "noise": noise.state_dict()}
+            states = []
+            for index in range(first, min(first + block, self._count)):
+                with torch.no_grad():
+                    state = self._model.advance_flat(
+                        state, parameters, self._time(index), self._time(index + 1)
+                    )
+                states.append(state)
+            self._check_finite(state, self._time(first + len(states)))
+            errors = noise.normal(block, len(self.sensors))[..., : len(states), :] * std
+            values = (self._observe(torch.cat(states, -2)) + errors).split(1, -2)
+            for index, (value, truth) in enumerate(zip(values, states, strict=True), first + 1):
+                if self._time(index) > after:
+                    yield Reading(self._time(index), self.sensors, value, weights), truth
+
+    def _check_finite(self, state: Tensor, time: float) -> None:
+        # In a batch, the filter sets aside the one experiment whose readings are lost.
+        if not state.isfinite().all(-1).any():
+            raise DivergenceError(
+                f"the true run blew up before t = {time:g}; lower the time step or check the truth"
+            )
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._block_start
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._block_start = self._resume_from = state

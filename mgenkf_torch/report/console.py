@@ -1,0 +1,61 @@
+"""What the terminal shows: a progress bar, and a table at the end."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+
+def printable(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, shown: bool) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the fraction done. A log file gets a line per quarter."""
+    console = Console(stderr=True)
+    if shown and console.is_terminal:
+        with Progress(console=console, transient=True, refresh_per_second=4) as bar:
+            task = bar.add_task(label, total=1.0)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    quarters = 0
+
+    def report(done: float) -> None:
+        nonlocal quarters
+        if shown and int(4 * done + 1e-9) > quarters:
+            quarters = int(4 * done + 1e-9)
+            console.print(f"{label}: {done:.0%}", highlight=False)
+
+    yield report
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    for title in header:
+        table.add_column(Text(printable(title)), overflow="fold")
+    for row in rows:
+        table.add_row(
+            *(Text(f"{cell:.5g}" if isinstance(cell, float) else printable(str(cell))) for cell in row)
+        )
+    console = Console()
+    (console if console.is_terminal else Console(width=200)).print(table)
+
+
+def print_summary(summary: Mapping[str, Any]) -> None:
+    rows: list[list[Any]] = []
+    for name, entry in summary["parameters"].items():
+        truth = entry.get("truth")
+        error = f"{entry['mean'] / truth - 1:+.2%}" if truth else entry.get("error", "")
+        rows.append([name, entry["mean"], entry["std"], entry.get("truth", ""), error])
+    rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
+    rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
+    if summary["replaced_members"]:
+        rows.append(["replaced members", summary["replaced_members"]])
+    print_table(["", "value", "std", "truth", "error"], [*rows, ["seconds", f"{summary['seconds']:.2f}"]])

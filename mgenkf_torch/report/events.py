@@ -1,0 +1,75 @@
+"""Writes TensorBoard event files, many scalars to a record.
+
+`SummaryWriter` spends a record, a checksum and a queue hand-over on each scalar, which at this
+library's cycle times would cost as much as the run.
+"""
+
+import io
+import os
+import re
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+_IMAGE_SIDE = 160
+
+
+def plain_tag(name: str) -> str:
+    """A user's name as one level of a tag; distinct names stay distinct."""
+    return re.sub(r"[^\w\-]", lambda match: f"%{ord(match[0]):02X}", name)
+
+
+def _diverging_palette() -> bytes:
+    ramp = np.linspace(-1, 1, 64)[:, None]
+    return (
+        (255 + np.abs(ramp) * (np.where(ramp < 0, [33, 102, 172], [178, 24, 43]) - 255))
+        .astype(np.uint8)
+        .tobytes()
+    )
+
+
+class EventFile:
+    def __init__(self, directory: Path) -> None:
+        directory.mkdir(parents=True, exist_ok=True)
+        name = f"events.out.tfevents.{time.time_ns() // 10**9}.{time.time_ns() % 10**9:09d}.{os.getpid()}"
+        self._records = RecordWriter((directory / name).open("wb"))
+        self.write_event(file_version="brain.Event:2")
+
+    def write_event(self, **fields: Any) -> None:
+        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+    def scalars(self, step: int, values: Mapping[str, float]) -> None:
+        summary = Summary()
+        for tag, value in values.items():
+            summary.value.add(tag=tag, simple_value=value)
+        self.write_event(step=step, summary=summary)
+
+    def png(self, step: int, tag: str, content: bytes) -> None:
+        width, height = Image.open(io.BytesIO(content)).size
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
+        self.write_event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
+
+    def heat_map(self, step: int, tag: str, values: np.ndarray) -> None:
+        """A matrix in blue (negative), white and red (positive), with its first row at the bottom."""
+        values = np.nan_to_num(
+            values[:: -(-len(values) // _IMAGE_SIDE), :: -(-values.shape[1] // (2 * _IMAGE_SIDE))]
+        )
+        levels = (31.5 + 31.5 * values / (np.abs(values).max() or 1)).round().astype(np.uint8)
+        image = Image.fromarray(levels[::-1])
+        image.putpalette(_diverging_palette())
+        content = io.BytesIO()
+        image.save(content, "PNG", compress_level=3)
+        self.png(step, tag, content.getvalue())
+
+    def flush(self) -> None:
+        self._records.flush()
+
+    def close(self) -> None:
+        self._records.close()

@@ -1,0 +1,120 @@
+"""The figures that a run leaves: parameters, state and correction."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+GREEK = {"alpha": "α", "gamma": "γ"}
+
+
+def literal(name: Any) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def panels(rows: int, columns: int = 1, width: float = 8, height: float = 2.8) -> tuple[Figure, np.ndarray]:
+    figure = Figure(figsize=(width, height * rows + 0.3), layout="constrained", dpi=110)
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_parameter(
+    axes: Any, dataset: xr.Dataset, name: str, label: str = "mean ± 2 std", truth: bool = True
+) -> None:
+    chosen = dataset.sel(parameter=name)
+    mean, std, time = chosen["parameter_mean"], chosen["parameter_std"], dataset["cycle_time"]
+    (line,) = axes.plot(time, mean, label=label, linewidth=1.3)
+    axes.fill_between(time, mean - 2 * std, mean + 2 * std, color=line.get_color(), alpha=0.2, linewidth=0)
+    if truth and "parameter_truth" in chosen and np.isfinite(chosen["parameter_truth"]):
+        axes.axhline(
+            float(chosen["parameter_truth"]), color="black", linestyle="--", linewidth=1, label="truth"
+        )
+    axes.set(xlabel="time", ylabel=literal(name))
+
+
+def parameter_figure(dataset: xr.Dataset) -> Figure:
+    names = dataset["parameter"].values.tolist()
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes[:, 0], names, strict=True):
+        draw_parameter(panel, dataset, name)
+        panel.legend()
+    return figure
+
+
+def _plane(figure: Figure, axes: Any, field: xr.DataArray, title: str) -> None:
+    field = field.isel({axis: field.sizes[axis] // 2 for axis in field.dims[2:]})
+    x, y = field.dims
+    figure.colorbar(axes.pcolormesh(field[x], field[y], field.values.T), ax=axes)
+    axes.set(title=title, xlabel="x", ylabel="y")
+
+
+def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
+    mean, spread, x = last["ensemble_mean"], last["ensemble_spread"], last["x_coarse"]
+    if "true_state" in last:
+        axes.plot(
+            last[last["true_state"].dims[0]], last["true_state"], color="black", linewidth=2, label="truth"
+        )
+    if "fine_state" in last:
+        axes.plot(last["x_fine"], last["fine_state"], color="C1", linewidth=1.2, label="fine run")
+    axes.plot(x, mean, ".-", color="C0", linewidth=0.8, label="ensemble mean ± 2 std")
+    axes.fill_between(x, mean - 2 * spread, mean + 2 * spread, color="C0", alpha=0.2, linewidth=0)
+    axes.plot(
+        sensors,
+        np.full(len(sensors), 0.02),
+        "^",
+        color="C2",
+        transform=axes.get_xaxis_transform(),
+        label="sensors",
+    )
+    axes.set(xlabel="x", ylabel="u")
+
+
+def state_figure(dataset: xr.Dataset) -> Figure:
+    last = dataset.isel(time=-1)
+    per_variable = (
+        [last.sel(variable=each) for each in last["variable"].values] if "variable" in last.dims else [last]
+    )
+    if "y_coarse" in last.dims:
+        names = [name for name in ("true_state", "fine_state", "ensemble_mean") if name in last]
+        figure, axes = panels(len(per_variable), len(names), width=3.6 * len(names))
+        for row, fields in enumerate(per_variable):
+            for column, name in enumerate(names):
+                _plane(figure, axes[row, column], fields[name], f"{name.replace('_', ' ')}, variable {row}")
+    else:
+        figure, axes = panels(len(per_variable), height=3.4)
+        for panel, fields in zip(axes[:, 0], per_variable, strict=True):
+            _draw_line_state(panel, fields, dataset["sensor_position"].values[:, 0])
+        figure.legend(
+            *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        )
+    figure.suptitle(f"State at t = {float(last['time']):g}")
+    return figure
+
+
+def correction_figure(dataset: xr.Dataset, terms: list[str]) -> Figure:
+    figure, axes = panels(len(terms), 2, width=10)
+    for (profile, history), term in zip(axes, terms, strict=True):
+        symbol = GREEK.get(term, literal(term))
+        profile.plot(dataset["x_coarse"], dataset[f"correction_{term}"][-1])
+        profile.set(xlabel="x", ylabel=f"{symbol}(x) at t = {float(dataset['time'][-1]):g}")
+        for name in dataset["coefficient"].values.tolist():
+            owner, _, degree = name.rpartition("_")
+            if owner == term:
+                history.plot(dataset["cycle_time"], dataset["psi_mean"].sel(coefficient=name), label=degree)
+        history.set(xlabel="time", ylabel=f"Legendre coefficients of {symbol}")
+        history.legend(title="degree", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure
+
+
+def save_figures(dataset: xr.Dataset, directory: Path) -> None:
+    figures = {"state": state_figure(dataset)}
+    if dataset.sizes["parameter"]:
+        figures["parameters"] = parameter_figure(dataset)
+    if "coefficient" in dataset.dims:
+        terms = dict.fromkeys(name.rpartition("_")[0] for name in dataset["coefficient"].values.tolist())
+        figures["correction"] = correction_figure(dataset, list(terms))
+    directory.mkdir(exist_ok=True)
+    for name, figure in figures.items():
+        figure.savefig(directory / f"{name}.png")

@@ -1,0 +1,47 @@
+"""The few figures that sum up one experiment."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mgenkf_torch.io.versions import FORMAT_VERSION
+
+AVERAGED_FRACTION = 0.1
+
+
+def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None) -> dict[str, Any]:
+    """Means over the last tenth of the run, or from time `average_from` on."""
+    summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "parameters": {}}
+    if "cycle_time" not in dataset.coords:
+        return summary
+    times = dataset["cycle_time"].values
+    if average_from is None or average_from > times[-1]:
+        average_from = times[-1] - AVERAGED_FRACTION * (times[-1] - start_time)
+
+    def averaged(name: str) -> np.ndarray:
+        return dataset[name].values[times >= average_from].mean(0, dtype=np.float64)
+
+    for column, name in enumerate(dataset["parameter"].values.tolist()):
+        entry = {key: float(averaged(f"parameter_{key}")[column]) for key in ("mean", "std")}
+        truth = float(dataset["parameter_truth"][column]) if "parameter_truth" in dataset else np.nan
+        if np.isfinite(truth):
+            entry |= {"truth": truth, "error": abs(entry["mean"] - truth)}
+        summary["parameters"][name] = entry
+    if "rmse_coarse" in dataset:
+        levels = [level for level in ("coarse", "fine") if f"rmse_{level}" in dataset]
+        summary["rmse"] = {level: float(averaged(f"rmse_{level}")) for level in levels}
+    summary["spread"] = float(averaged("spread"))
+    profiles = [str(name) for name in dataset.data_vars if str(name).startswith("correction_")]
+    if profiles:
+        summary["correction"] = {
+            name.removeprefix("correction_"): {
+                key: float(getattr(dataset[name].values[-1], key)()) for key in ("mean", "min", "max")
+            }
+            for name in profiles
+        }
+    return summary | {
+        "cycles": len(times),
+        "end_time": float(times[-1]),
+        "averaged_from": float(average_from),
+    }

@@ -1,0 +1,103 @@
+"""What a run shows in TensorBoard while it goes."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from tensorboard.compat.proto.event_pb2 import SessionLog
+from torch.utils.tensorboard.summary import custom_scalars
+
+from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.report.events import EventFile, plain_tag
+from mgenkf_torch.report.history import Table
+
+_POINTS = 120
+_PICTURES = 3
+
+
+class RunLog:
+    """Logs one experiment at about `_POINTS` evenly spaced times. The step is the cycle's number."""
+
+    def __init__(
+        self,
+        directory: Path,
+        parameters: Sequence[str],
+        coefficients: Sequence[str],
+        span: tuple[float, float],
+        cycles_done: int,
+    ) -> None:
+        self.events = EventFile(directory)
+        self._parameters = [f"parameters/{plain_tag(name)}" for name in parameters]
+        self._coefficients = [f"psi/{plain_tag(name)}" for name in coefficients]
+        self._start, self._length = span[0], (span[1] - span[0]) or 1.0
+        self._cycles = cycles_done
+        self._logged: dict[str, float] = {}
+        self._pictures = 0
+        self._inner_steps = {"inner_accepted": 0.0, "inner_rejected": 0.0}
+        if cycles_done:
+            # Tells TensorBoard to forget what an interrupted run logged past its checkpoint.
+            self.events.write_event(step=cycles_done + 1, session_log=SessionLog(status=SessionLog.START))
+        bands = {
+            tag: ["Margin", [re.escape(f"{tag}/{part}") for part in ("mean", "lower", "upper")]]
+            for tag in self._parameters
+        }
+        self.events.write_event(summary=custom_scalars({"Parameters, mean ± 2 std": bands}))
+
+    def rows(self, new: Mapping[str, Table]) -> None:
+        times = new["cycle"]["time"]
+        for name, table in new.items():
+            if name == "inner":
+                table = table | {key: total + table[key].cumsum() for key, total in self._inner_steps.items()}
+                self._inner_steps = {key: float(table[key][-1]) for key in self._inner_steps}
+            slots = np.floor((table["time"] - self._start) / self._length * _POINTS + 1e-6)
+            for row in np.flatnonzero(np.diff(slots, prepend=self._logged.get(name, -1.0)) > 0):
+                step = self._cycles + 1 + int(times.searchsorted(table["time"][row]))
+                if scalars := self._scalars(name, table, row):
+                    self.events.scalars(step, scalars)
+            self._logged[name] = slots[-1]
+        self._cycles += len(times)
+        self.events.flush()
+
+    def _scalars(self, table_name: str, table: Table, row: int) -> dict[str, float]:
+        scalars = {
+            name.replace("_", "/", 1): values[row]
+            for name, values in table.items()
+            if values.ndim == 1 and (name != "time" or table_name == "cycle")
+        }
+        if table_name == "cycle":
+            for tag, mean, std in zip(
+                self._parameters, table["parameter_mean"][row], table["parameter_std"][row], strict=True
+            ):
+                scalars |= {
+                    f"{tag}/mean": mean,
+                    f"{tag}/std": std,
+                    f"{tag}/lower": mean - 2 * std,
+                    f"{tag}/upper": mean + 2 * std,
+                }
+            if self._coefficients:
+                scalars |= zip(self._coefficients, table["psi_mean"][row].tolist(), strict=True)
+        return scalars
+
+    def pictures_due(self, time: float) -> bool:
+        return (time - self._start) / self._length * _PICTURES + 1e-6 >= self._pictures + 1
+
+    def pictures(self, snapshots: Table, grids: Sequence[Grid]) -> None:
+        """One-dimensional fields as x against time; others as a plane of the latest snapshot."""
+        self._pictures += 1
+        fields = {
+            name.replace("_", "/", 1) if name.startswith("correction_") else f"fields/{name}": values
+            for name, values in snapshots.items()
+            if name.startswith("correction_") or name in ("fine_state", "ensemble_mean")
+        }
+        if "true_state" in snapshots:
+            fields["fields/error"] = (
+                snapshots.get("fine_state", snapshots["ensemble_mean"]) - snapshots["true_state"]
+            )
+        for tag, values in fields.items():
+            grid = next(grid for grid in grids if grid.size == values.shape[-1])
+            first = values.reshape(len(values), grid.variables, *grid.nodes)[:, 0]
+            plane = first if grid.dimensions == 1 else first[-1].reshape(*grid.nodes[:2], -1)[..., 0].T
+            centred = tag in ("fields/fine_state", "fields/ensemble_mean")
+            self.events.heat_map(self._cycles, tag, plane - plane.mean() * centred)
+        self.events.flush()
