@@ -47,9 +47,7 @@ def _run(arguments: argparse.Namespace) -> None:
 
 def _init(arguments: argparse.Namespace) -> None:
     path = arguments.out or Path(f"{arguments.preset}.yaml")
-    require(
-        arguments.overwrite or not path.exists(), f"{path} exists; choose another --out, or pass --overwrite"
-    )
+    require(arguments.overwrite or not path.exists(), f"{path} exists; choose another --out, or pass --overwrite")
     path.write_bytes(preset_paths()[arguments.preset].read_bytes())
     print(f"Wrote {path}. Edit it, then: mgenkf run {path} --out DIR")
 
@@ -68,9 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("experiment", help=f"an experiment file, or a preset: {', '.join(presets)}")
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
     run.add_argument("--seed", type=int, metavar="N")
-    run.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; repeatable"
-    )
+    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; repeatable")
     run.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
 
     init = command("init", _init, "write a preset out as a commented experiment file")

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mgenkf_torch import compiled
+from mgenkf_torch.analysis.fused import whitened_departures
 from mgenkf_torch.observations.source import Reading
 
 
@@ -22,6 +24,8 @@ class Departures:
 
 
 def departures_from(reading: Reading, predicted: Tensor, perturbations: Tensor | None) -> Departures:
+    if compiled.usable(predicted, reading.values, reading.weights):
+        return Departures(*whitened_departures(predicted, reading.values, reading.weights), perturbations)
     mean = predicted.mean(-2, keepdim=True)
     return Departures(reading.whiten(predicted - mean), reading.whiten(reading.values - mean), perturbations)
 

@@ -7,9 +7,12 @@ and a sensor's units drop out.
 import torch
 from torch import Tensor
 
+_EPSILON = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
-def _well_conditioned(gram: Tensor, floor: float) -> bool:
-    return gram.is_meta or float(gram.detach().max()) * torch.finfo(gram.dtype).eps < 1e-6 * floor
+
+def well_conditioned(largest: float, members: int, dtype: torch.dtype) -> bool:
+    """Whether R, which adds N - 1 to the diagonal, keeps four digits beside the `largest` entry."""
+    return largest * _EPSILON[dtype] < 1e-4 * (members - 1)
 
 
 def _truncated_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -33,7 +36,7 @@ def gain_increments(ensemble: Tensor, anomalies: Tensor, innovations: Tensor) ->
     members, sensors = anomalies.shape[-2:]
     transposed = anomalies.mT
     gram = transposed @ anomalies if sensors <= members else anomalies @ transposed
-    if not _well_conditioned(gram, members - 1):
+    if not gram.is_meta and not well_conditioned(float(gram.detach().max()), members, gram.dtype):
         left, values, right = _truncated_svd(anomalies)
         weights = (innovations @ right.mT) * (values / (values**2 + (members - 1))).unsqueeze(-2)
         return weights @ (left.mT @ (ensemble - ensemble.mean(-2, keepdim=True)))
@@ -47,9 +50,7 @@ def gain_increments(ensemble: Tensor, anomalies: Tensor, innovations: Tensor) ->
     return torch.cholesky_solve(innovations.mT, factor).mT @ covariance
 
 
-def sampled_gain_increments(
-    ensemble: Tensor, anomalies: Tensor, innovations: Tensor, errors: Tensor
-) -> Tensor:
+def sampled_gain_increments(ensemble: Tensor, anomalies: Tensor, innovations: Tensor, errors: Tensor) -> Tensor:
     """As `gain_increments`, with R replaced by the covariance E Eᵀ of the drawn `errors`.
 
     The sum is singular with many sensors; its pseudo-inverse is then used.

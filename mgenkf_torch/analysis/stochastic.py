@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from mgenkf_torch import compiled
 from mgenkf_torch.analysis.base import Analysis, Departures, stacked, unstacked
+from mgenkf_torch.analysis.fused import MOST_PRODUCTS, stochastic_update
 from mgenkf_torch.analysis.gain import gain_increments, sampled_gain_increments
 
 
@@ -20,11 +22,19 @@ class Stochastic(Analysis):
     ) -> tuple[Tensor, Tensor | None]:
         anomalies, errors = departures.anomalies, departures.perturbations
         assert errors is not None
+        members, sensors = anomalies.shape[-2:]
+        small = sensors <= members and members * sensors * (sensors + ensemble.shape[-1]) <= MOST_PRODUCTS
+        if (
+            small
+            and not self.sampled_covariance
+            and compiled.usable(ensemble, anomalies, departures.innovation, errors if extra is None else extra)
+        ):
+            updated = stochastic_update(ensemble, anomalies, departures.innovation, errors, extra)
+            if updated is not None:
+                return updated
         innovations = stacked(departures.innovation + errors - anomalies, extra)
         if not self.sampled_covariance:
             return unstacked(ensemble, gain_increments(ensemble, anomalies, innovations))
         # The draws of a missing sensor must not enter the others' covariance.
         informative = (anomalies != 0).any(-2, keepdim=True)
-        return unstacked(
-            ensemble, sampled_gain_increments(ensemble, anomalies, innovations, errors * informative)
-        )
+        return unstacked(ensemble, sampled_gain_increments(ensemble, anomalies, innovations, errors * informative))

@@ -62,14 +62,12 @@ class Conv1dStepper:
         self._reach = structure.reach
         self._weights = _weights(structure).like(like)
         self._updated = slice(None) if structure.periodic else slice(1, -1)
-        self._coefficients = [
-            value[..., self._updated].to(like)
-            if varies
-            else value.to(like)
-            if isinstance(value, Tensor)
-            else value
-            for value, varies in zip(terms.values(), structure.per_node, strict=True)
-        ]
+        self._coefficients = [self._on_updated_nodes(value, like) for value in terms.values()]
+
+    def _on_updated_nodes(self, value: Value, like: Tensor) -> Value:
+        if not isinstance(value, Tensor):
+            return value
+        return (value[..., self._updated] if value.shape[-1:] == like.shape[-1:] else value).to(like)
 
     def __call__(self, state: Tensor, steps: int, left: Tensor | None, right: Tensor | None) -> Tensor:
         """`left` and `right` hold a prescribed end's value after each step, `(..., steps)`."""

@@ -1,34 +1,34 @@
 """The CPU back end: one compiled call advances every member over a whole interval."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.backends.kernel_cache import Kernel
+from mgenkf_torch.backends.kernel_cache import load_kernel
 from mgenkf_torch.backends.kernel_source import forward_source
+from mgenkf_torch.backends.simd import VECTOR_BYTES
 from mgenkf_torch.backends.structure import Structure
 from mgenkf_torch.backends.threads import run_rows
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 
-VECTOR_BYTES = 64
 # Up to this length a tile of interleaved members stays in the first-level cache.
 _SHORT_ROW = 200
 
 
 @functools.cache
-def _forward_kernel(structure: Structure, lanes: int, tile: int) -> Kernel:
-    return Kernel(forward_source(structure, lanes, tile))
+def _forward_kernel(structure: Structure, lanes: int, tile: int) -> Callable[..., None]:
+    return load_kernel(forward_source(structure, lanes, tile))
 
 
-def as_rows(value: Tensor, leading: tuple[int, ...]) -> np.ndarray:
-    """`value` as a matrix whose rows are each shared by consecutive members of a `leading`-shaped ensemble."""
-    array = value.numpy(force=True)
+def as_rows(array: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
+    """`array` as a matrix whose rows are each shared by consecutive members of a `leading`-shaped ensemble."""
     own = array.shape[:-1]
-    if own != leading:
+    if own and own != leading:
         own = (1,) * (len(leading) - len(own)) + own
         varying = max((axis + 1 for axis, length in enumerate(own) if length > 1), default=0)
         if own[:varying] != leading[:varying]:
@@ -46,15 +46,19 @@ class FusedStepper:
         self._tile = lanes if like.shape[-1] <= _SHORT_ROW and 2 * self._rows > lanes else 1
         self._kernel = _forward_kernel(structure, lanes, self._tile)
         self._coefficients = [
-            as_rows(torch.atleast_1d(torch.as_tensor(value, dtype=like.dtype)), self._leading)
+            as_rows(torch.atleast_1d(torch.as_tensor(value, dtype=like.dtype)).numpy(force=True), self._leading)
             for value in terms.values()
         ]
 
-    def __call__(self, state: Tensor, steps: int, left: Tensor | None, right: Tensor | None) -> Tensor:
-        """`left` and `right` hold a prescribed end's value after each step, `(..., steps)`."""
-        rows = as_rows(state, self._leading)
+    def __call__(self, state: Tensor, steps: int, left: Any, right: Any) -> Tensor:
+        """`left` and `right` are arrays of a prescribed end's value after each step, `(..., steps)`."""
+        rows = as_rows(state.numpy(force=True), self._leading)
         out = np.empty_like(rows)
-        ends = [as_rows(values, self._leading) for values in (left, right) if values is not None]
+        ends = [
+            as_rows(values.astype(rows.dtype, copy=False), self._leading)
+            for values in (left, right)
+            if values is not None
+        ]
         run_rows(
             self._kernel,
             self._rows,

@@ -8,17 +8,8 @@ import os
 import shutil
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
-
-_compile_seconds = 0.0
-
-
-def compile_seconds() -> float:
-    """Time this process has spent compiling or loading kernels, which timings leave out."""
-    return _compile_seconds
 
 
 @functools.cache
@@ -35,7 +26,8 @@ def _directory() -> Path:
     return directory
 
 
-def _import_kernel(source: str) -> Any:
+def load_kernel(source: str) -> Callable[..., None]:
+    """The function `kernel` of a generated source; Numba compiles it on its first call."""
     # Numba does not notice changes to what a cached function imports.
     vector_code = Path(__file__).with_name("simd.py").read_bytes()
     name = f"mgenkf_kernel_{hashlib.sha256(source.encode() + vector_code).hexdigest()[:20]}"
@@ -49,21 +41,3 @@ def _import_kernel(source: str) -> Any:
     sys.modules[name] = module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module.kernel
-
-
-class Kernel:
-    """The function `kernel(first, last, ...)` of a generated source, compiled on first use."""
-
-    def __init__(self, source: str) -> None:
-        self._source = source
-        self._function: Callable[..., None] | None = None
-
-    def compiled(self, arguments: tuple[Any, ...]) -> Callable[..., None]:
-        if self._function is None:
-            global _compile_seconds
-            started = time.perf_counter()
-            function = _import_kernel(self._source)
-            function(0, 0, *arguments)
-            self._function = function
-            _compile_seconds += time.perf_counter() - started
-        return self._function

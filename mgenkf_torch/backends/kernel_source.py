@@ -69,9 +69,7 @@ class KernelWriter:
     def ghost_rules(self) -> list[tuple[str, list[tuple[float, str]]]]:
         """Each ghost node's index, with the weights and indices that it is made from."""
         rules = []
-        for side, other, extent in zip(
-            ("left", "right"), ("right", "left"), self.structure.reach, strict=True
-        ):
+        for side, other, extent in zip(("left", "right"), ("right", "left"), self.structure.reach, strict=True):
             for distance in range(1, extent + self.structure.periodic):
                 if self.structure.periodic:
                     sources = [(1.0, self.place(other, distance - 1))]
@@ -92,18 +90,14 @@ class KernelWriter:
 
     def applied(self, row: str, rules: list[tuple[str, list[tuple[float, str]]]]) -> list[str]:
         return [
-            self.write(
-                row, target, weighted_sum((weight, self.read(row, index)) for weight, index in sources)
-            )
+            self.write(row, target, weighted_sum((weight, self.read(row, index)) for weight, index in sources))
             for target, sources in rules
         ]
 
     def difference(self, term: int) -> str:
         """The stencil's sum, divided by `self.scale(term)`."""
         stencil = self.structure.terms[term].stencil
-        return (
-            f"({weighted_sum((weight / self.scale(term), neighbour(offset)) for offset, weight in stencil)})"
-        )
+        return f"({weighted_sum((weight / self.scale(term), neighbour(offset)) for offset, weight in stencil)})"
 
     def scale(self, term: int) -> float:
         """A weight shared by the whole stencil moves into the coefficient, out of the inner loop."""
@@ -196,6 +190,4 @@ def forward_source(structure: Structure, lanes: int, tile: int) -> str:
         "result = odd if steps % 2 else even",
         *writer.scatter("result", "out", "left_end", "nodes"),
     ]
-    return writer.function(
-        ["out"], [f"{row} = aligned_zeros(size, state)" for row in ("even", "odd")], per_tile
-    )
+    return writer.function(["out"], [f"{row} = aligned_zeros(size, state)" for row in ("even", "odd")], per_tile)

@@ -40,12 +40,8 @@ def _as_vector(context: Any, builder: Any, value: Any, given: Any, vector: Vecto
     if isinstance(given, Vector):
         return value
     undefined = ir.Constant(context.get_value_type(vector), ir.Undefined)
-    first = builder.insert_element(
-        undefined, context.cast(builder, value, given, vector.dtype), ir.IntType(32)(0)
-    )
-    return builder.shuffle_vector(
-        first, undefined, ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None)
-    )
+    first = builder.insert_element(undefined, context.cast(builder, value, given, vector.dtype), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, undefined, ir.Constant(ir.VectorType(ir.IntType(32), vector.lanes), None))
 
 
 @intrinsic
@@ -79,9 +75,7 @@ def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pairs = zip(arguments, signature.args, strict=True)
-            return emit(
-                builder, *(_as_vector(context, builder, value, given, vector) for value, given in pairs)
-            )
+            return emit(builder, *(_as_vector(context, builder, value, given, vector) for value, given in pairs))
 
         return vector(left, right), build
 

@@ -1,10 +1,12 @@
 """A declared scheme on a grid, with a time step and a back end: a model."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +26,15 @@ ExtraTerms = Callable[[Parameters], Sequence[Term]]
 
 # Some growth per step is legitimate (a source term, forward Euler on long waves); instability is far larger.
 _TOLERATED_GROWTH = 1e-3
+
+
+@functools.lru_cache(maxsize=16)
+def _step_offsets(steps: int, dt: float) -> np.ndarray:
+    return np.arange(1, steps + 1) * dt
+
+
+def _on_host(value: Any) -> Any:
+    return value.numpy(force=True) if isinstance(value, Tensor) else value
 
 
 class StencilModel(Model):
@@ -47,7 +58,6 @@ class StencilModel(Model):
         self._ends = [end if isinstance(end, Prescribed) else None for end in (scheme.left, scheme.right)]
         self._extra: ExtraTerms | None = None
         self._reusable: tuple[Any, Stepper] | None = None
-        self._offsets: tuple[Any, Tensor] | None = None
 
     def with_terms(self, extra: ExtraTerms) -> "StencilModel":
         """This model with more terms in each step. They are meant for a full step, and shrink with it."""
@@ -71,9 +81,7 @@ class StencilModel(Model):
         self.check_span(start, stop)
         return self._advance(state, parameters, start, stop - start)
 
-    def _advance(
-        self, state: Tensor, parameters: Parameters, start: float | Tensor, duration: float
-    ) -> Tensor:
+    def _advance(self, state: Tensor, parameters: Parameters, start: float | Tensor, duration: float) -> Tensor:
         if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
             raise InputError(
                 f"the state is {state.dtype} of shape {tuple(state.shape)}; "
@@ -82,28 +90,32 @@ class StencilModel(Model):
         steps, dt = split_interval(duration, self.dt)
         if steps == 0:
             return state.clone()
-        left, right = self._end_values(state, parameters, start, steps, dt)
-        ends_need_gradient = (left is not None and left.requires_grad) or (
-            right is not None and right.requires_grad
+        needs_gradient = torch.is_grad_enabled() and any(
+            isinstance(value, Tensor) and value.requires_grad for value in (state, *parameters.values())
         )
-        return self._stepper(state, parameters, dt, ends_need_gradient)(state, steps, left, right)
+        stepper = self._stepper(state, parameters, dt, needs_gradient)
+        if isinstance(stepper, FusedStepper):
+            return stepper(state, steps, *self._host_end_values(parameters, start, steps, dt))
+        return stepper(state, steps, *self._end_values(state, parameters, start, steps, dt))
 
     def _end_values(
         self, state: Tensor, parameters: Parameters, start: float | Tensor, steps: int, dt: float
     ) -> list[Tensor | None]:
-        if not any(self._ends):
-            return [None, None]
-        key = (steps, dt, state.device)
-        if self._offsets is None or self._offsets[0] != key:
-            # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
-            dtype = torch.float32 if state.device.type == "mps" else torch.float64
-            self._offsets = key, torch.arange(1, steps + 1, dtype=dtype, device=state.device) * dt
-        times = self._offsets[1] + start
+        # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
+        dtype = torch.float32 if state.device.type == "mps" else torch.float64
+        times = torch.arange(1, steps + 1, dtype=dtype, device=state.device) * dt + start
         return [end.values(times, parameters).to(state.dtype) if end else None for end in self._ends]
+
+    def _host_end_values(self, parameters: Parameters, start: float | Tensor, steps: int, dt: float) -> list[Any]:
+        """The same values from NumPy, which is several times quicker on arrays this small."""
+        if self.grid.periodic[0]:
+            return [None, None]
+        times = _step_offsets(steps, dt) + _on_host(start)
+        values = {name: _on_host(value) for name, value in parameters.items()}
+        return [end.values(times, values) if end else None for end in self._ends]
 
     def _stepper(self, state: Tensor, parameters: Parameters, dt: float, needs_gradient: bool) -> Stepper:
         recording = torch.is_grad_enabled()
-        needs_gradient = recording and (needs_gradient or state.requires_grad)
         key = (dt, state.shape, state.dtype, state.device, recording, needs_gradient)
         if self._reusable is not None and self._reusable[0] == key:
             return self._reusable[1]
@@ -122,15 +134,9 @@ class StencilModel(Model):
         return stepper
 
     def _uses_fused(self, state: Tensor, needs_gradient: bool) -> bool:
-        possible = (
-            state.device.type == "cpu"
-            and state.dtype in (torch.float32, torch.float64)
-            and not needs_gradient
-        )
+        possible = state.device.type == "cpu" and state.dtype in (torch.float32, torch.float64) and not needs_gradient
         if self.backend == "fused" and not possible:
-            raise InputError(
-                "backend 'fused' runs on the CPU and gives no gradients; use backend=auto or conv1d"
-            )
+            raise InputError("backend 'fused' runs on the CPU and gives no gradients; use backend=auto or conv1d")
         return possible and self.backend != "conv1d"
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
@@ -140,9 +146,7 @@ class StencilModel(Model):
         self._uses_fused(state, needs_gradient=False)
         self._end_values(state, watched, 0.0, 1, self.dt)
         for name in sorted(set(parameters) - watched.read):
-            raise InputError(
-                f"the model never uses parameter '{name}'; name it in a coefficient or remove it"
-            )
+            raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
         speed = float(state.detach().abs().max())
         angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
         gain = amplification(terms, angles, speed).abs()

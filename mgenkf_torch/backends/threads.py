@@ -2,12 +2,11 @@
 
 import functools
 import os
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
-
-from mgenkf_torch.backends.kernel_cache import Kernel
 
 # Node updates that take a few times as long as waking a thread.
 _WORK_PER_THREAD = 2_000_000
@@ -19,18 +18,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="mgenkf")
 
 
-def run_rows(kernel: Kernel, rows: int, tile: int, work: int, arguments: tuple[Any, ...]) -> None:
-    function = kernel.compiled(arguments)
+def run_rows(function: Callable[..., None], rows: int, tile: int, work: int, arguments: tuple[Any, ...]) -> None:
     threads = 1 if work < 2 * _WORK_PER_THREAD else min(torch.get_num_threads(), work // _WORK_PER_THREAD)
     if threads == 1:
         function(0, rows, *arguments)
         return
     share = -(-rows // (threads * tile)) * tile
     pool = _pool(os.getpid())
-    others = [
-        pool.submit(function, first, min(first + share, rows), *arguments)
-        for first in range(share, rows, share)
-    ]
+    others = [pool.submit(function, first, min(first + share, rows), *arguments) for first in range(share, rows, share)]
     function(0, min(share, rows), *arguments)
     for other in others:
         other.result()

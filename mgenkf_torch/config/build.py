@@ -47,9 +47,7 @@ def _inner_options(config: Config, coarse: Model) -> dict[str, Any]:
     if config.inner.method == "none":
         return {}
     if config.correction.legendre is None:
-        raise InputError(
-            "the inner loop has nothing to fit; set correction.legendre.order, or inner.method=none"
-        )
+        raise InputError("the inner loop has nothing to fit; set correction.legendre.order, or inner.method=none")
     sensors = placed_sensors(config.inner.sensors, coarse.grid, "inner.sensors")
     return {
         "correction": Legendre(coarse, config.correction.legendre.order),
@@ -73,9 +71,7 @@ def _filter(configs: Sequence[Config], coarse: Model, fine: Model) -> EnKF:
         "device": config.device,
     }
     if config.filter == "mgenkf":
-        return MGEnKF(
-            fine, coarse, initial_field(config, fine.grid), **_inner_options(config, coarse), **options
-        )
+        return MGEnKF(fine, coarse, initial_field(config, fine.grid), **_inner_options(config, coarse), **options)
     require(config.inner.method == "none", f"filter={config.filter} has no inner loop; set inner.method=none")
     model = fine if config.filter == "fine-enkf" else coarse
     return DualEnKF(model, initial_field(config, model.grid), **options)
@@ -96,8 +92,6 @@ def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
         gaps = np.diff(source.times) if len(source.times) > 1 else np.abs(source.times - config.start_time)
         coarse, fine = build_models(config, coarse_grid, fine_grid, float(np.median(gaps)))
     else:
-        coarse, fine = build_models(
-            config, coarse_grid, fine_grid, twin_interval(config, config.twin, coarse_grid)
-        )
+        coarse, fine = build_models(config, coarse_grid, fine_grid, twin_interval(config, config.twin, coarse_grid))
         source = twin_source(configs, config.twin, coarse_grid, fine)
     return _filter(configs, coarse, fine), source

@@ -48,9 +48,7 @@ def read_config(source: ConfigSource) -> dict[str, Any]:
     presets = preset_paths()
     path = presets.get(str(source), Path(source))
     require(path.is_file(), f"'{source}' is neither a file nor a preset; presets are {', '.join(presets)}")
-    require(
-        path.stat().st_size <= MOST_BYTES, f"{path} is over {MOST_BYTES:,} bytes; give an experiment file"
-    )
+    require(path.stat().st_size <= MOST_BYTES, f"{path} is over {MOST_BYTES:,} bytes; give an experiment file")
     raw = parse_yaml(path.read_text(encoding="utf-8-sig"), str(path))
     require(isinstance(raw, dict), f"{path} holds no keys; start from `mgenkf init burgers`")
     check_version(raw.get("format_version", FORMAT_VERSION), path)
@@ -77,7 +75,7 @@ def _override(raw: dict[str, Any], key: str, value: Any) -> None:
         if depth == len(parts) - 1:
             section[index] = _plain(value)
         else:
-            inside = section[index] if isinstance(section, list) else section.get(index)
+            inside = section.get(index) if isinstance(section, dict) else section[index]
             # A copy, because a YAML alias may share this section with another key.
             section[index] = section = {} if inside is None else copy.copy(inside)
 
@@ -99,11 +97,7 @@ def _one_line(error: ValidationError, raw: Any) -> str:
     key = ".".join(path)
     if first["type"] == "value_error":
         return f"{key}: " * bool(key) + first["msg"].removeprefix("Value error, ")
-    expected = (
-        "should be a section of keys"
-        if first["type"] == "model_type"
-        else first["msg"].removeprefix("Input ")
-    )
+    expected = "should be a section of keys" if first["type"] == "model_type" else first["msg"].removeprefix("Input ")
     return f"{key} is {first['input']!r:.60}; {'it ' * expected.startswith('should')}{expected}"
 
 

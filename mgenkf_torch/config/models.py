@@ -71,9 +71,7 @@ def _boundary(config: Config, side: str) -> Boundary:
     if isinstance(end, schema.InletConfig):
         return Inlet(end.mean, [Sinusoid(**wave.model_dump()) for wave in end.waves])
     if isinstance(end, schema.SeriesConfig):
-        return read_series(
-            data_file(config, end, f"boundaries.{side}"), end.column, time_column=end.time_column
-        )
+        return read_series(data_file(config, end, f"boundaries.{side}"), end.column, time_column=end.time_column)
     return Outlet(end.points)
 
 
@@ -114,15 +112,11 @@ def build_models(config: Config, coarse: Grid, fine: Grid, interval: float) -> t
         signature.bind(**arguments)
     except TypeError as error:
         known = [name for name in signature.parameters if name not in ("left", "right")]
-        raise InputError(
-            f"equation {config.equation.name}: {error}; its keys are {', '.join(known)}"
-        ) from None
+        raise InputError(f"equation {config.equation.name}: {error}; its keys are {', '.join(known)}") from None
     try:
         scheme = equation(**arguments)
     except TypeError as error:
-        raise InputError(
-            f"equation {config.equation.name}: {error}; give each key a number or a name"
-        ) from None
+        raise InputError(f"equation {config.equation.name}: {error}; give each key a number or a name") from None
 
     def model(grid: Grid, longest: float) -> Model:
         return StencilModel(scheme, grid, split_interval(interval, longest)[1], backend=config.backend)

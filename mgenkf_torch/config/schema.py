@@ -69,9 +69,7 @@ class OutletConfig(Section):
     points: Count = 4
 
 
-BoundaryConfig = Annotated[
-    FixedConfig | InletConfig | SeriesConfig | OutletConfig, Field(discriminator="type")
-]
+BoundaryConfig = Annotated[FixedConfig | InletConfig | SeriesConfig | OutletConfig, Field(discriminator="type")]
 
 
 class BoundariesConfig(Section):

@@ -46,9 +46,7 @@ def placed_sensors(where: schema.TwinConfig | schema.SurrogateSensorsConfig, gri
         ]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, grid.dimensions)
         require(len(points), f"{key}.region holds no coarse node; widen it, or give positions")
-    return Sensors(
-        np.tile(points, (grid.variables, 1)), variable=np.repeat(np.arange(grid.variables), len(points))
-    )
+    return Sensors(np.tile(points, (grid.variables, 1)), variable=np.repeat(np.arange(grid.variables), len(points)))
 
 
 def measured_source(config: Config) -> Observations:
@@ -56,9 +54,7 @@ def measured_source(config: Config) -> Observations:
     path = data_file(config, section, "observations")
     if section.columns is None:
         raise InputError("observations.columns is missing; map each sensor's column to its position")
-    source = read_observations(
-        path, columns=section.columns, std=section.std, time_column=section.time_column
-    )
+    source = read_observations(path, columns=section.columns, std=section.std, time_column=section.time_column)
     source.true_parameters = dict(config.truth)
     return source
 
@@ -78,9 +74,7 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
         or config.boundaries is None
         or config.boundaries.left.type == "series"
     ):
-        raise InputError(
-            "an exact truth exists only for advection from a sinusoidal inlet; set twin.exact=false"
-        )
+        raise InputError("an exact truth exists only for advection from a sinusoidal inlet; set twin.exact=false")
     return ExactAdvection(fine.grid, inlet, getattr(config.equation, "speed", 1.0))
 
 
@@ -93,9 +87,7 @@ def twin_source(configs: Sequence[Config], twin: schema.TwinConfig, coarse: Grid
     if config.end_time is None:
         raise InputError("end_time is missing; a twin experiment needs one")
     for name in config.parameters:
-        require(
-            name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter"
-        )
+        require(name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
     return Twin(
         _true_model(config, twin, fine),
         initial_field(config, fine.grid),

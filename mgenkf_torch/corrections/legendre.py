@@ -71,10 +71,7 @@ class Legendre(Correction):
         return [(zero + each.lower, zero + each.upper) for each in self._adjustable(parameters).values()]
 
     def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        widths = [
-            (upper - lower).expand_as(self._by_term(like)[0])
-            for lower, upper in self._bounds(parameters, like)
-        ]
+        widths = [(upper - lower).expand_as(self._by_term(like)[0]) for lower, upper in self._bounds(parameters, like)]
         return torch.cat(widths, -1)
 
     def project(self, psi: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
@@ -84,9 +81,14 @@ class Legendre(Correction):
 
     def _within(self, series: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         basis, fit = self._basis.like(series), self._fit.like(series)
+        # Just inside, so that rounding cannot carry the field over a bound.
+        inset = (upper - lower) * (16 * torch.finfo(series.dtype).eps)
+        lower, upper = lower + inset, upper - inset
         field = series @ basis
-        if not series.is_meta and bool(((field >= lower) & (field <= upper)).all()):
+        inside = (field >= lower) & (field <= upper)
+        if not series.is_meta and inside.all():
             return series
+        given, inside = series, inside.all(-1, keepdim=True)
         for _ in range(_REFITS):
             series = series + (field.clamp(lower, upper) - field) @ fit
             field = series @ basis
@@ -95,4 +97,4 @@ class Legendre(Correction):
         variation = field - series[..., :1]
         room = torch.where(variation > 0, upper - mean, mean - lower)
         shrink = torch.where(variation.abs() > room, room / variation.abs(), 1).amin(-1, keepdim=True)
-        return torch.cat([mean, series[..., 1:] * shrink], -1)
+        return torch.where(inside, given, torch.cat([mean, series[..., 1:] * shrink], -1))

@@ -67,9 +67,7 @@ class EnKF:
         if not self._state.is_meta:
             model.check(*unflattened(model.grid, self._state, self._named(self._theta)))
 
-    def _first_ensemble(
-        self, initial: FieldSource, std: float, dtype: torch.dtype, device: torch.device
-    ) -> Tensor:
+    def _first_ensemble(self, initial: FieldSource, std: float, dtype: torch.dtype, device: torch.device) -> Tensor:
         field = flat_field(initial, self.model.grid).to(device, dtype)
         shape = (*self.batch, self.members, self.model.grid.size)
         require(
@@ -101,9 +99,7 @@ class EnKF:
 
     def _check_time(self, reading: Reading) -> None:
         if reading.time < self.time:
-            raise InputError(
-                f"a reading at t = {reading.time:g} precedes the filter's time {self.time:g}; sort them"
-            )
+            raise InputError(f"a reading at t = {reading.time:g} precedes the filter's time {self.time:g}; sort them")
 
     def _finish(self, cycle: Cycle) -> Cycle:
         self.time = cycle.time
@@ -135,9 +131,7 @@ class EnKF:
     def _forecast(self, reading: Reading) -> Tensor:
         if reading.time == self.time:
             return self._state
-        forecast = self._forecaster.advance_flat(
-            self._state, self._named(self._theta), self.time, reading.time
-        )
+        forecast = self._forecaster.advance_flat(self._state, self._named(self._theta), self.time, reading.time)
         repair = self.health.repair(forecast, self._state, reading)
         if repair is None:
             return forecast
@@ -173,8 +167,6 @@ class DualEnKF(EnKF):
     Without the `reforecast` both updates use the first forecast. Other arguments as for `EnKF`.
     """
 
-    def __init__(
-        self, model: Model, initial: FieldSource, *, reforecast: bool = True, **options: Any
-    ) -> None:
+    def __init__(self, model: Model, initial: FieldSource, *, reforecast: bool = True, **options: Any) -> None:
         super().__init__(model, initial, **options)
         self._reforecast = reforecast

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch import compiled
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Seed, batch_shape, generator
@@ -17,6 +18,14 @@ _JUMP = 1e6
 _MOST_FAILED = 0.5
 
 Repair = Callable[[Tensor], Tensor]
+
+
+@compiled.jit
+def _energy(values: np.ndarray) -> float:
+    total = 0.0
+    for value in values.reshape(-1):
+        total += value * value
+    return total
 
 
 class Health:
@@ -30,16 +39,15 @@ class Health:
         self._safe_energy = {"ensemble": 0.0, "fine": 0.0}
 
     def _looks_safe(self, which: str, forecast: Tensor) -> bool:
-        """One dot product settles nearly every cycle. NaN fails the comparison."""
-        flat = forecast.detach().reshape(-1)
-        return flat.is_meta or float(flat.dot(flat)) < self._safe_energy[which]
+        """One sum of squares settles nearly every cycle. NaN fails the comparison."""
+        if compiled.usable(forecast):
+            return _energy(compiled.matrices(forecast)) < self._safe_energy[which]
+        return forecast.is_meta or float(forecast.detach().square().sum()) < self._safe_energy[which]
 
     def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading) -> Tensor:
         size = forecast.detach().abs().amax(-1)
         errors = torch.where(reading.weights > 0, 1 / reading.weights, 0)
-        known = torch.maximum(
-            previous.detach().abs().amax((-2, -1)), (reading.values.abs() + errors).amax((-2, -1))
-        )
+        known = torch.maximum(previous.detach().abs().amax((-2, -1)), (reading.values.abs() + errors).amax((-2, -1)))
         broken = ~size.isfinite() | ((size > _JUMP * known.unsqueeze(-1)) & (known.unsqueeze(-1) > 0))
         typical = size.masked_fill(broken, torch.nan).nanmedian(-1, keepdim=True).values
         self._safe_energy[which] = min(_OUTLIER * float(typical.nan_to_num(torch.inf).min()), 1e150) ** 2

@@ -17,9 +17,7 @@ class KalmanFilter:
 
     def _matrix(self, name: str, values: Any, rows: int, columns: int) -> Tensor:
         matrix = torch.as_tensor(values, dtype=self.mean.dtype, device=self.mean.device)
-        require(
-            matrix.shape[-2:] == (rows, columns), f"{name} is {tuple(matrix.shape)}; give ({rows}, {columns})"
-        )
+        require(matrix.shape[-2:] == (rows, columns), f"{name} is {tuple(matrix.shape)}; give ({rows}, {columns})")
         require(matrix.isfinite().all(), f"{name} holds NaN or infinity; give finite values")
         return matrix
 

@@ -32,9 +32,7 @@ class MGEnKF(DualEnKF):
         inner: InnerMethod | None = None,
         **options: Any,
     ) -> None:
-        require(
-            correction is not None or inner is None, "an inner loop needs something to fit; pass a correction"
-        )
+        require(correction is not None or inner is None, "an inner loop needs something to fit; pass a correction")
         require(
             correction is None or correction.model is coarse,
             "the correction belongs to another model; build it from the coarse model",
@@ -94,9 +92,7 @@ class MGEnKF(DualEnKF):
     def _replace_members(self, repair: Repair) -> None:
         super()._replace_members(repair)
         if self.correction is not None and self._psi is not None and self._psi.shape[-2] > 1:
-            self._use(
-                self.correction.project(repair(self._psi), self._named(self._theta.mean(-2, keepdim=True)))
-            )
+            self._use(self.correction.project(repair(self._psi), self._named(self._theta.mean(-2, keepdim=True))))
 
     def state_dict(self) -> dict[str, Any]:
         inner = self._fitter.state_dict() if self._fitter else None

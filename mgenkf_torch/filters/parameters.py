@@ -30,13 +30,10 @@ class Parameter:
     def __post_init__(self) -> None:
         for name in ("std", "walk"):
             value = as_array(getattr(self, name))
-            require(
-                (np.isfinite(value) & (value >= 0)).all(), f"a parameter's {name} is {value}; give 0 or more"
-            )
+            require((np.isfinite(value) & (value >= 0)).all(), f"a parameter's {name} is {value}; give 0 or more")
         mean = as_array(self.mean)
         require(
-            self.lower < self.upper
-            and (np.isfinite(mean) & (self.lower <= mean) & (mean <= self.upper)).all(),
+            self.lower < self.upper and (np.isfinite(mean) & (self.lower <= mean) & (mean <= self.upper)).all(),
             f"a parameter's mean {mean} is not between its bounds {self.lower:g} and {self.upper:g}; move one of them",
         )
 
@@ -60,9 +57,7 @@ class ParameterSpace:
     def __init__(self, parameters: Mapping[str, Parameter], batch: tuple[int, ...], like: Tensor) -> None:
         self.names = list(parameters)
         for name, prior in parameters.items():
-            require(
-                isinstance(prior, Parameter), f"parameter '{name}' is {prior!r}; give Parameter(mean, std)"
-            )
+            require(isinstance(prior, Parameter), f"parameter '{name}' is {prior!r}; give Parameter(mean, std)")
         priors = parameters.values()
 
         def columns(field: str) -> Tensor:

@@ -47,9 +47,7 @@ class _EnKFFitter(Fitter):
         self._settings, self._problem = settings, problem
         self._cadence = Cadence(settings.start, settings.every)
         grid = problem.correction.model.grid
-        self._observe = (
-            (lambda field: field) if settings.sensors is None else as_sensors(settings.sensors).on(grid)
-        )
+        self._observe = (lambda field: field) if settings.sensors is None else as_sensors(settings.sensors).on(grid)
         self._streams = {
             purpose: Stream(problem.seed, f"inner {purpose}", like.dtype, like.device, centred=True)
             for purpose in ("walk", "perturbations")
@@ -60,9 +58,7 @@ class _EnKFFitter(Fitter):
         return self._problem.correction.project(psi + std * noise, parameters)
 
     def first_psi(self, psi: Tensor, parameters: Tensor) -> Tensor:
-        return self._scattered(
-            psi, self._settings.prior_std, named_columns(self._problem.parameter_names, parameters)
-        )
+        return self._scattered(psi, self._settings.prior_std, named_columns(self._problem.parameter_names, parameters))
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self._cadence.due(transition.stop):
@@ -83,14 +79,10 @@ class _EnKFFitter(Fitter):
         largest = (step.abs() / scales).amax((-2, -1), keepdim=True)
         psi = psi + step * (settings.step_limit / largest).clamp(max=1)
         done = torch.ones_like(mismatch[..., 0, 0])
-        return InnerStep(
-            self._scattered(psi, settings.walk * scales, parameters), mismatch[..., 0, 0], done, 1 - done
-        )
+        return InnerStep(self._scattered(psi, settings.walk * scales, parameters), mismatch[..., 0, 0], done, 1 - done)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seen": self._cadence.seen} | {
-            name: stream.state_dict() for name, stream in self._streams.items()
-        }
+        return {"seen": self._cadence.seen} | {name: stream.state_dict() for name, stream in self._streams.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._cadence.seen = state["seen"]

@@ -23,6 +23,10 @@ def ghost_weights(distance: int) -> list[float]:
     return lagrange_weights(-distance, GHOST_POINTS).tolist()
 
 
+def _library(times: Any) -> Any:
+    return torch if isinstance(times, Tensor) else np
+
+
 @dataclass(frozen=True)
 class Outlet:
     """The end node is extrapolated from the nearest `points` interior nodes after each step."""
@@ -41,8 +45,11 @@ class Prescribed(ABC):
     """The end node takes a given value."""
 
     @abstractmethod
-    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
-        """The value at each of the float64 `times` (last axis), broadcast with the parameters."""
+    def values(self, times: Any, parameters: Parameters) -> Any:
+        """The value at each of the float64 `times` (last axis), broadcast with the parameters.
+
+        Times and parameters are either all tensors or all NumPy arrays.
+        """
 
     def check_span(self, start: float, stop: float) -> None:
         """Raise `InputError` unless the value is known from `start` to `stop`."""
@@ -55,8 +62,8 @@ class Fixed(Prescribed):
 
     value: Coefficient = 0.0
 
-    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
-        return torch.zeros_like(times) + value_of(self.value, parameters)
+    def values(self, times: Any, parameters: Parameters) -> Any:
+        return 0 * times + value_of(self.value, parameters)
 
 
 @dataclass(frozen=True)
@@ -78,13 +85,13 @@ class Inlet(Prescribed):
     def __post_init__(self) -> None:
         require(len(self.waves), "an inlet needs at least one sinusoid; for a constant use a fixed value")
 
-    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
+    def values(self, times: Any, parameters: Parameters) -> Any:
         total: Any = value_of(self.mean, parameters)
         for wave in self.waves:
             angle = times * (2 * math.pi * value_of(wave.frequency, parameters))
             if wave.phase:
                 angle = angle + value_of(wave.phase, parameters)
-            total = angle.sin() * value_of(wave.amplitude, parameters) + total
+            total = _library(times).sin(angle) * value_of(wave.amplitude, parameters) + total
         return total
 
 
@@ -105,11 +112,12 @@ class Series(Prescribed):
             "a series needs finite values at two or more times, each time once",
         )
         self.span = (float(times[0]), float(times[-1]))
-        self._table = constant(np.stack([times[:-1], values[:-1], np.diff(values) / np.diff(times)]))
+        self._host_table = np.stack([times[:-1], values[:-1], np.diff(values) / np.diff(times)])
+        self._table = constant(self._host_table)
 
-    def values(self, times: Tensor, parameters: Parameters) -> Tensor:
-        knots, levels, slopes = self._table.like(times)
-        piece = (torch.searchsorted(knots, times.contiguous(), right=True) - 1).clamp(min=0)
+    def values(self, times: Any, parameters: Parameters) -> Any:
+        knots, levels, slopes = self._table.like(times) if isinstance(times, Tensor) else self._host_table
+        piece = _library(times).searchsorted(knots[1:], times, side="right")
         return levels[piece] + slopes[piece] * (times - knots[piece])
 
     def check_span(self, start: float, stop: float) -> None:

@@ -40,9 +40,7 @@ class Grid:
         self.cells = tuple(int(count) for count in np.broadcast_to(cells, self.dimensions))
         self.periodic = tuple(bool(wraps) for wraps in np.broadcast_to(periodic, self.dimensions))
         self.variables = variables
-        self.nodes = tuple(
-            count + (not wraps) for count, wraps in zip(self.cells, self.periodic, strict=True)
-        )
+        self.nodes = tuple(count + (not wraps) for count, wraps in zip(self.cells, self.periodic, strict=True))
         self.shape = self.nodes if variables == 1 else (variables, *self.nodes)
         self.size = math.prod(self.shape)
         self.spacing = tuple((self.lengths / self.cells).tolist())

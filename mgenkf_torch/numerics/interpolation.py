@@ -4,11 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch import compiled
 from mgenkf_torch.devices import PerDevice, constant
+from mgenkf_torch.errors import InputError
 from mgenkf_torch.numerics.grid import Grid
-
-# Below this many entries one matrix product beats a gather.
-_DENSE_ENTRIES = 1 << 16
 
 
 def lagrange_weights(targets: np.ndarray | float, points: int) -> np.ndarray:
@@ -22,27 +21,35 @@ def lagrange_weights(targets: np.ndarray | float, points: int) -> np.ndarray:
     return weights
 
 
+@compiled.jit
+def _gather(fields: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(fields)):
+        for output in range(len(indices)):
+            total = 0.0
+            for source in range(indices.shape[1]):
+                total += weights[output, source] * fields[row, indices[output, source]]
+            out[row, output] = total
+
+
 class SparseMap:
     """A linear map on flat fields whose every output is a weighted sum of a few entries."""
 
     def __init__(self, indices: np.ndarray, weights: np.ndarray, inputs: int) -> None:
-        self._picks = bool(((weights != 0).sum(1) == 1).all() and (weights.max(1) == 1).all())
-        self._dense = len(indices) * inputs <= _DENSE_ENTRIES
-        if self._picks:
-            indices = indices[np.arange(len(indices)), weights.argmax(1)]
-        elif self._dense:
-            matrix = np.zeros((inputs, len(indices)))
-            np.add.at(matrix, (indices, np.arange(len(indices))[:, None]), weights)
-            weights = matrix
+        self._inputs = inputs
+        self._host = (indices.astype(np.uintp), weights)
         self._indices = PerDevice(lambda _, device: torch.tensor(indices, device=device))
         self._weights = constant(weights)
 
     def __call__(self, field: Tensor) -> Tensor:
-        if self._picks:
-            return field.index_select(-1, self._indices.like(field))
-        if self._dense:
-            return field @ self._weights.like(field)
-        return (field[..., self._indices.like(field)] * self._weights.like(field)).sum(-1)
+        shape = field.shape
+        if shape[-1] != self._inputs:
+            raise InputError(f"a field has {shape[-1]} values; give {self._inputs}, one per entry of its grid")
+        if not compiled.usable(field):
+            return (field[..., self._indices.like(field)] * self._weights.like(field)).sum(-1)
+        rows = np.ascontiguousarray(field.numpy()).reshape(-1, self._inputs)
+        out = np.empty((len(rows), len(self._host[0])), rows.dtype)
+        _gather(rows, *self._host, out)
+        return torch.from_numpy(out if len(shape) == 2 else out.reshape(*shape[:-1], -1))
 
 
 def _along_axis(grid: Grid, axis: int, positions: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:

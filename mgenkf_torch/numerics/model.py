@@ -26,9 +26,7 @@ def value_of(coefficient: Coefficient, parameters: Parameters) -> Value:
     try:
         return parameters[coefficient]
     except KeyError:
-        raise InputError(
-            f"the model uses '{coefficient}', which has no value; add it to parameters"
-        ) from None
+        raise InputError(f"the model uses '{coefficient}', which has no value; add it to parameters") from None
 
 
 class WatchedParameters(dict[str, Value]):
@@ -80,22 +78,16 @@ class Model(ABC):
         """Raise `InputError` if the model's data does not cover these times."""
         return None
 
-    def advance_flat(
-        self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float
-    ) -> Tensor:
+    def advance_flat(self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float) -> Tensor:
         """`advance` for the filters' flat fields, with parameters of shape `(*batch, member, 1)`."""
         if len(self.grid.shape) == 1:
             return self.advance(state, parameters, start, stop)
         return self.advance(*unflattened(self.grid, state, parameters), start, stop).reshape(state.shape)
 
 
-def unflattened(
-    grid: Grid, state: Tensor, parameters: Mapping[str, Tensor]
-) -> tuple[Tensor, dict[str, Tensor]]:
+def unflattened(grid: Grid, state: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
     ones = (1,) * len(grid.shape)
-    return state.unflatten(-1, grid.shape), {
-        name: value.unflatten(-1, ones) for name, value in parameters.items()
-    }
+    return state.unflatten(-1, grid.shape), {name: value.unflatten(-1, ones) for name, value in parameters.items()}
 
 
 def named_columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:

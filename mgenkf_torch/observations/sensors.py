@@ -28,9 +28,7 @@ class Sensors:
             "give at least one sensor, each with a finite position",
         )
         self.positions = positions.reshape(len(positions), -1)
-        require(
-            np.size(variable) in (1, len(positions)), "give one variable for all sensors, or one for each"
-        )
+        require(np.size(variable) in (1, len(positions)), "give one variable for all sensors, or one for each")
         self.variables = np.broadcast_to(variable, len(positions)).astype(np.int64)
         self._operators: dict[Grid, Operator] = {}
 

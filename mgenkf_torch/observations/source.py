@@ -60,9 +60,7 @@ def checked_std(std: Any, shape: tuple[int, ...]) -> np.ndarray:
     try:
         np.broadcast_to(std, shape)
     except ValueError:
-        raise InputError(
-            f"std has shape {std.shape}; give one number, or one per sensor ({shape[-1]})"
-        ) from None
+        raise InputError(f"std has shape {std.shape}; give one number, or one per sensor ({shape[-1]})") from None
     require(
         (np.isfinite(std) & (std > 0)).all(),
         f"the observations' std is {std.min():g}; give a positive standard deviation",

@@ -76,9 +76,7 @@ class Twin(Source):
         }
 
     def _developed(self, like: Tensor) -> Tensor:
-        noise = Stream(self._seed, "true initial state", like.dtype, like.device).normal(
-            1, self._model.grid.size
-        )
+        noise = Stream(self._seed, "true initial state", like.dtype, like.device).normal(1, self._model.grid.size)
         state, parameters = self._initial.to(like) + self._initial_std * noise, self._parameters(like)
         pieces = math.ceil(self._spin_up / self._interval - 1e-9)
         for index in range(-pieces, 0):
@@ -101,9 +99,7 @@ class Twin(Source):
             states = []
             for index in range(first, min(first + block, self._count)):
                 with torch.no_grad():
-                    state = self._model.advance_flat(
-                        state, parameters, self._time(index), self._time(index + 1)
-                    )
+                    state = self._model.advance_flat(state, parameters, self._time(index), self._time(index + 1))
                 states.append(state)
             self._check_finite(state, self._time(first + len(states)))
             errors = noise.normal(block, len(self.sensors))[..., : len(states), :] * std
@@ -115,9 +111,7 @@ class Twin(Source):
     def _check_finite(self, state: Tensor, time: float) -> None:
         # In a batch, the filter sets aside the one experiment whose readings are lost.
         if not state.isfinite().all(-1).any():
-            raise DivergenceError(
-                f"the true run blew up before t = {time:g}; lower the time step or check the truth"
-            )
+            raise DivergenceError(f"the true run blew up before t = {time:g}; lower the time step or check the truth")
 
     def state_dict(self) -> dict[str, Any]:
         return self._block_start

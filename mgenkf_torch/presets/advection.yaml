@@ -28,7 +28,7 @@ parameters:               # what is estimated: a Gaussian prior, optional lower 
   amplitude:
     mean: 0.025
     std: 5e-4
-    walk: 1e-6            # std of the random step before each analysis
+    walk: 3e-6            # std of the random step before each analysis
 
 truth:                    # makes the observations and scores the run; the filter never sees it
   amplitude: 0.015

@@ -41,9 +41,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     for title in header:
         table.add_column(Text(printable(title)), overflow="fold")
     for row in rows:
-        table.add_row(
-            *(Text(f"{cell:.5g}" if isinstance(cell, float) else printable(str(cell))) for cell in row)
-        )
+        table.add_row(*(Text(f"{cell:.5g}" if isinstance(cell, float) else printable(str(cell))) for cell in row))
     console = Console()
     (console if console.is_terminal else Console(width=200)).print(table)
 

@@ -28,11 +28,7 @@ def plain_tag(name: str) -> str:
 
 def _diverging_palette() -> bytes:
     ramp = np.linspace(-1, 1, 64)[:, None]
-    return (
-        (255 + np.abs(ramp) * (np.where(ramp < 0, [33, 102, 172], [178, 24, 43]) - 255))
-        .astype(np.uint8)
-        .tobytes()
-    )
+    return (255 + np.abs(ramp) * (np.where(ramp < 0, [33, 102, 172], [178, 24, 43]) - 255)).astype(np.uint8).tobytes()
 
 
 class EventFile:
@@ -58,9 +54,7 @@ class EventFile:
 
     def heat_map(self, step: int, tag: str, values: np.ndarray) -> None:
         """A matrix in blue (negative), white and red (positive), with its first row at the bottom."""
-        values = np.nan_to_num(
-            values[:: -(-len(values) // _IMAGE_SIDE), :: -(-values.shape[1] // (2 * _IMAGE_SIDE))]
-        )
+        values = np.nan_to_num(values[:: -(-len(values) // _IMAGE_SIDE), :: -(-values.shape[1] // (2 * _IMAGE_SIDE))])
         levels = (31.5 + 31.5 * values / (np.abs(values).max() or 1)).round().astype(np.uint8)
         image = Image.fromarray(levels[::-1])
         image.putpalette(_diverging_palette())

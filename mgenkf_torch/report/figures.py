@@ -20,17 +20,13 @@ def panels(rows: int, columns: int = 1, width: float = 8, height: float = 2.8) -
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def draw_parameter(
-    axes: Any, dataset: xr.Dataset, name: str, label: str = "mean ± 2 std", truth: bool = True
-) -> None:
+def draw_parameter(axes: Any, dataset: xr.Dataset, name: str, label: str = "mean ± 2 std", truth: bool = True) -> None:
     chosen = dataset.sel(parameter=name)
     mean, std, time = chosen["parameter_mean"], chosen["parameter_std"], dataset["cycle_time"]
     (line,) = axes.plot(time, mean, label=label, linewidth=1.3)
     axes.fill_between(time, mean - 2 * std, mean + 2 * std, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth and "parameter_truth" in chosen and np.isfinite(chosen["parameter_truth"]):
-        axes.axhline(
-            float(chosen["parameter_truth"]), color="black", linestyle="--", linewidth=1, label="truth"
-        )
+        axes.axhline(float(chosen["parameter_truth"]), color="black", linestyle="--", linewidth=1, label="truth")
     axes.set(xlabel="time", ylabel=literal(name))
 
 
@@ -53,9 +49,7 @@ def _plane(figure: Figure, axes: Any, field: xr.DataArray, title: str) -> None:
 def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
     mean, spread, x = last["ensemble_mean"], last["ensemble_spread"], last["x_coarse"]
     if "true_state" in last:
-        axes.plot(
-            last[last["true_state"].dims[0]], last["true_state"], color="black", linewidth=2, label="truth"
-        )
+        axes.plot(last[last["true_state"].dims[0]], last["true_state"], color="black", linewidth=2, label="truth")
     if "fine_state" in last:
         axes.plot(last["x_fine"], last["fine_state"], color="C1", linewidth=1.2, label="fine run")
     axes.plot(x, mean, ".-", color="C0", linewidth=0.8, label="ensemble mean ± 2 std")
@@ -73,9 +67,7 @@ def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
 
 def state_figure(dataset: xr.Dataset) -> Figure:
     last = dataset.isel(time=-1)
-    per_variable = (
-        [last.sel(variable=each) for each in last["variable"].values] if "variable" in last.dims else [last]
-    )
+    per_variable = [last.sel(variable=each) for each in last["variable"].values] if "variable" in last.dims else [last]
     if "y_coarse" in last.dims:
         names = [name for name in ("true_state", "fine_state", "ensemble_mean") if name in last]
         figure, axes = panels(len(per_variable), len(names), width=3.6 * len(names))
@@ -86,9 +78,7 @@ def state_figure(dataset: xr.Dataset) -> Figure:
         figure, axes = panels(len(per_variable), height=3.4)
         for panel, fields in zip(axes[:, 0], per_variable, strict=True):
             _draw_line_state(panel, fields, dataset["sensor_position"].values[:, 0])
-        figure.legend(
-            *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-        )
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"State at t = {float(last['time']):g}")
     return figure
 

@@ -1,28 +1,41 @@
 """Reduces a filter's cycles to the few numbers worth keeping."""
 
+import math
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.inner.base import InnerStep
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.interpolation import SparseMap, interpolation
+from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.report.moments import moments
 
 Table = dict[str, np.ndarray]
 """Columns whose first axis follows the column `time`; the batch axes come next."""
 
-_NUMBERS_PER_CHUNK = 1 << 19
+_NUMBERS_PER_CHUNK = 1 << 17
 
 
-def _mean_and_variance(members: Tensor) -> tuple[Tensor, Tensor]:
-    mean = members.mean(-2, keepdim=True)
-    # Several times faster than `var`, which is not vectorised along this axis.
-    return mean.squeeze(-2), (members - mean).square_().sum(-2) / max(1, members.shape[-2] - 1)
+class _Waiting(NamedTuple):
+    """A cycle without its ensemble, which is reduced while it is still in the processor's cache."""
+
+    time: float
+    moments: Tensor
+    parameters: Tensor
+    fine: Tensor | None
+    psi: Tensor | None
+    truth: Tensor | None
+    reading: Reading
+    departures: Departures | None
+    inner: InnerStep | None
 
 
 def _rms(values: Tensor) -> Tensor:
@@ -40,10 +53,11 @@ class History:
         self.coefficients = self.correction.coefficient_names() if self.correction else []
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
-        self._queue_length = min(
-            64, max(1, _NUMBERS_PER_CHUNK // (estimator.members * estimator.model.grid.size))
-        )
-        self._queue: list[tuple[Cycle, Tensor | None]] = []
+        largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
+        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // largest))
+        self._queue: list[_Waiting] = []
+        self._snapshots: list[dict[str, Tensor]] = []
+        self._snapshot_times: list[float] = []
         self._chunks: dict[str, list[Table]] = defaultdict(list)
         self._last: tuple[Cycle, Tensor | None] | None = None
         self._truth_on: dict[str, SparseMap] = {}
@@ -52,46 +66,61 @@ class History:
             if isinstance(estimator, MGEnKF):
                 grids["fine"] = estimator.fine_model.grid
             self._truth_on = {
-                name: interpolation(truth_grid, grid.coordinates, grid.entry_variables)
-                for name, grid in grids.items()
+                name: interpolation(truth_grid, grid.coordinates, grid.entry_variables) for name, grid in grids.items()
             }
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
         """Returns whether it is time to `flush`."""
-        self._queue.append((cycle, truth))
+        self._last = cycle, truth
+        reduced = moments(cycle.ensemble)
+        psi = cycle.psi if self.coefficients else None
+        self._queue.append(
+            _Waiting(
+                cycle.time,
+                reduced,
+                cycle.parameters,
+                cycle.fine,
+                psi,
+                truth,
+                cycle.reading,
+                cycle.departures,
+                cycle.inner,
+            )
+        )
+        if self._snapshot_due(cycle.time):
+            self._snapshots.append(self._snapshot(cycle, truth))
+            self._snapshot_times.append(cycle.time)
         return len(self._queue) >= self._queue_length
 
     def flush(self) -> dict[str, Table]:
         """Reduce the waiting cycles, and return the new rows of each table."""
-        queue, self._queue = self._queue, []
-        if not queue:
+        cycles, self._queue = self._queue, []
+        if not cycles:
             return {}
-        self._last = queue[-1]
-        cycles = [cycle for cycle, _ in queue]
         new = {
-            "cycle": self._cycle_rows(cycles, [truth for _, truth in queue if truth is not None]),
+            "cycle": self._cycle_rows(cycles),
             "analysis": self._analysis_rows([cycle for cycle in cycles if cycle.departures is not None]),
             "inner": self._inner_rows([cycle for cycle in cycles if cycle.inner is not None]),
-            "snapshot": self._snapshot_rows([entry for entry in queue if self._snapshot_due(entry[0].time)]),
+            "snapshot": self._snapshot_rows(self._snapshot_times, self._snapshots),
         }
+        self._snapshots, self._snapshot_times = [], []
         new = {name: rows for name, rows in new.items() if rows}
         for name, rows in new.items():
             self._chunks[name].append(rows)
         return new
 
     def _snapshot_due(self, time: float) -> bool:
-        passed = np.floor((time - self._next_snapshot) / self.snapshot_interval + 1e-6) + 1
-        self._next_snapshot += max(0.0, float(passed)) * self.snapshot_interval
-        return bool(passed > 0)
+        passed = math.floor((time - self._next_snapshot) / self.snapshot_interval + 1e-6) + 1
+        self._next_snapshot += max(0, passed) * self.snapshot_interval
+        return passed > 0
 
     @staticmethod
-    def _table(cycles: list[Cycle], columns: dict[str, Tensor]) -> Table:
-        arrays = {name: values.numpy(force=True).copy() for name, values in columns.items()}
-        return {"time": np.array([cycle.time for cycle in cycles])} | arrays
+    def _table(times: list[float], columns: dict[str, Tensor]) -> Table:
+        return {"time": np.array(times)} | {name: values.numpy(force=True).copy() for name, values in columns.items()}
 
-    def _cycle_rows(self, cycles: list[Cycle], truths: list[Tensor]) -> Table:
-        mean, variance = _mean_and_variance(torch.stack([cycle.ensemble for cycle in cycles]))
-        theta, theta_variance = _mean_and_variance(torch.stack([cycle.parameters for cycle in cycles]))
+    def _cycle_rows(self, cycles: list[_Waiting]) -> Table:
+        mean, variance = torch.stack([cycle.moments for cycle in cycles], 1)
+        theta, theta_variance = moments(torch.stack([cycle.parameters for cycle in cycles]))
         columns = {
             "parameter_mean": theta,
             "parameter_std": theta_variance.sqrt(),
@@ -99,46 +128,46 @@ class History:
         }
         if self.coefficients:
             psi = torch.stack([cycle.psi for cycle in cycles if cycle.psi is not None])
-            psi, psi_variance = _mean_and_variance(psi[..., : len(self.coefficients)])
+            psi, psi_variance = moments(psi[..., : len(self.coefficients)])
             columns |= {"psi_mean": psi, "psi_std": psi_variance.sqrt()}
-        if truths:
+        if truths := [cycle.truth for cycle in cycles if cycle.truth is not None]:
             truth = torch.stack(truths).squeeze(-2)
             columns["rmse_coarse"] = _rms(mean - self._truth_on["coarse"](truth))
             if "fine" in self._truth_on:
                 fine = torch.stack([cycle.fine for cycle in cycles if cycle.fine is not None]).squeeze(-2)
                 columns["rmse_fine"] = _rms(fine - self._truth_on["fine"](truth))
-        return self._table(cycles, columns)
+        return self._table([cycle.time for cycle in cycles], columns)
 
-    def _analysis_rows(self, cycles: list[Cycle]) -> Table:
+    def _analysis_rows(self, cycles: list[_Waiting]) -> Table:
         if not cycles:
             return {}
         innovation = torch.stack([cycle.departures.innovation for cycle in cycles if cycle.departures])
-        weights = torch.stack([cycle.reading.weights.expand_as(innovation[0]) for cycle in cycles])
+        weights = torch.stack([cycle.reading.weights for cycle in cycles])
+        weights = weights.reshape(len(cycles), *[1] * (innovation.ndim - weights.ndim), *weights.shape[1:]).expand_as(
+            innovation
+        )
         raw = torch.where(weights > 0, innovation / weights, 0)
         count = (weights > 0).sum((-2, -1)).clamp(min=1)
-        return self._table(cycles, {"innovation_rms": (raw.square().sum((-2, -1)) / count).sqrt()})
+        return self._table(
+            [cycle.time for cycle in cycles], {"innovation_rms": (raw.square().sum((-2, -1)) / count).sqrt()}
+        )
 
-    def _inner_rows(self, cycles: list[Cycle]) -> Table:
+    def _inner_rows(self, cycles: list[_Waiting]) -> Table:
         if not cycles:
             return {}
         names = ("mismatch", "accepted", "rejected")
         return self._table(
-            cycles,
-            {
-                f"inner_{name}": torch.stack([getattr(cycle.inner, name) for cycle in cycles])
-                for name in names
-            },
+            [cycle.time for cycle in cycles],
+            {f"inner_{name}": torch.stack([getattr(cycle.inner, name) for cycle in cycles]) for name in names},
         )
 
-    def _snapshot_rows(self, entries: list[tuple[Cycle, Tensor | None]]) -> Table:
-        if not entries:
+    def _snapshot_rows(self, times: list[float], snapshots: list[dict[str, Tensor]]) -> Table:
+        if not snapshots:
             return {}
-        snapshots = [self._snapshot(*entry) for entry in entries]
-        columns = {name: torch.stack([snapshot[name] for snapshot in snapshots]) for name in snapshots[0]}
-        return self._table([cycle for cycle, _ in entries], columns)
+        return self._table(times, {name: torch.stack([each[name] for each in snapshots]) for name in snapshots[0]})
 
     def _snapshot(self, cycle: Cycle, truth: Tensor | None) -> dict[str, Tensor]:
-        mean, variance = _mean_and_variance(cycle.ensemble)
+        mean, variance = moments(cycle.ensemble)
         fields = {"ensemble_mean": mean, "ensemble_spread": variance.sqrt()}
         if cycle.fine is not None:
             fields["fine_state"] = cycle.fine.squeeze(-2)
@@ -152,9 +181,7 @@ class History:
     def table(self, name: str) -> Table:
         chunks = self._chunks[name]
         if len(chunks) > 1:
-            chunks[:] = [
-                {column: np.concatenate([chunk[column] for chunk in chunks]) for column in chunks[0]}
-            ]
+            chunks[:] = [{column: np.concatenate([chunk[column] for chunk in chunks]) for column in chunks[0]}]
         return chunks[0] if chunks else {}
 
     def tables(self) -> dict[str, Table]:
@@ -163,10 +190,8 @@ class History:
         tables = {name: self.table(name) for name in list(self._chunks) if self._chunks[name]}
         kept = tables.get("snapshot")
         if self._last is not None and (kept is None or kept["time"][-1] != self._last[0].time):
-            last = self._snapshot_rows([self._last])
-            tables["snapshot"] = (
-                {name: np.concatenate([kept[name], last[name]]) for name in last} if kept else last
-            )
+            last = self._snapshot_rows([self._last[0].time], [self._snapshot(*self._last)])
+            tables["snapshot"] = {name: np.concatenate([kept[name], last[name]]) for name in last} if kept else last
         return tables
 
     def state_dict(self) -> dict[str, Any]:

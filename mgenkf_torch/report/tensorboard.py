@@ -53,7 +53,7 @@ class RunLog:
             slots = np.floor((table["time"] - self._start) / self._length * _POINTS + 1e-6)
             for row in np.flatnonzero(np.diff(slots, prepend=self._logged.get(name, -1.0)) > 0):
                 step = self._cycles + 1 + int(times.searchsorted(table["time"][row]))
-                if scalars := self._scalars(name, table, row):
+                if scalars := self._scalars(name, table, int(row)):
                     self.events.scalars(step, scalars)
             self._logged[name] = slots[-1]
         self._cycles += len(times)
@@ -91,9 +91,7 @@ class RunLog:
             if name.startswith("correction_") or name in ("fine_state", "ensemble_mean")
         }
         if "true_state" in snapshots:
-            fields["fields/error"] = (
-                snapshots.get("fine_state", snapshots["ensemble_mean"]) - snapshots["true_state"]
-            )
+            fields["fields/error"] = snapshots.get("fine_state", snapshots["ensemble_mean"]) - snapshots["true_state"]
         for tag, values in fields.items():
             grid = next(grid for grid in grids if grid.size == values.shape[-1])
             first = values.reshape(len(values), grid.variables, *grid.nodes)[:, 0]

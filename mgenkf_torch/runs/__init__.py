@@ -1,0 +1,1 @@
+"""Whole runs: the loop that feeds a filter and keeps what it yields."""

@@ -1,0 +1,166 @@
+"""Feeds a filter from a source, and passes its cycles on to history, TensorBoard and progress."""
+
+import contextlib
+import gc
+import math
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mgenkf_torch.compiled import compile_seconds
+from mgenkf_torch.errors import DivergenceError, require, require_count
+from mgenkf_torch.filters.enkf import EnKF
+from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.observations.source import Source
+from mgenkf_torch.report.console import progress_bar
+from mgenkf_torch.report.dataset import build_dataset
+from mgenkf_torch.report.history import History, Table
+from mgenkf_torch.report.summary import summarise
+from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.result import Result
+
+# Below this many values in an ensemble, torch's threads cost more than they give.
+_SMALL_ENSEMBLE = 30_000
+
+
+@contextlib.contextmanager
+def tuned_for(values: int) -> Iterator[None]:
+    """Process settings for a long loop over an ensemble of this many values."""
+    before = torch.get_num_threads()
+    # A full collection would walk the million objects that importing torch leaves.
+    gc.freeze()
+    torch.set_num_threads(1 if values < _SMALL_ENSEMBLE else before)
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        torch.set_num_threads(before)
+
+
+class Assimilation:
+    """One filter, or one batch of them, on its way to `end_time`."""
+
+    def __init__(
+        self,
+        estimator: EnKF,
+        source: Source,
+        end_time: float | None = None,
+        snapshots: int = 100,
+        average_from: float | None = None,
+    ) -> None:
+        require_count("snapshots", snapshots)
+        self.estimator, self.source, self.average_from = estimator, source, average_from
+        self.start_time = estimator.time
+        self.end_time = source.end_time if end_time is None else min(end_time, source.end_time)
+        require(
+            source.has_readings(self.start_time, self.end_time),
+            f"no observation lies between t = {self.start_time:g} and {self.end_time:g}; check the start and end times",
+        )
+        require(
+            average_from is None or average_from <= self.end_time,
+            f"average_from is {average_from}, after the end at {self.end_time:g}; lower it",
+        )
+        models = [estimator.model, *([estimator.fine_model] if isinstance(estimator, MGEnKF) else [])]
+        for model in models:
+            model.check_span(self.start_time, self.end_time)
+            source.sensors.on(model.grid)
+        self._grids = [model.grid for model in models]
+        self.history = History(estimator, source.truth_grid, (self.end_time - self.start_time) / snapshots or 1.0)
+        self.seconds = 0.0
+        self._logs: list[Any] = []
+
+    def log_to(self, directories: Sequence[Path]) -> None:
+        """Write TensorBoard events, one directory per experiment."""
+        from mgenkf_torch.report.tensorboard import RunLog
+
+        names, span = list(self.estimator.parameters), (self.start_time, self.end_time)
+        self._logs = [
+            RunLog(path, names, self.history.coefficients, span, self.estimator.cycles) for path in directories
+        ]
+
+    def run(self, progress: bool = False) -> None:
+        estimator, like = self.estimator, self.estimator.ensemble
+        # A reading at the very start is assimilated, unless this run has already seen it.
+        after = estimator.time if estimator.cycles else math.nextafter(estimator.time, -math.inf)
+        last = self.end_time + 1e-9 * (self.end_time - self.start_time)
+        began = time.perf_counter() - compile_seconds() - self.seconds
+        try:
+            with torch.no_grad(), tuned_for(like.numel()), progress_bar("assimilating", progress) as report:
+                for reading, truth in self.source.readings(after, like):
+                    if reading.time > last:
+                        break
+                    if self.history.add(estimator.step(reading), truth):
+                        self._publish()
+                        report((reading.time - self.start_time) / (last - self.start_time or 1))
+                report(1.0)
+        finally:
+            self._publish()
+            for log in self._logs:
+                log.events.close()
+            self.seconds = time.perf_counter() - compile_seconds() - began
+
+    def _of_experiment(self, table: Table, index: int) -> Table:
+        if not self.estimator.batch:
+            return table
+        return {name: values if name == "time" else values[:, index] for name, values in table.items()}
+
+    def _publish(self) -> None:
+        new = self.history.flush()
+        for index, log in enumerate(self._logs if new else ()):
+            log.rows({name: self._of_experiment(table, index) for name, table in new.items()})
+            if log.pictures_due(self.estimator.time) and (snapshots := self.history.table("snapshot")):
+                log.pictures(self._of_experiment(snapshots, index), self._grids)
+
+    def results(self) -> list[Result]:
+        """One result per experiment, up to where it got."""
+        dataset = build_dataset(self.history.tables(), self.estimator, self.source)
+        health, results = self.estimator.health, []
+        for index, replaced in enumerate(health.replaced):
+            own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
+            summary = summarise(own, self.start_time, self.average_from)
+            summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
+            if index in health.failures:
+                summary["failure"] = health.failures[index]
+            results.append(Result(summary, own))
+        return results
+
+    def run_and_save(self, out: Path | None, progress: bool, figures: bool = True) -> Result:
+        """Run a single experiment. If it blows up, what it had reached is saved before the error."""
+        try:
+            self.run(progress)
+        except DivergenceError as error:
+            self.estimator.health.failures.setdefault(0, str(error))
+            if out is not None:
+                self.results()[0].save(out, figures=figures)
+            raise
+        (result,) = self.results()
+        if out is not None:
+            result.save(out, figures=figures)
+        return result
+
+
+def assimilate(
+    estimator: EnKF,
+    observations: Source,
+    *,
+    end_time: float | None = None,
+    snapshots: int = 100,
+    average_from: float | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Run a filter through the observations, up to `end_time` or their end.
+
+    With `out`, TensorBoard events are written there as it runs, and results and figures at the end.
+    """
+    require(not estimator.batch, "assimilate takes a single seed; for many use sweep, or call step in a loop")
+    assimilation = Assimilation(estimator, observations, end_time, snapshots, average_from)
+    if out is not None:
+        out = Path(out)
+        prepare(out, overwrite)
+        assimilation.log_to([out / "tensorboard"])
+    return assimilation.run_and_save(out, progress)

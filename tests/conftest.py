@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+from mgenkf_torch import compiled
+
+# Test workers share the cores; spinning thread pools would fight over them.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["compiled", "torch"])
+def either_path(request, monkeypatch):
+    """Runs a test on the CPU's short cuts, and on the torch code that a GPU uses."""
+    monkeypatch.setattr(compiled, "enabled", request.param == "compiled")
+
+
+@pytest.fixture
+def outside_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the outside data is not here")
+    return folder
