@@ -26,7 +26,7 @@ def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.devi
 
 def as_array(values: Any) -> np.ndarray:
     """A float64 copy on the host, so that the caller's data is never shared or changed."""
-    return np.array(values.detach().cpu() if isinstance(values, Tensor) else values, dtype=np.float64)
+    return np.array(values.numpy(force=True) if isinstance(values, Tensor) else values, dtype=np.float64)
 
 
 class PerDevice(Generic[Built]):
