@@ -1,5 +1,7 @@
 """The paper's method on the paper's cases: the bias without the inner loop, and what its EnKF removes."""
 
+import itertools
+
 import numpy as np
 from study import ADVECTION_CASES, main, relative_errors, summaries
 
@@ -37,9 +39,9 @@ def two_frequencies(seed):
         "parameters.slow": {"mean": 0.02, "std": 0.005, "walk": 1e-6},
         "truth.slow": 0.01,
     }
-    for method in ("none", "enkf"):
-        runs = summaries("advection", second | {"inner.method": method}, [seed, seed + 1])
-        print(method, *(f"{name} {relative_errors(runs, name).round(1)}%" for name in ("amplitude", "slow")))
+    for dx, method in itertools.product((0.0625, 0.1, 0.125), ("none", "enkf", "iterated")):
+        runs = summaries("advection", second | {"inner.method": method, "grid.coarse_dx": dx}, [seed, seed + 1])
+        print(dx, method, *(f"{name} {relative_errors(runs, name).round(1)}%" for name in ("amplitude", "slow")))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.backends.adjoint import AdjointStepper
 from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.fused import FusedStepper
 from mgenkf_torch.backends.structure import structure_of
@@ -40,10 +41,12 @@ def _on_host(value: Any) -> Any:
 class StencilModel(Model):
     """Runs `scheme` on a one-dimensional grid in steps of at most `dt`.
 
-    `backend` is `conv1d` (any device, differentiable), `fused` (CPU) or `auto`.
+    `backend` is `conv1d` (any device, gradients of any order), `fused` (CPU, first-order gradients)
+    or `auto`, which is `fused` on a CPU.
     """
 
     dt: float
+    accepts_many_starts = True
 
     def __init__(self, scheme: Scheme, grid: Grid, dt: float, *, backend: str = "auto") -> None:
         require(len(grid.shape) == 1, "a stencil scheme needs a one-dimensional grid of one variable")
@@ -79,9 +82,9 @@ class StencilModel(Model):
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         self.check_span(start, stop)
-        return self._advance(state, parameters, start, stop - start)
+        return self.advance_by(state, parameters, start, stop - start)
 
-    def _advance(self, state: Tensor, parameters: Parameters, start: float | Tensor, duration: float) -> Tensor:
+    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
         if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
             raise InputError(
                 f"the state is {state.dtype} of shape {tuple(state.shape)}; "
@@ -90,27 +93,27 @@ class StencilModel(Model):
         steps, dt = split_interval(duration, self.dt)
         if steps == 0:
             return state.clone()
-        needs_gradient = torch.is_grad_enabled() and any(
-            isinstance(value, Tensor) and value.requires_grad for value in (state, *parameters.values())
-        )
-        stepper = self._stepper(state, parameters, dt, needs_gradient)
-        if isinstance(stepper, FusedStepper):
+        recording = torch.is_grad_enabled()
+        through_parameters = recording and any(getattr(each, "requires_grad", False) for each in parameters.values())
+        stepper = self._stepper(state, parameters, dt, through_parameters or (recording and state.requires_grad))
+        if isinstance(stepper, FusedStepper) and not through_parameters:
             return stepper(state, steps, *self._host_end_values(parameters, start, steps, dt))
         return stepper(state, steps, *self._end_values(state, parameters, start, steps, dt))
 
     def _end_values(
-        self, state: Tensor, parameters: Parameters, start: float | Tensor, steps: int, dt: float
+        self, state: Tensor, parameters: Parameters, start: Any, steps: int, dt: float
     ) -> list[Tensor | None]:
         # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
         dtype = torch.float32 if state.device.type == "mps" else torch.float64
-        times = torch.arange(1, steps + 1, dtype=dtype, device=state.device) * dt + start
+        times = torch.arange(1, steps + 1, dtype=dtype, device=state.device) * dt
+        times = times + (times.new_tensor(start) if isinstance(start, np.ndarray) else start)
         return [end.values(times, parameters).to(state.dtype) if end else None for end in self._ends]
 
-    def _host_end_values(self, parameters: Parameters, start: float | Tensor, steps: int, dt: float) -> list[Any]:
+    def _host_end_values(self, parameters: Parameters, start: Any, steps: int, dt: float) -> list[Any]:
         """The same values from NumPy, which is several times quicker on arrays this small."""
         if self.grid.periodic[0]:
             return [None, None]
-        times = _step_offsets(steps, dt) + _on_host(start)
+        times = _step_offsets(steps, dt) + start
         values = {name: _on_host(value) for name, value in parameters.items()}
         return [end.values(times, values) if end else None for end in self._ends]
 
@@ -127,23 +130,29 @@ class StencilModel(Model):
                 f"{self.grid.size} nodes are too few for this scheme; use {structure.fewest_nodes} or more"
             )
         learnable = any(isinstance(value, Tensor) and value.requires_grad for value in terms.values())
-        fused = self._uses_fused(state, needs_gradient or (recording and learnable))
-        stepper = (FusedStepper if fused else Conv1dStepper)(structure, terms, state)
-        if not watched.read and not learnable:
+        stepper: Stepper
+        if not self._uses_fused(state):
+            stepper = Conv1dStepper(structure, terms, state)
+        elif needs_gradient or (recording and learnable):
+            stepper = AdjointStepper(structure, terms, state)
+        else:
+            stepper = FusedStepper(structure, terms, state)
+        # A model with extra terms lives for one ψ, so keeping their graph is safe.
+        if not watched.read and (self._extra is not None or not learnable):
             self._reusable = key, stepper
         return stepper
 
-    def _uses_fused(self, state: Tensor, needs_gradient: bool) -> bool:
-        possible = state.device.type == "cpu" and state.dtype in (torch.float32, torch.float64) and not needs_gradient
+    def _uses_fused(self, state: Tensor) -> bool:
+        possible = state.is_cpu and state.dtype in (torch.float32, torch.float64)
         if self.backend == "fused" and not possible:
-            raise InputError("backend 'fused' runs on the CPU and gives no gradients; use backend=auto or conv1d")
+            raise InputError("backend 'fused' needs float64 or float32 on the CPU; use backend=auto or device=cpu")
         return possible and self.backend != "conv1d"
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a time step at which short waves grow, and a parameter that nothing reads."""
         watched = WatchedParameters(parameters)
         terms = self.terms(watched, self.dt)
-        self._uses_fused(state, needs_gradient=False)
+        self._uses_fused(state)
         self._end_values(state, watched, 0.0, 1, self.dt)
         for name in sorted(set(parameters) - watched.read):
             raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")

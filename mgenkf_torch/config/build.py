@@ -23,6 +23,7 @@ from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.filters.parameters import Parameter
 from mgenkf_torch.inner.enkf import InnerEnKF
+from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.source import Source
 
@@ -51,7 +52,9 @@ def _inner_options(config: Config, coarse: Model) -> dict[str, Any]:
     sensors = placed_sensors(config.inner.sensors, coarse.grid, "inner.sensors")
     return {
         "correction": Legendre(coarse, config.correction.legendre.order),
-        "inner": InnerEnKF(start=config.inner.start, sensors=sensors, **config.inner.enkf.model_dump()),
+        "inner": {"enkf": InnerEnKF, "iterated": Iterated}[config.inner.method](
+            start=config.inner.start, sensors=sensors, **getattr(config.inner, config.inner.method).model_dump()
+        ),
     }
 
 
@@ -71,7 +74,14 @@ def _filter(configs: Sequence[Config], coarse: Model, fine: Model) -> EnKF:
         "device": config.device,
     }
     if config.filter == "mgenkf":
-        return MGEnKF(fine, coarse, initial_field(config, fine.grid), **_inner_options(config, coarse), **options)
+        return MGEnKF(
+            fine,
+            coarse,
+            initial_field(config, fine.grid),
+            bias=config.outer.bias,
+            **_inner_options(config, coarse),
+            **options,
+        )
     require(config.inner.method == "none", f"filter={config.filter} has no inner loop; set inner.method=none")
     model = fine if config.filter == "fine-enkf" else coarse
     return DualEnKF(model, initial_field(config, model.grid), **options)

@@ -130,6 +130,7 @@ class OuterConfig(Section):
     every: Count = 1
     reforecast: bool = True
     sampled_covariance: bool = False
+    bias: Literal["auto", "subtract", "widen", "ignore"] = "auto"
 
 
 class InnerEnKFConfig(Section):
@@ -140,6 +141,12 @@ class InnerEnKFConfig(Section):
     step_limit: Positive = 0.01
 
 
+class IteratedConfig(Section):
+    horizon: Count = 64
+    replay: Count = 128
+    weights: Literal["last-layer", "all"] = "last-layer"
+
+
 class SurrogateSensorsConfig(Section):
     region: Span | list[Span] | None = None
     stride: Count = 1
@@ -147,10 +154,11 @@ class SurrogateSensorsConfig(Section):
 
 
 class InnerConfig(Section):
-    method: Literal["none", "enkf"] = "none"
+    method: Literal["none", "enkf", "iterated", "gradient"] = "none"
     start: float | None = None
     sensors: SurrogateSensorsConfig = SurrogateSensorsConfig()
     enkf: InnerEnKFConfig = InnerEnKFConfig()
+    iterated: IteratedConfig = IteratedConfig()
 
 
 class LegendreConfig(Section):

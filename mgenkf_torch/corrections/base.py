@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.numerics.model import Model, Parameters
 
 
 class Correction(nn.Module, ABC):
@@ -51,6 +52,26 @@ class Correction(nn.Module, ABC):
     @abstractmethod
     def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """For each entry of ψ, a change that would count as large."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """What it takes, beside the model and the weights, to build this correction again."""
+
+    def fitted(self, last_layer_only: bool) -> Tensor:
+        """The indices of ψ that an inner method may change."""
+        return torch.arange(len(self.flat_weights()))
+
+    def untrained(self, psi: Tensor) -> bool:
+        """Whether ψ still waits for `calibrated`."""
+        return False
+
+    def calibrated(self, psi: Tensor, fields: Tensor, parameters: Mapping[str, Tensor], drift: Tensor) -> Tensor:
+        """ψ scaled to sample `fields` and `parameters`, and to the model's error per unit time, `drift`."""
+        return psi
+
+    def increment(self, psi: Tensor, state: Tensor, parameters: Parameters) -> Tensor | None:
+        """What is added to the state outside the scheme's steps, if anything."""
+        return None
 
     def project(self, psi: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """A nearby ψ that keeps the scheme within its stable bounds."""

@@ -1,6 +1,7 @@
 """The paper's correction: α(x) and γ(x) as Legendre series."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -51,6 +52,9 @@ class Legendre(Correction):
     def profiles(self, psi: Tensor) -> dict[str, Tensor]:
         basis = self._basis.like(psi)
         return {name: part @ basis for name, part in zip(self.terms, self._by_term(psi), strict=True)}
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "legendre", "order": self.order, "terms": self.terms}
 
     def coefficient_names(self) -> list[str]:
         return [f"{name}_{degree}" for name in self.terms for degree in range(self.order + 1)]

@@ -22,3 +22,6 @@ class Cycle:
     fine: Tensor | None = None
     psi: Tensor | None = None
     inner: InnerStep | None = None
+    state_variance: Tensor | None = None
+    parameter_bias: Tensor | None = None
+    """What the coarse model's remaining error adds to the ensemble's own spread, `(*batch, 1, ...)`."""

@@ -56,6 +56,7 @@ class EnKF:
         self._analysis = analysis or Stochastic()
         self._cadence = Cadence(start, every)
         self._reforecast = False
+        self._parameters_follow_fine = False
         self._forecaster = model
         self._streams = {
             purpose: Stream(seed, purpose, dtype, device, centred=True)
@@ -121,7 +122,10 @@ class EnKF:
         first = forecast = self._forecast(reading)
         first_departures = departures = departures_from(reading, observe(forecast), perturbations)
         if self._space.names:
+            if self._parameters_follow_fine and fine_innovation is not None:
+                departures = Departures(departures.anomalies, fine_innovation, perturbations)
             self._theta = self._space.bounded(self._analysis.update(self._theta, departures)[0])
+            departures = first_departures
             if self._reforecast:
                 forecast = self._forecast(reading)
                 departures = departures_from(reading, observe(forecast), perturbations)

@@ -5,9 +5,12 @@ from typing import Any
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import require, require_choice
+from mgenkf_torch.filters.discrepancy import Discrepancy
+from mgenkf_torch.inner.enkf import InnerEnKF
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import DualEnKF
+from mgenkf_torch.filters.fading import faded
 from mgenkf_torch.filters.health import Repair
 from mgenkf_torch.inner.base import InnerMethod, InnerProblem, Transition
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
@@ -19,7 +22,13 @@ class MGEnKF(DualEnKF):
     """A dual EnKF on the `coarse` model whose gain also corrects one run of the `fine` model.
 
     `initial` is given on the fine grid. The `correction` is added to the coarse model; `inner`
-    fits it to the fine run, and without `inner` it stays as it is. Other arguments as for `DualEnKF`.
+    fits it to the fine run, and without `inner` it stays as it is.
+
+    `bias` treats what the coarse model still gets wrong. `subtract` takes it out of the parameter
+    update, by using the fine run's innovation, and widens the spread by its size. `widen` leaves it
+    in and adds the shift it causes to the reported spread. `ignore` is the paper's method. `auto`
+    is `ignore` without a correction or with `InnerEnKF`, else `subtract`. Other arguments as for
+    `DualEnKF`.
     """
 
     def __init__(
@@ -30,6 +39,7 @@ class MGEnKF(DualEnKF):
         *,
         correction: Correction | None = None,
         inner: InnerMethod | None = None,
+        bias: str = "auto",
         **options: Any,
     ) -> None:
         require(correction is not None or inner is None, "an inner loop needs something to fit; pass a correction")
@@ -37,6 +47,9 @@ class MGEnKF(DualEnKF):
             correction is None or correction.model is coarse,
             "the correction belongs to another model; build it from the coarse model",
         )
+        require_choice("bias", bias, ("auto", "subtract", "widen", "ignore"))
+        if bias == "auto":
+            bias = "ignore" if correction is None or isinstance(inner, InnerEnKF) else "subtract"
         self.fine_model, self.correction = fine, correction
         self.transfer = Transfer(fine.grid, coarse.grid)
         field = flat_field(initial, fine.grid)
@@ -48,12 +61,14 @@ class MGEnKF(DualEnKF):
         mean = self._theta.mean(-2, keepdim=True)
         if not self._state.is_meta:
             fine.check(*unflattened(fine.grid, self._fine, self._named(mean)))
+        self._parameters_follow_fine = bias == "subtract"
+        self._discrepancy = None if bias == "ignore" else Discrepancy()
         self._psi: Tensor | None = None
         self._fitter = None
         if correction is not None:
             psi = correction.flat_weights().detach().to(self._state).expand(*self.batch, 1, -1)
             if inner is not None:
-                problem = InnerProblem(correction, self._space.names, self.members, self.seed)
+                problem = InnerProblem(correction, self._space.names, self._space.prior_std, self.members, self.seed)
                 self._fitter = inner.fitter(problem, self._state)
                 psi = self._fitter.first_psi(psi, mean)
             self._use(psi)
@@ -75,8 +90,17 @@ class MGEnKF(DualEnKF):
         if reading.time > self.time:
             forecast = self.fine_model.advance_flat(initial, self._named(mean), self.time, reading.time)
             forecast = self.health.checked_fine(forecast, initial, reading)
+        discrepancy, theta = self._discrepancy, self._theta
+        if discrepancy is not None:
+            reading = discrepancy.widened(reading)
         innovation = reading.whiten(reading.values - reading.sensors.on(self.fine_model.grid)(forecast))
         members, departures, increment = self._step_ensemble(reading, innovation)
+        if discrepancy is not None and discrepancy.due(self.cycles, departures is not None):
+            self._measure(discrepancy, reading, members.mean(-2, keepdim=True), forecast)
+            if departures is not None and self._space.names:
+                if not self._parameters_follow_fine:
+                    discrepancy.measure_bias(theta, departures, innovation)
+                self._fade(discrepancy)
         self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
         step = None
         if self._fitter is not None and self._psi is not None and reading.time > self.time:
@@ -85,9 +109,20 @@ class MGEnKF(DualEnKF):
             step = self._fitter.visit(self._psi, transition, members)
             if step is not None and step.psi is not self._psi:
                 self._use(step.psi)
-        return self._finish(
-            Cycle(reading.time, self._state, self._theta, reading, departures, self._fine, self._psi, step)
+        cycle = Cycle(reading.time, self._state, self._theta, reading, departures, self._fine, self._psi, step)
+        if discrepancy is not None:
+            cycle.state_variance, cycle.parameter_bias = discrepancy.state_variance, discrepancy.parameter_bias
+        return self._finish(cycle)
+
+    def _fade(self, discrepancy: Discrepancy) -> None:
+        self._state, theta = faded(
+            self._state, self._theta, self._space.prior_std, discrepancy.faded_at, discrepancy.analyses
         )
+        self._theta, discrepancy.faded_at = self._space.bounded(theta), discrepancy.analyses
+
+    def _measure(self, discrepancy: Discrepancy, reading: Reading, coarse: Tensor, fine: Tensor) -> None:
+        at_sensors = reading.sensors.on(self.model.grid)(coarse) - reading.sensors.on(self.fine_model.grid)(fine)
+        discrepancy.measure(coarse - self.transfer.restrict(fine), at_sensors)
 
     def _replace_members(self, repair: Repair) -> None:
         super()._replace_members(repair)
@@ -96,7 +131,8 @@ class MGEnKF(DualEnKF):
 
     def state_dict(self) -> dict[str, Any]:
         inner = self._fitter.state_dict() if self._fitter else None
-        return super().state_dict() | {"fine": self._fine, "psi": self._psi, "inner": inner}
+        discrepancy = self._discrepancy.state_dict() if self._discrepancy else None
+        return super().state_dict() | {"fine": self._fine, "psi": self._psi, "inner": inner, "discrepancy": discrepancy}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
@@ -105,3 +141,5 @@ class MGEnKF(DualEnKF):
             self._use(state["psi"].to(self._state))
         if self._fitter is not None:
             self._fitter.load_state_dict(state["inner"])
+        if self._discrepancy is not None:
+            self._discrepancy = Discrepancy(**state["discrepancy"])

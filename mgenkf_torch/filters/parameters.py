@@ -64,7 +64,7 @@ class ParameterSpace:
             values = [np.broadcast_to(as_array(getattr(prior, field)), batch) for prior in priors]
             return like.new_tensor(np.stack(values, -1) if values else np.zeros((*batch, 0))).unsqueeze(-2)
 
-        self._mean, self._std, self._walk = columns("mean"), columns("std"), columns("walk")
+        self._mean, self.prior_std, self._walk = columns("mean"), columns("std"), columns("walk")
         self._walks = any(np.any(as_array(prior.walk)) for prior in priors)
         self.bounded = Bounds([prior.lower for prior in priors], [prior.upper for prior in priors], like)
 
@@ -72,7 +72,7 @@ class ParameterSpace:
         """A sample with exactly the prior's mean and spread, unless the bounds fold it."""
         noise = stream.normal(members, len(self.names))
         spread = (noise.square().sum(-2, keepdim=True) / (members - 1)).sqrt()
-        return self.bounded(self._mean + self._std * noise / spread)
+        return self.bounded(self._mean + self.prior_std * noise / spread)
 
     def walked(self, values: Tensor, stream: Stream) -> Tensor:
         if not self._walks:

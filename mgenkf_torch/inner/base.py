@@ -29,6 +29,7 @@ class InnerProblem:
 
     correction: Correction
     parameter_names: Sequence[str]
+    prior_std: Tensor
     members: int
     seed: Seed
 

@@ -62,6 +62,9 @@ class Model(ABC):
     dt: float | None = None
     """The longest time step, if the model has one."""
 
+    accepts_many_starts = False
+    """Whether `advance_by` takes an array of start times, one per entry of the state's first axis."""
+
     @abstractmethod
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         """The state at `stop`, as a new tensor.
@@ -69,6 +72,9 @@ class Model(ABC):
         `state` is `(*batch, member, *grid.shape)`. A parameter is a number or a tensor that
         broadcasts against the state.
         """
+
+    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
+        return self.advance(state, parameters, start, start + duration)
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Raise `InputError` if a run from this ensemble cannot work. By default all can."""

@@ -49,7 +49,7 @@ outer:                    # estimates state and parameters from the observations
   start: 10               # until then only the inner loop runs
 
 inner:                    # fits the correction to the fine run
-  method: enkf            # none, or enkf (the paper's)
+  method: iterated        # or none, enkf (the paper's), gradient
   enkf:
     every: 1              # cycles between updates
 

@@ -47,7 +47,7 @@ outer:                    # estimates state and parameters from the observations
   start: 40               # until then only the inner loop runs
 
 inner:                    # fits the correction to the fine run
-  method: enkf            # none, or enkf (the paper's)
+  method: iterated        # or none, enkf (the paper's), gradient
   enkf:
     every: 10             # cycles between updates
 

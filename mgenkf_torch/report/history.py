@@ -36,6 +36,16 @@ class _Waiting(NamedTuple):
     reading: Reading
     departures: Departures | None
     inner: InnerStep | None
+    state_variance: Tensor | None
+    parameter_bias: Tensor | None
+
+
+def _stacked_or_zero(rows: list[Tensor | None]) -> Tensor | float:
+    """Once a row is there, all later ones are."""
+    if rows[-1] is None:
+        return 0.0
+    zero = torch.zeros_like(rows[-1])
+    return torch.stack([zero if row is None else row for row in rows]).squeeze(-2)
 
 
 def _rms(values: Tensor) -> Tensor:
@@ -85,6 +95,8 @@ class History:
                 cycle.reading,
                 cycle.departures,
                 cycle.inner,
+                cycle.state_variance,
+                cycle.parameter_bias,
             )
         )
         if self._snapshot_due(cycle.time):
@@ -121,6 +133,8 @@ class History:
     def _cycle_rows(self, cycles: list[_Waiting]) -> Table:
         mean, variance = torch.stack([cycle.moments for cycle in cycles], 1)
         theta, theta_variance = moments(torch.stack([cycle.parameters for cycle in cycles]))
+        variance = variance + _stacked_or_zero([cycle.state_variance for cycle in cycles])
+        theta_variance = theta_variance + _stacked_or_zero([cycle.parameter_bias for cycle in cycles]) ** 2
         columns = {
             "parameter_mean": theta,
             "parameter_std": theta_variance.sqrt(),
@@ -168,6 +182,8 @@ class History:
 
     def _snapshot(self, cycle: Cycle, truth: Tensor | None) -> dict[str, Tensor]:
         mean, variance = moments(cycle.ensemble)
+        if cycle.state_variance is not None:
+            variance = variance + cycle.state_variance.squeeze(-2)
         fields = {"ensemble_mean": mean, "ensemble_spread": variance.sqrt()}
         if cycle.fine is not None:
             fields["fine_state"] = cycle.fine.squeeze(-2)

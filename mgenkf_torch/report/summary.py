@@ -32,14 +32,13 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
         levels = [level for level in ("coarse", "fine") if f"rmse_{level}" in dataset]
         summary["rmse"] = {level: float(averaged(f"rmse_{level}")) for level in levels}
     summary["spread"] = float(averaged("spread"))
-    profiles = [str(name) for name in dataset.data_vars if str(name).startswith("correction_")]
-    if profiles:
-        summary["correction"] = {
-            name.removeprefix("correction_"): {
-                key: float(getattr(dataset[name].values[-1], key)()) for key in ("mean", "min", "max")
+    for name in map(str, dataset.data_vars):
+        if name.startswith("correction_"):
+            profile = dataset[name].values[dataset["time"].values >= average_from].mean(0)
+            statistics = {"mean": profile.mean(), "min": profile.min(), "max": profile.max()}
+            summary.setdefault("correction", {})[name.removeprefix("correction_")] = {
+                key: float(value) for key, value in statistics.items()
             }
-            for name in profiles
-        }
     return summary | {
         "cycles": len(times),
         "end_time": float(times[-1]),

@@ -1,0 +1,28 @@
+"""A model with an increment added at regular times."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from mgenkf_torch.numerics.model import Model, Parameters
+
+
+class IncrementedModel(Model):
+    """Calls `add(state, parameters, fraction)` about every `period`; a shorter piece gets its `fraction`."""
+
+    def __init__(self, model: Model, period: float, add: Callable[[Tensor, Parameters, float], Tensor]) -> None:
+        self.grid, self.dt, self.accepts_many_starts = model.grid, model.dt, model.accepts_many_starts
+        self._model, self._period, self._add = model, period, add
+
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        self._model.check_span(start, stop)
+        return self.advance_by(state, parameters, start, stop - start)
+
+    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
+        pieces = max(1, round(duration / self._period))
+        length = duration / pieces
+        for piece in range(pieces):
+            state = self._model.advance_by(state, parameters, start + piece * length if piece else start, length)
+            state = self._add(state, parameters, length / self._period)
+        return state

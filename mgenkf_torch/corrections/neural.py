@@ -1,0 +1,230 @@
+"""A neural network's increment, added to any model."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mgenkf_torch.backends.stencil_model import StencilModel
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.incremented import IncrementedModel
+from mgenkf_torch.corrections.legendre import Legendre
+from mgenkf_torch.corrections.network import ConvNet
+from mgenkf_torch.devices import constant
+from mgenkf_torch.errors import InputError, require, require_count, require_positive
+from mgenkf_torch.numerics.boundaries import Prescribed
+from mgenkf_torch.numerics.model import Model, Parameters, value_of
+
+_CALIBRATION = ("shift", "scale", "output_scale")
+
+
+class Neural(Correction):
+    """Adds a network's output to the state after each `interval` of time, or after each step if that is `None`.
+
+    The net maps `(sample, input, *nodes)` to `(sample, output, *nodes)`. Its inputs are the
+    normalised variables, then one channel per axis if `position`, then one per name in
+    `parameters`. Its outputs are an increment per variable or, if `conservative`, a flux per axis
+    and variable. `net` defaults to a small convolutional one of the given `width`, `depth` and
+    `kernel`. `base` is a Legendre correction underneath. The correction is zero at the start.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        interval: float | None,
+        *,
+        net: nn.Module | None = None,
+        base: Legendre | None = None,
+        position: bool = False,
+        parameters: Sequence[str] = (),
+        conservative: bool = False,
+        width: int = 16,
+        depth: int = 2,
+        kernel: int = 7,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(model)
+        grid = model.grid
+        period = model.dt if interval is None else interval
+        if period is None:
+            raise InputError("this model has no time step to follow; give the correction an interval")
+        require_positive("interval", period)
+        require(base is None or base.model is model, "the base belongs to another model; build both from the same one")
+        self.period, self.base = period, base
+        self.position, self.parameter_inputs, self.conservative = position, list(parameters), conservative
+        self.inputs = grid.variables + position * grid.dimensions + len(parameters)
+        self.outputs = grid.variables * (grid.dimensions if conservative else 1)
+        self.architecture = {"width": width, "depth": depth, "kernel": kernel}
+        if net is None:
+            require_count("width", width)
+            require_count("depth", depth, least=0)
+            require(kernel > 0 and kernel % 2, f"kernel is {kernel}; give an odd number of nodes")
+            require(grid.dimensions <= 3, "the built-in net covers up to three dimensions; pass your own")
+        else:
+            require(
+                (width, depth, kernel, seed) == (16, 2, 7, 0),
+                "width, depth, kernel and seed shape the built-in net; drop them",
+            )
+        self.net = ConvNet(grid, self.inputs, self.outputs, width, depth, kernel, seed) if net is None else net
+        # A user's net may not start at zero; this factor does.
+        self.gain = None if net is None else nn.Parameter(torch.zeros(1, dtype=torch.float64))
+        for name, size, value in zip(_CALIBRATION, (self.inputs, self.inputs, grid.variables), (0, 1, 1), strict=True):
+            self.register_buffer(name, torch.full((size,), value, dtype=torch.float64))
+        self.positions = 2 * (grid.points - grid.domain[:, 0]).T / grid.lengths[:, None] - 1
+        self.free_nodes = np.ones(grid.nodes)
+        if isinstance(model, StencilModel):
+            for node, end in ((0, model.scheme.left), (-1, model.scheme.right)):
+                self.free_nodes[node] = not isinstance(end, Prescribed)
+        self._positions = constant(self.positions.reshape(-1, *grid.nodes))
+        self._free_nodes = constant(self.free_nodes)
+        if net is not None:
+            self._check_net()
+
+    def _check_net(self) -> None:
+        shape = (2, self.inputs, *self.model.grid.nodes)
+        wanted = (2, self.outputs, *self.model.grid.nodes)
+        psi = self.flat_weights().detach()
+        try:
+            found = tuple(self._call_net(self.unflatten(psi), psi.new_zeros(shape)).shape)
+        except RuntimeError as error:
+            raise InputError(
+                f"the net fails on an input of shape {shape} ({error}); make it map that to {wanted}"
+            ) from None
+        require(found == wanted, f"the net maps {shape} to {found}; make it give {wanted}, padding if need be")
+
+    def _tensors(self) -> dict[str, Tensor]:
+        """The base comes first, so that its coefficients lead ψ."""
+        tensors: dict[str, Tensor] = {"base": self.base.coefficients} if self.base else {}
+        tensors |= self.net.named_parameters("net")
+        if self.gain is not None:
+            tensors["gain"] = self.gain
+        return tensors | {name: self.get_buffer(name) for name in _CALIBRATION}
+
+    def fitted(self, last_layer_only: bool) -> Tensor:
+        tensors = self._tensors()
+        names = [name for name, tensor in tensors.items() if tensor.requires_grad]
+        layers = [name for name in names if name.startswith("net.")]
+        if last_layer_only and layers:
+            owner = layers[-1].rpartition(".")[0]
+            last = layers[-1:] if self.gain is None else [name for name in layers if name.rpartition(".")[0] == owner]
+            names = [name for name in names if name not in layers or name in last]
+        return torch.cat([torch.full((each.numel(),), name in names) for name, each in tensors.items()]).nonzero()[:, 0]
+
+    @property
+    def _base_size(self) -> int:
+        return self.base.coefficients.numel() if self.base else 0
+
+    def coefficient_names(self) -> list[str]:
+        return self.base.coefficient_names() if self.base else []
+
+    def profiles(self, psi: Tensor) -> dict[str, Tensor]:
+        return self.base.profiles(psi[..., : self._base_size]) if self.base else {}
+
+    def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
+        ones = torch.ones_like(like[..., self._base_size :])
+        return torch.cat([self.base.scales(parameters, like[..., : self._base_size]), ones], -1) if self.base else ones
+
+    def project(self, psi: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
+        if self.base is None:
+            return psi
+        return torch.cat([self.base.project(psi[..., : self._base_size], parameters), psi[..., self._base_size :]], -1)
+
+    def untrained(self, psi: Tensor) -> bool:
+        weights = self.unflatten(psi)
+        return not weights["gain" if self.gain is not None else f"net.layers.{self.architecture['depth']}"].any()
+
+    def calibrated(self, psi: Tensor, fields: Tensor, parameters: Mapping[str, Tensor], drift: Tensor) -> Tensor:
+        if not self.untrained(psi):
+            return psi
+        variables = self.model.grid.variables
+        fields, drift = (each.unflatten(-1, (variables, -1)).movedim(-2, 0).flatten(1) for each in (fields, drift))
+        calibrated = psi.clone()
+        shift, scale, output_scale = (self.unflatten(calibrated)[name] for name in _CALIBRATION)
+        shift[:variables], scale[:variables] = fields.mean(1), fields.std(1)
+        for channel, name in enumerate(self.parameter_inputs, self.inputs - len(self.parameter_inputs)):
+            values = torch.as_tensor(value_of(name, parameters))
+            shift[channel] = values.mean()
+            # A parameter that has not moved yet may still move by a good part of itself.
+            scale[channel] = torch.maximum(values.std(correction=0), values.mean().abs() / 2)
+        scale[scale == 0] = 1
+        size = drift.square().mean(1).sqrt() * self.period
+        output_scale[:] = torch.where(size > 0, size, 1e-3 * scale[:variables])
+        return calibrated
+
+    def corrected(self, psi: Tensor) -> Model:
+        model = self.base.corrected(psi[..., : self._base_size]) if self.base else self.model
+        weights = self.unflatten(psi)
+        weights.pop("base", None)
+
+        def add(state: Tensor, parameters: Parameters, fraction: float) -> Tensor:
+            return torch.add(state, self._increment(weights, state, parameters), alpha=fraction)
+
+        return IncrementedModel(model, self.period, add)
+
+    def increment(self, psi: Tensor, state: Tensor, parameters: Parameters) -> Tensor | None:
+        return self._increment(self.unflatten(psi), state, parameters)
+
+    def _call_net(self, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
+        own = {name: each.to(inputs) if each.is_floating_point() else each for name, each in self.net.named_buffers()}
+        own |= {name.removeprefix("net."): each for name, each in weights.items() if name.startswith("net.")}
+        training = self.net.training
+        # Dropout and batch statistics would make the model depend on chance and on other members.
+        self.net.eval()
+        try:
+            return torch.func.functional_call(self.net, own, inputs)
+        finally:
+            self.net.train(training)
+
+    def _increment(self, weights: dict[str, Tensor], state: Tensor, parameters: Parameters) -> Tensor:
+        grid = self.model.grid
+        leading = state.shape[: -len(grid.shape)]
+        fields = state.reshape(-1, grid.variables, *grid.nodes)
+        channels = [fields]
+        if self.position:
+            channels.append(self._positions.like(state).expand(len(fields), -1, *grid.nodes))
+        for name in self.parameter_inputs:
+            channels.append((torch.zeros_like(state) + value_of(name, parameters)).reshape(fields.shape)[:, :1])
+        inputs = torch.cat(channels, 1)
+        rows = weights["shift"].shape[:-1]
+        if math.prod(rows) == 1:
+            shared = {name: each.reshape(each.shape[len(rows) :]) for name, each in weights.items()}
+            return self._from_inputs(shared, inputs).reshape(state.shape)
+        own = {
+            name: each.expand(*leading, *each.shape[len(rows) :]).flatten(0, len(leading) - 1)
+            for name, each in weights.items()
+        }
+        return torch.func.vmap(self._from_inputs)(own, inputs.unsqueeze(1)).reshape(state.shape)
+
+    def _from_inputs(self, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
+        grid = self.model.grid
+        shift, scale, output_scale = (weights[name].reshape(-1, *[1] * grid.dimensions) for name in _CALIBRATION)
+        outputs = self._call_net(weights, (inputs - shift) / scale)
+        if self.conservative:
+            outputs = _divergence(outputs.split(grid.variables, 1), grid.periodic)
+        return outputs * (output_scale * weights.get("gain", 1.0)) * self._free_nodes.like(inputs)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "kind": "neural",
+            "interval": self.period,
+            "base": self.base.describe() if self.base else None,
+            "position": self.position,
+            "parameters": self.parameter_inputs,
+            "conservative": self.conservative,
+            "architecture": self.architecture if self.gain is None else None,
+        }
+
+
+def _divergence(fluxes: Sequence[Tensor], periodic: Sequence[bool]) -> Tensor:
+    """A node's output is the flux through the face after it; the end nodes of an open axis keep their values."""
+    total = torch.zeros_like(fluxes[0])
+    for axis, (flux, wraps) in enumerate(zip(fluxes, periodic, strict=True), -len(periodic)):
+        change = flux.roll(1, axis) - flux
+        if not wraps:
+            edge = torch.zeros_like(change.narrow(axis, 0, 1))
+            change = torch.cat([edge, change.narrow(axis, 1, change.shape[axis] - 2), edge], axis)
+        total = total + change
+    return total

@@ -1,0 +1,105 @@
+"""A stretch of the fine run, and coarse rollouts that try to follow it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.inner.base import Transition
+from mgenkf_torch.numerics.model import Model, named_columns, unflattened
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Intervals of fine runs on the coarse grid. Tensors are `(interval, 1, ...)`.
+
+    An analysis moves the fine run between intervals. Rollouts repeat those jumps, so they are
+    compared with the fine model alone and no extra fine run is needed.
+    """
+
+    starts: np.ndarray
+    stops: np.ndarray
+    parameter_names: Sequence[str]
+    parameters: Tensor
+    initial: Tensor
+    forecast: Tensor
+
+    @classmethod
+    def of(cls, transitions: Iterable[Transition], names: Sequence[str], experiment: tuple[int, ...] = ()) -> "Replay":
+        transitions = list(transitions)
+        tensors = (
+            torch.stack([getattr(each, name) for each in transitions])[(slice(None), *experiment)].detach()
+            for name in ("parameters", "initial", "forecast")
+        )
+        return cls(
+            np.array([each.start for each in transitions]),
+            np.array([each.stop for each in transitions]),
+            names,
+            *tensors,
+        )
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def latest_parameters(self) -> dict[str, Tensor]:
+        return named_columns(self.parameter_names, self.parameters[-1, 0])
+
+    def variable_scales(self, variables: int) -> Tensor:
+        """Each entry's variable's standard deviation, so that variables in different units count alike."""
+        fields = self.forecast.reshape(len(self), variables, -1)
+        std = fields.std((0, 2), keepdim=True)[0]
+        return torch.where(std > 0, std, 1).expand(fields.shape[1:]).flatten()
+
+    def advance(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
+        """Take `state[window]` through the interval `rows[window]`."""
+        durations = self.stops[rows] - self.starts[rows]
+        named = named_columns(self.parameter_names, parameters)
+        if model.accepts_many_starts and np.ptp(durations) <= 1e-9 * durations[0]:
+            starts = self.starts[rows].reshape(-1, 1, 1)
+            if len(model.grid.shape) == 1:
+                return model.advance_by(state, named, starts, float(durations[0]))
+            return model.advance_by(*unflattened(model.grid, state, named), starts, float(durations[0])).reshape(
+                state.shape
+            )
+        return torch.stack(
+            [
+                model.advance_flat(
+                    state[window], {name: each[window] for name, each in named.items()}, float(start), float(stop)
+                )
+                for window, (start, stop) in enumerate(zip(self.starts[rows], self.stops[rows], strict=True))
+            ]
+        )
+
+
+class Windows:
+    """Stretches of `horizon` intervals of a replay that begin at the rows `firsts`."""
+
+    def __init__(self, replay: Replay, firsts: np.ndarray, horizon: int) -> None:
+        self.replay, self.horizon = replay, horizon
+        self._rows = firsts + np.arange(horizon)[:, None]
+        rows = torch.as_tensor(self._rows, device=replay.forecast.device)
+        self._parameters = replay.parameters[rows].unbind()
+        self._initial, self._forecast = replay.initial[rows[0]], replay.forecast[rows]
+        jumps = replay.initial[rows[1:]] - self._forecast[:-1]
+        self._jumps = jumps.unbind() if jumps.any() else None
+
+    def errors(self, model: Model, members: int = 1, every: int = 1) -> Tensor:
+        """Coarse minus fine at every `every`-th lead time and the last, `(lead, window, member, entry)`."""
+        state = self._initial.expand(-1, members, -1)
+        states = []
+        skipped = (self.horizon - 1) % every
+        for lead, (rows, parameters) in enumerate(zip(self._rows, self._parameters, strict=True)):
+            if lead and self._jumps:
+                state = state + self._jumps[lead - 1]
+            state = self.replay.advance(model, state, rows, parameters)
+            if lead % every == skipped:
+                states.append(state)
+        return torch.stack(states) - self._forecast[skipped::every]
+
+
+def tiling(length: int, horizon: int, most: int) -> np.ndarray:
+    """The first rows of up to `most` evenly spread windows, the last of which ends with the replay."""
+    return np.linspace(length - horizon, 0, min(most, -(-length // horizon))).round().astype(np.int64)

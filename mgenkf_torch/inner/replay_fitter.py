@@ -1,0 +1,141 @@
+"""What the inner methods that learn from a replay share: keeping it, and choosing when to learn."""
+
+import math
+from abc import abstractmethod
+from collections import deque
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.cadence import Cadence
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep, Transition
+from mgenkf_torch.inner.replay import Replay, Windows, tiling
+from mgenkf_torch.numerics.model import named_columns
+from mgenkf_torch.observations.sensors import as_sensors
+
+# A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
+TRACKING = 0.5
+
+
+class Outcome(NamedTuple):
+    psi: Tensor
+    before: float
+    after: float
+    """RMS mismatch on the same windows, in units of the field's standard deviation."""
+    accepted: int
+    rejected: int
+
+
+@dataclass
+class Progress:
+    """One experiment's place in its schedule."""
+
+    next_visit: int
+    earliest_visit: int = 0
+    wait: int = 0
+    horizon: int = 1
+    visits: int = 0
+
+
+class ReplayFitter(Fitter):
+    """Visits often while visits pay, then ever more rarely, and again as soon as the parameters move."""
+
+    first_visit: int
+    usual_wait: int
+    worthwhile_gain: float
+    """The relative fall in mismatch below which a visit counts as idle."""
+    waking_move: float
+    """In prior standard deviations."""
+
+    def __init__(self, problem: InnerProblem, start: float | None, length: int, sensors: Any) -> None:
+        self.problem, self.correction = problem, problem.correction
+        self._cadence = Cadence(start, 1)
+        self._transitions: deque[Transition] = deque(maxlen=length)
+        self._seeds = np.atleast_1d(problem.seed).tolist()
+        self._progress = [Progress(min(self.first_visit, length)) for _ in self._seeds]
+        self._fitted_at: Tensor | None = None
+        grid = self.correction.model.grid
+        self.observe = (lambda field: field) if sensors is None else as_sensors(sensors).on(grid)
+
+    @abstractmethod
+    def improve(self, psi: Tensor, replay: Replay, progress: Progress, seed: int) -> Outcome:
+        """Fit one experiment's ψ, `(k,)`."""
+
+    def _wake_where_parameters_moved(self, parameters: Tensor) -> None:
+        if self._fitted_at is None or not parameters.numel():
+            return
+        moved = ((parameters - self._fitted_at).abs() > self.waking_move * self.problem.prior_std).flatten(-2).any(-1)
+        for progress, woken in zip(self._progress, moved.reshape(-1).tolist(), strict=True):
+            if woken:
+                progress.next_visit = min(progress.next_visit, progress.earliest_visit)
+
+    def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
+        if not self._cadence.due(transition.stop):
+            return None
+        self._transitions.append(transition)
+        age = self._cadence.seen
+        if age % 16 == 0:
+            self._wake_where_parameters_moved(transition.parameters)
+        due = [index for index, progress in enumerate(self._progress) if progress.next_visit <= age]
+        if not due:
+            return None
+        batch = psi.shape[:-2]
+        new, figures = psi.detach().clone(), psi.new_zeros(3, *batch)
+        self._fitted_at = (transition.parameters if self._fitted_at is None else self._fitted_at).detach().clone()
+        for index in due:
+            where = (index,) if batch else ()
+            replay = Replay.of(self._transitions, self.problem.parameter_names, where)
+            outcome = self.improve(new[where][0], replay, self._progress[index], self._seeds[index])
+            self._reschedule(self._progress[index], outcome, age)
+            new[where][0], self._fitted_at[where] = outcome.psi, transition.parameters[where]
+            mismatch = outcome.after * float(replay.variable_scales(self.correction.model.grid.variables).mean())
+            figures[(slice(None), *where)] = psi.new_tensor([min(mismatch, 1e30), outcome.accepted, outcome.rejected])
+        return InnerStep(new, *figures)
+
+    def _reschedule(self, progress: Progress, outcome: Outcome, age: int) -> None:
+        usual = min(self.usual_wait, max(2, age // 4, self.first_visit))
+        # While the replay is still filling, an idle visit says little about the next.
+        idle = outcome.after >= (1 - self.worthwhile_gain) * outcome.before and age >= (self._transitions.maxlen or 0)
+        progress.wait = 3 * max(usual, progress.wait) if idle else usual
+        progress.earliest_visit, progress.next_visit = age + usual, age + progress.wait
+        progress.visits += 1
+
+    def state_dict(self) -> dict[str, Any]:
+        columns = {
+            name: [getattr(each, name) for each in self._transitions] for name in Transition.__dataclass_fields__
+        }
+        return {
+            "seen": self._cadence.seen,
+            "progress": [asdict(each) for each in self._progress],
+            "fitted_at": self._fitted_at,
+            "replay": {
+                name: torch.stack(each) if each and name not in ("start", "stop") else each
+                for name, each in columns.items()
+            },
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._cadence.seen, self._fitted_at = state["seen"], state["fitted_at"]
+        self._progress = [Progress(**each) for each in state["progress"]]
+        self._transitions.clear()
+        self._transitions.extend(map(Transition, *(state["replay"][name] for name in Transition.__dataclass_fields__)))
+
+
+def rms(errors: Tensor) -> float:
+    """Infinite for a rollout that blew up."""
+    value = float(errors.square().mean().sqrt())
+    return value if math.isfinite(value) else math.inf
+
+
+def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
+    """ψ with the correction's input and output scales set from the replay, if it has any to set."""
+    if not correction.untrained(psi):
+        return psi
+    firsts = tiling(len(replay), 1, 32)
+    errors = Windows(replay, firsts, 1).errors(correction.corrected(psi))[0]
+    drift = errors / errors.new_tensor(replay.stops[firsts] - replay.starts[firsts]).reshape(-1, 1, 1)
+    return correction.calibrated(psi, replay.forecast, named_columns(replay.parameter_names, replay.parameters), drift)
