@@ -13,6 +13,10 @@ _PUBLIC = {
     "analysis.stochastic": ["Stochastic"],
     "backends.stencil_model": ["StencilModel"],
     "corrections.legendre": ["Legendre"],
+    "corrections.neural": ["Neural"],
+    "inner.gradient": ["Gradient"],
+    "inner.iterated": ["Iterated"],
+    "io.corrections": ["load_correction", "save_correction"],
     "equations.advection": ["advection"],
     "equations.burgers": ["burgers"],
     "errors": ["DivergenceError", "InputError", "MGEnKFError"],
@@ -33,6 +37,8 @@ _PUBLIC = {
     "observations.twin": ["Twin"],
     "runs.assimilation": ["assimilate"],
     "runs.experiment": ["run"],
+    "training.data": ["FineRunData"],
+    "training.module": ["CorrectionModule"],
     "runs.result": ["Result"],
 }
 _MODULE_OF = {name: module for module, names in _PUBLIC.items() for name in names}

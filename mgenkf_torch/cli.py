@@ -30,7 +30,29 @@ def _overrides(arguments: argparse.Namespace) -> dict[str, Any]:
     return overrides
 
 
+def _resuming(arguments: argparse.Namespace) -> bool:
+    if arguments.resume is None:
+        require(arguments.experiment and arguments.out, "give an experiment and --out DIR, or --resume DIR")
+    else:
+        alone = not (arguments.experiment or arguments.out or arguments.overwrite)
+        require(alone, "--resume DIR takes its experiment from DIR; drop the experiment, --out and --overwrite")
+    return arguments.resume is not None
+
+
+def _train(arguments: argparse.Namespace) -> None:
+    resuming = _resuming(arguments)
+    from mgenkf_torch.training.command import resume_training, train
+
+    if resuming:
+        card = resume_training(arguments.resume, _overrides(arguments))
+    else:
+        card = train(arguments.experiment, _overrides(arguments), arguments.out, arguments.overwrite)
+    if card:
+        print(card)
+
+
 def _run(arguments: argparse.Namespace) -> None:
+    _resuming(arguments)
     from mgenkf_torch.report.console import print_summary
     from mgenkf_torch.runs.experiment import run
 
@@ -62,12 +84,20 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(action=action)
         return subparser
 
-    run = command("run", _run, "run one experiment")
-    run.add_argument("experiment", help=f"an experiment file, or a preset: {', '.join(presets)}")
-    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="where the results go")
-    run.add_argument("--seed", type=int, metavar="N")
-    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; repeatable")
-    run.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    def experiment_command(name: str, action: Any, purpose: str) -> argparse.ArgumentParser:
+        subparser = command(name, action, purpose)
+        subparser.add_argument("experiment", nargs="?", help=f"an experiment file, or a preset: {', '.join(presets)}")
+        subparser.add_argument("--out", type=Path, metavar="DIR", help="where the results go")
+        subparser.add_argument("--seed", type=int, metavar="N")
+        subparser.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; repeatable"
+        )
+        subparser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+        subparser.add_argument("--resume", type=Path, metavar="DIR", help="go on from where DIR stopped")
+        return subparser
+
+    experiment_command("run", _run, "run one experiment")
+    experiment_command("train", _train, "train a correction offline")
 
     init = command("init", _init, "write a preset out as a commented experiment file")
     init.add_argument("preset", choices=presets)

@@ -24,7 +24,7 @@ def _adjoint_kernel(structure: Structure, lanes: int) -> Callable[..., None]:
 
 
 class AdjointStepper(FusedStepper):
-    """A `FusedStepper` that autograd can go through. A prescribed end is an array, or a tensor if it needs a gradient."""
+    """A `FusedStepper` that autograd can go through. A prescribed end is a tensor only if it needs a gradient."""
 
     def __init__(self, structure: Structure, terms: Mapping[TermShape, Value], like: Tensor) -> None:
         super().__init__(structure, terms, like)

@@ -94,3 +94,8 @@ def _overload_operator(symbol: Any, instruction: str) -> None:
 
 for _symbol, _instruction in ((operator.add, "fadd"), (operator.sub, "fsub"), (operator.mul, "fmul")):
     _overload_operator(_symbol, _instruction)
+
+
+# `min` and `max` as compare and select, which pass a NaN in the first argument on.
+at_most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), b, a))
+at_least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))

@@ -8,27 +8,25 @@ import numpy as np
 import torch
 
 from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.config.inner import multigrid_options
 from mgenkf_torch.config.models import build_grids, build_models, initial_field
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.sources import (
     measured_source,
     per_experiment,
-    placed_sensors,
     twin_interval,
     twin_source,
 )
-from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.filters.parameters import Parameter
-from mgenkf_torch.inner.enkf import InnerEnKF
-from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import Source
 
 
-def _parameters(configs: Sequence[Config]) -> dict[str, Parameter]:
+def parameters_of(configs: Sequence[Config]) -> dict[str, Parameter]:
     parameters = {}
     for name, prior in configs[0].parameters.items():
         varying = {
@@ -44,25 +42,11 @@ def _parameters(configs: Sequence[Config]) -> dict[str, Parameter]:
     return parameters
 
 
-def _inner_options(config: Config, coarse: Model) -> dict[str, Any]:
-    if config.inner.method == "none":
-        return {}
-    if config.correction.legendre is None:
-        raise InputError("the inner loop has nothing to fit; set correction.legendre.order, or inner.method=none")
-    sensors = placed_sensors(config.inner.sensors, coarse.grid, "inner.sensors")
-    return {
-        "correction": Legendre(coarse, config.correction.legendre.order),
-        "inner": {"enkf": InnerEnKF, "iterated": Iterated}[config.inner.method](
-            start=config.inner.start, sensors=sensors, **getattr(config.inner, config.inner.method).model_dump()
-        ),
-    }
-
-
-def _filter(configs: Sequence[Config], coarse: Model, fine: Model) -> EnKF:
+def _filter(configs: Sequence[Config], coarse: Model, fine: Model, interval: float) -> EnKF:
     config = configs[0]
     options: dict[str, Any] = {
         "members": config.members,
-        "parameters": _parameters(configs),
+        "parameters": parameters_of(configs),
         "initial_std": config.initial.std,
         "analysis": Stochastic(config.outer.sampled_covariance),
         "start": config.outer.start,
@@ -78,11 +62,11 @@ def _filter(configs: Sequence[Config], coarse: Model, fine: Model) -> EnKF:
             fine,
             coarse,
             initial_field(config, fine.grid),
-            bias=config.outer.bias,
-            **_inner_options(config, coarse),
+            **multigrid_options(config, coarse, interval),
             **options,
         )
     require(config.inner.method == "none", f"filter={config.filter} has no inner loop; set inner.method=none")
+    require(config.correction.file is None, f"filter={config.filter} takes no correction; set correction.file=null")
     model = fine if config.filter == "fine-enkf" else coarse
     return DualEnKF(model, initial_field(config, model.grid), **options)
 
@@ -91,17 +75,20 @@ def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
     """Several configs make one batch; they may differ only in the keys that `per_experiment` reads."""
     config = configs[0]
     for name in config.truth:
-        require(
-            name in config.parameters,
-            f"unknown key truth.{name}; parameters are: {', '.join(config.parameters)}",
-        )
-    coarse_grid, fine_grid = build_grids(config)
-    source: Source
+        require(name in config.parameters, f"unknown key truth.{name}; parameters are: {', '.join(config.parameters)}")
+    coarse, fine, interval, measured = models_and_interval(config)
+    source = measured or twin_source(configs, coarse.grid, fine)
+    return _filter(configs, coarse, fine, interval), source
+
+
+def models_and_interval(config: Config) -> tuple[Model, Model, float, Observations | None]:
+    """The coarse and fine models, the usual time between readings, and the readings if they are measured."""
+    coarse, fine = build_grids(config)
+    measured = None
     if config.twin is None:
-        source = measured_source(config)
-        gaps = np.diff(source.times) if len(source.times) > 1 else np.abs(source.times - config.start_time)
-        coarse, fine = build_models(config, coarse_grid, fine_grid, float(np.median(gaps)))
+        measured = measured_source(config)
+        times = measured.times
+        interval = float(np.median(np.diff(times) if len(times) > 1 else np.abs(times - config.start_time)))
     else:
-        coarse, fine = build_models(config, coarse_grid, fine_grid, twin_interval(config, config.twin, coarse_grid))
-        source = twin_source(configs, config.twin, coarse_grid, fine)
-    return _filter(configs, coarse, fine), source
+        interval = twin_interval(config, config.twin, coarse)
+    return (*build_models(config, coarse, fine, interval), interval, measured)

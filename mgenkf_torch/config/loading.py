@@ -20,6 +20,7 @@ from mgenkf_torch.presets import preset_paths
 ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
+_CODE_KEYS = ("net",)
 
 
 def _plain(value: Any) -> Any:
@@ -35,7 +36,7 @@ def _plain(value: Any) -> Any:
 
 def _anchor_paths(section: Any, folder: Path) -> None:
     for key, value in section.items() if isinstance(section, dict) else ():
-        if key in _PATH_KEYS and isinstance(value, str):
+        if isinstance(value, str) and (key in _PATH_KEYS or (key in _CODE_KEYS and ".py:" in value)):
             section[key] = str((folder / Path(value).expanduser()).resolve())
         else:
             _anchor_paths(value, folder)
@@ -101,7 +102,7 @@ def _one_line(error: ValidationError, raw: Any) -> str:
     return f"{key} is {first['input']!r:.60}; {'it ' * expected.startswith('should')}{expected}"
 
 
-def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None, training: bool = False) -> Config:
     raw = read_config(source)
     for key, value in (overrides or {}).items():
         _override(raw, key, value)
@@ -110,7 +111,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         config = Config.model_validate(raw)
     except ValidationError as error:
         raise InputError(_one_line(error, raw)) from None
-    for section, reason in unused_sections(config).items():
+    for section, reason in unused_sections(config, training).items():
         for key in overrides or {}:
             if f"{key}.".startswith(f"{section}."):
                 warnings.warn(f"{key} has no effect, because {reason}", stacklevel=3)

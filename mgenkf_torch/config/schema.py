@@ -147,6 +147,14 @@ class IteratedConfig(Section):
     weights: Literal["last-layer", "all"] = "last-layer"
 
 
+class GradientConfig(Section):
+    horizon: Count = 16
+    replay: Count = 192
+    evaluations: Count = 40
+    tolerance: NonNegative = 0.03
+    probes: Annotated[int, Field(ge=0)] = 1
+
+
 class SurrogateSensorsConfig(Section):
     region: Span | list[Span] | None = None
     stride: Count = 1
@@ -159,14 +167,39 @@ class InnerConfig(Section):
     sensors: SurrogateSensorsConfig = SurrogateSensorsConfig()
     enkf: InnerEnKFConfig = InnerEnKFConfig()
     iterated: IteratedConfig = IteratedConfig()
+    gradient: GradientConfig = GradientConfig()
 
 
 class LegendreConfig(Section):
     order: Annotated[int, Field(ge=0)] = 4
 
 
+class NeuralConfig(Section):
+    net: str | None = None
+    each_step: bool = False
+    position: bool = False
+    parameters: list[str] = []
+    conservative: bool = True
+    width: Count = 8
+    depth: Annotated[int, Field(ge=0)] = 2
+    kernel: Count = 7
+
+
 class CorrectionConfig(Section):
     legendre: LegendreConfig | None = LegendreConfig()
+    neural: NeuralConfig | None = None
+    file: str | None = None
+
+
+class TrainConfig(Section):
+    file: str | None = None
+    runs: Count = 16
+    spin_up: NonNegative = 0.0
+    cycles: Count = 192
+    horizon: Count = 16
+    epochs: Count = 20
+    learning_rate: Positive = 0.01
+    devices: Count = 1
 
 
 class OutputConfig(Section):
@@ -192,6 +225,7 @@ class Config(Section):
     outer: OuterConfig = OuterConfig()
     inner: InnerConfig = InnerConfig()
     correction: CorrectionConfig = CorrectionConfig()
+    train: TrainConfig = TrainConfig()
     start_time: float = 0.0
     end_time: float | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0

@@ -78,8 +78,9 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
     return ExactAdvection(fine.grid, inlet, getattr(config.equation, "speed", 1.0))
 
 
-def twin_source(configs: Sequence[Config], twin: schema.TwinConfig, coarse: Grid, fine: Model) -> Twin:
-    config = configs[0]
+def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
+    config, twin = configs[0], configs[0].twin
+    assert twin is not None
     require(
         config.observations.file is None and config.observations.columns is None,
         "observations come from a twin or from a file, not both; set twin=null to use the file",

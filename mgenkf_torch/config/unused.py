@@ -3,11 +3,20 @@
 from mgenkf_torch.config.schema import Config
 
 
-def unused_sections(config: Config) -> dict[str, str]:
+def unused_sections(config: Config, training: bool) -> dict[str, str]:
     """Dotted keys, each with the reason."""
+    if training:
+        return dict.fromkeys(
+            ("inner", "outer", "members", "end_time", "truth", "output", "dtype"), "training does not use it"
+        )
     method = config.inner.method
     because = f"inner.method is {method}"
-    unused = {f"inner.{other}": because for other in ("enkf",) if other != method}
+    unused = {f"inner.{other}": because for other in ("enkf", "iterated", "gradient") if other != method}
+    unused["train"] = "only `mgenkf train` uses it"
     if method == "none":
-        unused |= dict.fromkeys(("inner.start", "inner.sensors", "correction"), because)
+        unused |= dict.fromkeys(("inner.start", "inner.sensors", "correction.legendre", "correction.neural"), because)
+    if config.correction.file is not None:
+        unused |= dict.fromkeys(("correction.legendre", "correction.neural"), "correction.file defines the correction")
+    if config.filter != "mgenkf":
+        unused["outer.bias"] = f"filter is {config.filter}"
     return unused

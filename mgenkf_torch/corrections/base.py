@@ -81,6 +81,10 @@ class Correction(nn.Module, ABC):
         """Names for the leading entries of ψ that are worth following one by one."""
         return []
 
+    def scheme_coefficients(self) -> Tensor | None:
+        """The parameter that holds those entries."""
+        return None
+
     def profiles(self, psi: Tensor) -> dict[str, Tensor]:
         """Coefficient fields `(..., nodes)`, such as α(x) and γ(x)."""
         return {}

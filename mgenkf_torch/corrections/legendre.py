@@ -56,6 +56,9 @@ class Legendre(Correction):
     def describe(self) -> dict[str, Any]:
         return {"kind": "legendre", "order": self.order, "terms": self.terms}
 
+    def scheme_coefficients(self) -> Tensor:
+        return self.coefficients
+
     def coefficient_names(self) -> list[str]:
         return [f"{name}_{degree}" for name in self.terms for degree in range(self.order + 1)]
 
@@ -75,8 +78,10 @@ class Legendre(Correction):
         return [(zero + each.lower, zero + each.upper) for each in self._adjustable(parameters).values()]
 
     def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
-        widths = [(upper - lower).expand_as(self._by_term(like)[0]) for lower, upper in self._bounds(parameters, like)]
-        return torch.cat(widths, -1)
+        ones = torch.ones_like(like[..., : self.order + 1])
+        return torch.cat(
+            [ones * (each.scale or each.upper - each.lower) for each in self._adjustable(parameters).values()], -1
+        )
 
     def project(self, psi: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """Moves the coefficients themselves: a clipped field would let them drift without limit."""
@@ -100,5 +105,6 @@ class Legendre(Correction):
         mean = series[..., :1].clamp(lower, upper)
         variation = field - series[..., :1]
         room = torch.where(variation > 0, upper - mean, mean - lower)
-        shrink = torch.where(variation.abs() > room, room / variation.abs(), 1).amin(-1, keepdim=True)
+        beyond = variation.abs() > room
+        shrink = torch.where(beyond, room / variation.abs().where(beyond, 1), 1).amin(-1, keepdim=True)
         return torch.where(inside, given, torch.cat([mean, series[..., 1:] * shrink], -1))

@@ -1,5 +1,6 @@
 """The built-in network: one convolution, then pointwise layers."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -12,8 +13,9 @@ from mgenkf_torch.randomness import generator
 
 
 def activation(values: Tensor) -> Tensor:
-    """Softsign. It is bounded, so no input can make the increment large, and it needs no exponential."""
-    return values / (1 + values.abs())
+    """Shaped like tanh, from two parabolas. It is bounded, so no input can make the increment large."""
+    clipped = values.clamp(-2, 2)
+    return clipped - clipped * clipped.abs() / 4
 
 
 def padded(fields: Tensor, reach: int, periodic: Sequence[bool]) -> Tensor:
@@ -39,7 +41,7 @@ class ConvNet(nn.Module):
         sizes = [self.taps + inputs - grid.variables, *[width] * depth, outputs]
         random = generator(seed, "network weights")
         self.layers = nn.ParameterList()
-        for layer, (fan_in, fan_out) in enumerate(zip(sizes, sizes[1:], strict=False)):
+        for layer, (fan_in, fan_out) in enumerate(itertools.pairwise(sizes)):
             # The last column is the bias.
             weights = torch.from_numpy(random.standard_normal((fan_out, fan_in + 1))) / math.sqrt(fan_in + 1)
             self.layers.append(nn.Parameter(weights * (layer < depth)))

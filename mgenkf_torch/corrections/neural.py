@@ -1,5 +1,6 @@
 """A neural network's increment, added to any model."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mgenkf_torch import compiled
 from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.fused_network import FusedNetwork
 from mgenkf_torch.corrections.incremented import IncrementedModel
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.network import ConvNet
@@ -40,8 +43,8 @@ class Neural(Correction):
         base: Legendre | None = None,
         position: bool = False,
         parameters: Sequence[str] = (),
-        conservative: bool = False,
-        width: int = 16,
+        conservative: bool = True,
+        width: int = 8,
         depth: int = 2,
         kernel: int = 7,
         seed: int = 0,
@@ -65,7 +68,7 @@ class Neural(Correction):
             require(grid.dimensions <= 3, "the built-in net covers up to three dimensions; pass your own")
         else:
             require(
-                (width, depth, kernel, seed) == (16, 2, 7, 0),
+                (width, depth, kernel, seed) == (8, 2, 7, 0),
                 "width, depth, kernel and seed shape the built-in net; drop them",
             )
         self.net = ConvNet(grid, self.inputs, self.outputs, width, depth, kernel, seed) if net is None else net
@@ -78,6 +81,11 @@ class Neural(Correction):
         if isinstance(model, StencilModel):
             for node, end in ((0, model.scheme.left), (-1, model.scheme.right)):
                 self.free_nodes[node] = not isinstance(end, Prescribed)
+        if conservative:
+            # An end node has a face on one side only.
+            for axis in np.flatnonzero(np.logical_not(grid.periodic)):
+                np.moveaxis(self.free_nodes, axis, 0)[[0, -1]] = 0
+        self._may_fuse = getattr(model, "backend", "auto") != "conv1d"
         self._positions = constant(self.positions.reshape(-1, *grid.nodes))
         self._free_nodes = constant(self.free_nodes)
         if net is not None:
@@ -116,6 +124,9 @@ class Neural(Correction):
     @property
     def _base_size(self) -> int:
         return self.base.coefficients.numel() if self.base else 0
+
+    def scheme_coefficients(self) -> Tensor | None:
+        return self.base.coefficients if self.base else None
 
     def coefficient_names(self) -> list[str]:
         return self.base.coefficient_names() if self.base else []
@@ -156,11 +167,23 @@ class Neural(Correction):
 
     def corrected(self, psi: Tensor) -> Model:
         model = self.base.corrected(psi[..., : self._base_size]) if self.base else self.model
-        weights = self.unflatten(psi)
-        weights.pop("base", None)
+        grid, fused = self.model.grid, None
+        if (
+            isinstance(self.net, ConvNet)
+            and len(grid.shape) == 1
+            and psi.is_cpu
+            and self._may_fuse
+            and compiled.enabled
+        ):
+            positions = self.positions[: int(self.position)]
+            fused = FusedNetwork(self.net, psi, self._base_size, positions, self.free_nodes, self.conservative)
+        weights = functools.cache(lambda: self.unflatten(psi))
 
         def add(state: Tensor, parameters: Parameters, fraction: float) -> Tensor:
-            return torch.add(state, self._increment(weights, state, parameters), alpha=fraction)
+            extras = [value_of(name, parameters) for name in self.parameter_inputs]
+            if fused and state.dtype == psi.dtype and not any(getattr(each, "requires_grad", False) for each in extras):
+                return fused(state, extras, fraction)
+            return torch.add(state, self._increment(weights(), state, parameters), alpha=fraction)
 
         return IncrementedModel(model, self.period, add)
 
@@ -203,7 +226,7 @@ class Neural(Correction):
         shift, scale, output_scale = (weights[name].reshape(-1, *[1] * grid.dimensions) for name in _CALIBRATION)
         outputs = self._call_net(weights, (inputs - shift) / scale)
         if self.conservative:
-            outputs = _divergence(outputs.split(grid.variables, 1), grid.periodic)
+            outputs = _divergence(outputs.split(grid.variables, 1))
         return outputs * (output_scale * weights.get("gain", 1.0)) * self._free_nodes.like(inputs)
 
     def describe(self) -> dict[str, Any]:
@@ -218,13 +241,6 @@ class Neural(Correction):
         }
 
 
-def _divergence(fluxes: Sequence[Tensor], periodic: Sequence[bool]) -> Tensor:
-    """A node's output is the flux through the face after it; the end nodes of an open axis keep their values."""
-    total = torch.zeros_like(fluxes[0])
-    for axis, (flux, wraps) in enumerate(zip(fluxes, periodic, strict=True), -len(periodic)):
-        change = flux.roll(1, axis) - flux
-        if not wraps:
-            edge = torch.zeros_like(change.narrow(axis, 0, 1))
-            change = torch.cat([edge, change.narrow(axis, 1, change.shape[axis] - 2), edge], axis)
-        total = total + change
-    return total
+def _divergence(fluxes: Sequence[Tensor]) -> Tensor:
+    """A node's output for an axis is the flux through the face after it."""
+    return torch.stack([flux.roll(1, axis) - flux for axis, flux in enumerate(fluxes, -len(fluxes))]).sum(0)

@@ -21,8 +21,10 @@ def burgers(viscosity: Coefficient, *, left: Boundary | None = None, right: Boun
         diffusion = value_of(viscosity, parameters) * (dt / dx**2)
         # The shortest wave needs 2 (1 + α) diffusion + 4 γ ≤ 1; the two terms share what is left.
         margin = 1 - 2 * diffusion
+        # An unresolved shock needs several times the physical viscosity; this is at most 16 times.
+        most = margin / (margin / 16 + 4 * diffusion)
         return {
-            "alpha": Adjustable(Term(SECOND_DIFFERENCE, diffusion), -1.0, margin / (margin + 4 * diffusion)),
+            "alpha": Adjustable(Term(SECOND_DIFFERENCE, diffusion), -1.0, most, scale=2.0),
             "gamma": Adjustable(Term(UPWIND_THIRD_DIFFERENCE, 1.0), 0.0, margin / 8),
         }
 

@@ -48,7 +48,10 @@ class Discrepancy:
             return reading
         cached = getattr(self, "_widened", None)
         if cached is None or cached[0] is not reading.weights or cached[1] is not self.sensor_variance:
-            weights = reading.weights * (1 + self.sensor_variance * reading.weights.square()).rsqrt()
+            factor = 1 + self.sensor_variance * reading.weights.square()
+            typical = factor.masked_fill(reading.weights == 0, torch.nan).nanmedian(-1, keepdim=True).values
+            # Where the model is far worse than elsewhere its sensitivities are wrong too, so it counts twice.
+            weights = reading.weights * (factor * (factor / typical.nan_to_num(1)).clamp(min=1)).rsqrt()
             self._widened = cached = reading.weights, self.sensor_variance, weights
         return replace(reading, weights=cached[2])
 

@@ -1,18 +1,21 @@
 """The Multigrid Ensemble Kalman Filter: one fine run, steered by a coarse ensemble that learns from it."""
 
+import copy
 from typing import Any
 
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.errors import require, require_choice
-from mgenkf_torch.filters.discrepancy import Discrepancy
-from mgenkf_torch.inner.enkf import InnerEnKF
+from mgenkf_torch.errors import InputError, require, require_choice
+from mgenkf_torch.filters.anchor import anchored
 from mgenkf_torch.filters.cycle import Cycle
+from mgenkf_torch.filters.discrepancy import Discrepancy
 from mgenkf_torch.filters.enkf import DualEnKF
 from mgenkf_torch.filters.fading import faded
 from mgenkf_torch.filters.health import Repair
 from mgenkf_torch.inner.base import InnerMethod, InnerProblem, Transition
+from mgenkf_torch.inner.enkf import InnerEnKF
+from mgenkf_torch.inner.fine_runs import FineRuns
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.source import Reading
@@ -68,7 +71,16 @@ class MGEnKF(DualEnKF):
         if correction is not None:
             psi = correction.flat_weights().detach().to(self._state).expand(*self.batch, 1, -1)
             if inner is not None:
-                problem = InnerProblem(correction, self._space.names, self._space.prior_std, self.members, self.seed)
+                space = self._space
+                problem = InnerProblem(
+                    correction,
+                    FineRuns(fine, self.transfer, space.names),
+                    space.names,
+                    space.prior_std,
+                    space.bounded,
+                    self.members,
+                    self.seed,
+                )
                 self._fitter = inner.fitter(problem, self._state)
                 psi = self._fitter.first_psi(psi, mean)
             self._use(psi)
@@ -77,6 +89,14 @@ class MGEnKF(DualEnKF):
     def fine(self) -> Tensor:
         """The fine run, `(*batch, *fine grid.shape)`."""
         return self._fine.squeeze(-2).unflatten(-1, self.fine_model.grid.shape)
+
+    def learned_correction(self) -> Correction:
+        """A copy of the correction with this run's weights (the members' mean, if each has its own)."""
+        if self.correction is None or self._psi is None or self.batch:
+            raise InputError("there is no one correction to return; pass a correction and a single seed")
+        learned = copy.deepcopy(self.correction, {id(self.model): self.model})
+        learned.load_flat_weights(self._psi.mean(0))
+        return learned
 
     def _use(self, psi: Tensor) -> None:
         assert self.correction is not None
@@ -95,17 +115,17 @@ class MGEnKF(DualEnKF):
             reading = discrepancy.widened(reading)
         innovation = reading.whiten(reading.values - reading.sensors.on(self.fine_model.grid)(forecast))
         members, departures, increment = self._step_ensemble(reading, innovation)
+        self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
         if discrepancy is not None and discrepancy.due(self.cycles, departures is not None):
             self._measure(discrepancy, reading, members.mean(-2, keepdim=True), forecast)
+            self._state = anchored(self._state, self.transfer.restrict(self._fine), self.model.grid.variables)
             if departures is not None and self._space.names:
                 if not self._parameters_follow_fine:
                     discrepancy.measure_bias(theta, departures, innovation)
                 self._fade(discrepancy)
-        self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
         step = None
         if self._fitter is not None and self._psi is not None and reading.time > self.time:
-            restrict = self.transfer.restrict
-            transition = Transition(self.time, reading.time, mean, restrict(initial), restrict(forecast))
+            transition = Transition(self.time, reading.time, mean, initial, forecast)
             step = self._fitter.visit(self._psi, transition, members)
             if step is not None and step.psi is not self._psi:
                 self._use(step.psi)

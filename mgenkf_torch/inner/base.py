@@ -1,26 +1,26 @@
 """What an inner method is given and what it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.inner.fine_runs import FineRuns
 from mgenkf_torch.randomness import Seed
 
 
 @dataclass(slots=True)
 class Transition:
-    """One interval of the fine run, restricted to the coarse grid. Tensors are `(*batch, 1, ...)`."""
+    """One interval of the fine run, on the fine grid. Tensors are `(*batch, 1, ...)`."""
 
     start: float
     stop: float
     parameters: Tensor
-    initial: Tensor
-    """The state that the interval began from, after the previous analysis."""
-    forecast: Tensor
+    fine_initial: Tensor
+    fine_forecast: Tensor
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,10 @@ class InnerProblem:
     """The fixed facts of a run."""
 
     correction: Correction
+    fine_runs: FineRuns
     parameter_names: Sequence[str]
     prior_std: Tensor
+    bounded: Callable[[Tensor], Tensor]
     members: int
     seed: Seed
 

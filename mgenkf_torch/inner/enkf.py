@@ -22,7 +22,7 @@ class InnerEnKF(InnerMethod):
 
     `surrogate_std` is the error given to the fine run, read at `sensors` (default: every coarse
     node). Per update, a coefficient takes a random step of `walk` and an analysis step of at most
-    `step_limit`, both as fractions of its stable range.
+    `step_limit`, both as fractions of its scale.
     """
 
     start: float | None = None
@@ -67,7 +67,7 @@ class _EnKFFitter(Fitter):
         parameters = named_columns(self._problem.parameter_names, transition.parameters)
         predicted = self._observe(ensemble)
         mean = predicted.mean(-2, keepdim=True)
-        innovation = self._observe(transition.forecast) - mean
+        innovation = self._observe(self._problem.fine_runs.transfer.restrict(transition.fine_forecast)) - mean
         mismatch = innovation.square().mean((-2, -1), keepdim=True).sqrt()
         error = settings.surrogate_std
         perturbations = self._streams["perturbations"].normal(*predicted.shape[-2:])

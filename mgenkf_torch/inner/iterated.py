@@ -44,7 +44,7 @@ class Iterated(InnerMethod):
 
 
 class _IteratedFitter(ReplayFitter):
-    first_visit, worthwhile_gain, waking_move = 4, 0.05, 0.25
+    first_visit, wait_per_age, worthwhile_gain, waking_move = 4, 0.5, 0.05, 0.25
 
     def __init__(self, settings: Iterated, problem: InnerProblem, like: Tensor) -> None:
         super().__init__(problem, settings.start, settings.replay, settings.sensors)
@@ -55,8 +55,7 @@ class _IteratedFitter(ReplayFitter):
     def _errors(self, windows: Windows, psi: Tensor) -> Tensor:
         """`(member, lead, ...)` for `psi[member]`, in units of each variable's spread."""
         errors = windows.errors(self.correction.corrected(psi), len(psi), -(-windows.horizon // _MOST_LEADS))
-        errors = errors / windows.replay.variable_scales(self.correction.model.grid.variables)
-        return self.observe(errors).movedim(2, 0)
+        return errors.movedim(2, 0)
 
     def _directions(self, psi: Tensor, replay: Replay, seed: int, counter: int) -> Tensor:
         """One member per weight if the ensemble is large enough, else random combinations."""
@@ -92,12 +91,13 @@ class _IteratedFitter(ReplayFitter):
         chosen = int((gains >= 0.9 * gains.max()).nonzero()[0])
         return trials[chosen], errors, outcomes[chosen], True
 
-    def improve(self, psi: Tensor, replay: Replay, progress: Progress, seed: int) -> Outcome:
+    def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
+        seed = self.seed_of(where)
         psi = calibrated(self.correction, psi, replay)
         longest = min(self._settings.horizon, len(replay))
         accepted = rejected = 0
         fall = 1.0
-        windows = Windows(replay, tiling(len(replay), progress.horizon, _MOST_WINDOWS), progress.horizon)
+        windows = Windows(replay, tiling(len(replay), progress.horizon, _MOST_WINDOWS), progress.horizon, self.observe)
         for attempt in range(_MOST_STEPS):
             directions = self._directions(psi, replay, seed, progress.visits * _MOST_STEPS + attempt)
             psi, before, after, tried = self._step(psi, windows, directions)
@@ -114,5 +114,5 @@ class _IteratedFitter(ReplayFitter):
             if horizon == progress.horizon:
                 break
             progress.horizon = horizon
-            windows = Windows(replay, tiling(len(replay), horizon, _MOST_WINDOWS), horizon)
+            windows = Windows(replay, tiling(len(replay), horizon, _MOST_WINDOWS), horizon, self.observe)
         return Outcome(psi, rms(after) / (fall or 1), rms(after), accepted, rejected)

@@ -1,14 +1,27 @@
 """A stretch of the fine run, and coarse rollouts that try to follow it."""
 
+import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.inner.base import Transition
 from mgenkf_torch.numerics.model import Model, named_columns, unflattened
+from mgenkf_torch.observations.sensors import Operator
+
+
+class Interval(NamedTuple):
+    """One interval of a fine run, restricted to the coarse grid. Tensors are `(*batch, 1, ...)`."""
+
+    start: float
+    stop: float
+    parameters: Tensor
+    initial: Tensor
+    """The state that the interval began from, after any analysis."""
+    forecast: Tensor
 
 
 @dataclass(frozen=True)
@@ -21,24 +34,35 @@ class Replay:
 
     starts: np.ndarray
     stops: np.ndarray
+    variables: int
     parameter_names: Sequence[str]
     parameters: Tensor
     initial: Tensor
     forecast: Tensor
 
     @classmethod
-    def of(cls, transitions: Iterable[Transition], names: Sequence[str], experiment: tuple[int, ...] = ()) -> "Replay":
-        transitions = list(transitions)
+    def of(
+        cls, intervals: Iterable[Interval], variables: int, names: Sequence[str], experiment: tuple[int, ...] = ()
+    ) -> "Replay":
+        intervals = list(intervals)
         tensors = (
-            torch.stack([getattr(each, name) for each in transitions])[(slice(None), *experiment)].detach()
-            for name in ("parameters", "initial", "forecast")
+            torch.stack([getattr(each, name) for each in intervals])[(slice(None), *experiment)].detach()
+            for name in Interval._fields[2:]
         )
         return cls(
-            np.array([each.start for each in transitions]),
-            np.array([each.stop for each in transitions]),
+            np.array([each.start for each in intervals]),
+            np.array([each.stop for each in intervals]),
+            variables,
             names,
             *tensors,
         )
+
+    @classmethod
+    def joined(cls, parts: Sequence["Replay"]) -> "Replay":
+        """One after another; a window must not straddle two of them."""
+        times = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ("starts", "stops")}
+        tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in Interval._fields[2:]}
+        return replace(parts[0], **times, **tensors)
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -47,9 +71,10 @@ class Replay:
     def latest_parameters(self) -> dict[str, Tensor]:
         return named_columns(self.parameter_names, self.parameters[-1, 0])
 
-    def variable_scales(self, variables: int) -> Tensor:
+    @functools.cached_property
+    def scales(self) -> Tensor:
         """Each entry's variable's standard deviation, so that variables in different units count alike."""
-        fields = self.forecast.reshape(len(self), variables, -1)
+        fields = self.forecast.reshape(len(self), self.variables, -1)
         std = fields.std((0, 2), keepdim=True)[0]
         return torch.where(std > 0, std, 1).expand(fields.shape[1:]).flatten()
 
@@ -77,8 +102,8 @@ class Replay:
 class Windows:
     """Stretches of `horizon` intervals of a replay that begin at the rows `firsts`."""
 
-    def __init__(self, replay: Replay, firsts: np.ndarray, horizon: int) -> None:
-        self.replay, self.horizon = replay, horizon
+    def __init__(self, replay: Replay, firsts: np.ndarray, horizon: int, observe: Operator | None = None) -> None:
+        self.replay, self.horizon, self._observe = replay, horizon, observe
         self._rows = firsts + np.arange(horizon)[:, None]
         rows = torch.as_tensor(self._rows, device=replay.forecast.device)
         self._parameters = replay.parameters[rows].unbind()
@@ -86,8 +111,14 @@ class Windows:
         jumps = replay.initial[rows[1:]] - self._forecast[:-1]
         self._jumps = jumps.unbind() if jumps.any() else None
 
+    def __len__(self) -> int:
+        return self._rows.shape[1]
+
     def errors(self, model: Model, members: int = 1, every: int = 1) -> Tensor:
-        """Coarse minus fine at every `every`-th lead time and the last, `(lead, window, member, entry)`."""
+        """Coarse minus fine at every `every`-th lead time and the last, `(lead, window, member, sensor)`.
+
+        The unit is each variable's standard deviation.
+        """
         state = self._initial.expand(-1, members, -1)
         states = []
         skipped = (self.horizon - 1) % every
@@ -97,7 +128,8 @@ class Windows:
             state = self.replay.advance(model, state, rows, parameters)
             if lead % every == skipped:
                 states.append(state)
-        return torch.stack(states) - self._forecast[skipped::every]
+        errors = (torch.stack(states) - self._forecast[skipped::every]) / self.replay.scales
+        return errors if self._observe is None else self._observe(errors)
 
 
 def tiling(length: int, horizon: int, most: int) -> np.ndarray:

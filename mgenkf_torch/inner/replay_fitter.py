@@ -13,7 +13,7 @@ from torch import Tensor
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep, Transition
-from mgenkf_torch.inner.replay import Replay, Windows, tiling
+from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
 from mgenkf_torch.numerics.model import named_columns
 from mgenkf_torch.observations.sensors import as_sensors
 
@@ -45,6 +45,7 @@ class ReplayFitter(Fitter):
     """Visits often while visits pay, then ever more rarely, and again as soon as the parameters move."""
 
     first_visit: int
+    wait_per_age: float
     usual_wait: int
     worthwhile_gain: float
     """The relative fall in mismatch below which a visit counts as idle."""
@@ -53,17 +54,19 @@ class ReplayFitter(Fitter):
 
     def __init__(self, problem: InnerProblem, start: float | None, length: int, sensors: Any) -> None:
         self.problem, self.correction = problem, problem.correction
-        self._cadence = Cadence(start, 1)
-        self._transitions: deque[Transition] = deque(maxlen=length)
-        self._seeds = np.atleast_1d(problem.seed).tolist()
-        self._progress = [Progress(min(self.first_visit, length)) for _ in self._seeds]
+        self.cadence = Cadence(start, 1)
+        self._intervals: deque[Interval] = deque(maxlen=length)
+        self._progress = [Progress(min(self.first_visit, length)) for _ in np.atleast_1d(problem.seed)]
         self._fitted_at: Tensor | None = None
         grid = self.correction.model.grid
-        self.observe = (lambda field: field) if sensors is None else as_sensors(sensors).on(grid)
+        self.observe = None if sensors is None else as_sensors(sensors).on(grid)
 
     @abstractmethod
-    def improve(self, psi: Tensor, replay: Replay, progress: Progress, seed: int) -> Outcome:
-        """Fit one experiment's ψ, `(k,)`."""
+    def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
+        """Fit one experiment's ψ, `(k,)`. `where` is its index along the batch axes."""
+
+    def seed_of(self, where: tuple[int, ...]) -> int:
+        return int(np.asarray(self.problem.seed)[where])
 
     def _wake_where_parameters_moved(self, parameters: Tensor) -> None:
         if self._fitted_at is None or not parameters.numel():
@@ -74,10 +77,11 @@ class ReplayFitter(Fitter):
                 progress.next_visit = min(progress.next_visit, progress.earliest_visit)
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
-        if not self._cadence.due(transition.stop):
+        if not self.cadence.due(transition.stop):
             return None
-        self._transitions.append(transition)
-        age = self._cadence.seen
+        age, restrict = self.cadence.seen, self.problem.fine_runs.transfer.restrict
+        initial, forecast = restrict(transition.fine_initial), restrict(transition.fine_forecast)
+        self._intervals.append(Interval(transition.start, transition.stop, transition.parameters, initial, forecast))
         if age % 16 == 0:
             self._wake_where_parameters_moved(transition.parameters)
         due = [index for index, progress in enumerate(self._progress) if progress.next_visit <= age]
@@ -88,28 +92,28 @@ class ReplayFitter(Fitter):
         self._fitted_at = (transition.parameters if self._fitted_at is None else self._fitted_at).detach().clone()
         for index in due:
             where = (index,) if batch else ()
-            replay = Replay.of(self._transitions, self.problem.parameter_names, where)
-            outcome = self.improve(new[where][0], replay, self._progress[index], self._seeds[index])
+            replay = Replay.of(
+                self._intervals, self.correction.model.grid.variables, self.problem.parameter_names, where
+            )
+            outcome = self.improve(new[where][0], replay, self._progress[index], where)
             self._reschedule(self._progress[index], outcome, age)
-            new[where][0], self._fitted_at[where] = outcome.psi, transition.parameters[where]
-            mismatch = outcome.after * float(replay.variable_scales(self.correction.model.grid.variables).mean())
+            new[where][0], self._fitted_at[where] = outcome.psi, replay.parameters[len(replay) // 2]
+            mismatch = outcome.after * float(replay.scales.mean())
             figures[(slice(None), *where)] = psi.new_tensor([min(mismatch, 1e30), outcome.accepted, outcome.rejected])
         return InnerStep(new, *figures)
 
     def _reschedule(self, progress: Progress, outcome: Outcome, age: int) -> None:
-        usual = min(self.usual_wait, max(2, age // 4, self.first_visit))
+        usual = min(self.usual_wait, max(int(age * self.wait_per_age), self.first_visit))
         # While the replay is still filling, an idle visit says little about the next.
-        idle = outcome.after >= (1 - self.worthwhile_gain) * outcome.before and age >= (self._transitions.maxlen or 0)
+        idle = outcome.after >= (1 - self.worthwhile_gain) * outcome.before and age >= (self._intervals.maxlen or 0)
         progress.wait = 3 * max(usual, progress.wait) if idle else usual
         progress.earliest_visit, progress.next_visit = age + usual, age + progress.wait
         progress.visits += 1
 
     def state_dict(self) -> dict[str, Any]:
-        columns = {
-            name: [getattr(each, name) for each in self._transitions] for name in Transition.__dataclass_fields__
-        }
+        columns = {name: [getattr(each, name) for each in self._intervals] for name in Interval._fields}
         return {
-            "seen": self._cadence.seen,
+            "seen": self.cadence.seen,
             "progress": [asdict(each) for each in self._progress],
             "fitted_at": self._fitted_at,
             "replay": {
@@ -119,10 +123,10 @@ class ReplayFitter(Fitter):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._cadence.seen, self._fitted_at = state["seen"], state["fitted_at"]
+        self.cadence.seen, self._fitted_at = state["seen"], state["fitted_at"]
         self._progress = [Progress(**each) for each in state["progress"]]
-        self._transitions.clear()
-        self._transitions.extend(map(Transition, *(state["replay"][name] for name in Transition.__dataclass_fields__)))
+        self._intervals.clear()
+        self._intervals.extend(map(Interval, *(state["replay"][name] for name in Interval._fields)))
 
 
 def rms(errors: Tensor) -> float:
@@ -136,6 +140,6 @@ def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
     if not correction.untrained(psi):
         return psi
     firsts = tiling(len(replay), 1, 32)
-    errors = Windows(replay, firsts, 1).errors(correction.corrected(psi))[0]
+    errors = Windows(replay, firsts, 1).errors(correction.corrected(psi))[0] * replay.scales
     drift = errors / errors.new_tensor(replay.stops[firsts] - replay.starts[firsts]).reshape(-1, 1, 1)
     return correction.calibrated(psi, replay.forecast, named_columns(replay.parameter_names, replay.parameters), drift)

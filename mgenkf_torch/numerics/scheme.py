@@ -10,11 +10,15 @@ from mgenkf_torch.numerics.stencil import Term
 
 @dataclass(frozen=True)
 class Adjustable:
-    """A term that a correction may scale by a factor between `lower` and `upper` at each node."""
+    """A term that a correction may scale by a factor between `lower` and `upper` at each node.
+
+    `scale` is a change of that factor that counts as large; by default, the whole range.
+    """
 
     term: Term
     lower: Value
     upper: Value
+    scale: float | None = None
 
 
 @dataclass(frozen=True)

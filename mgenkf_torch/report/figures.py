@@ -98,6 +98,23 @@ def correction_figure(dataset: xr.Dataset, terms: list[str]) -> Figure:
     return figure
 
 
+def inner_figure(dataset: xr.Dataset) -> Figure:
+    """How the inner loop's mismatch fell, and what a net adds to the last state."""
+    increment = dataset.get("neural_increment")
+    shows_net = increment is not None and increment.ndim == 2
+    figure, axes = panels(1 + shows_net)
+    time, mismatch, accepted = dataset["inner_time"], dataset["inner_mismatch"], dataset["inner_accepted"] > 0
+    axes[0, 0].semilogy(time, mismatch, color="0.6", linewidth=0.8)
+    axes[0, 0].semilogy(time[accepted], mismatch[accepted], ".", label="correction changed")
+    axes[0, 0].semilogy(time[~accepted], mismatch[~accepted], "x", label="correction kept")
+    axes[0, 0].set(xlabel="time", ylabel="RMS of coarse − fine")
+    axes[0, 0].legend()
+    if increment is not None and shows_net:
+        axes[1, 0].plot(dataset["x_coarse"], increment[-1], ".-")
+        axes[1, 0].set(xlabel="x", ylabel="the net's last increment")
+    return figure
+
+
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
     figures = {"state": state_figure(dataset)}
     if dataset.sizes["parameter"]:
@@ -105,6 +122,8 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
     if "coefficient" in dataset.dims:
         terms = dict.fromkeys(name.rpartition("_")[0] for name in dataset["coefficient"].values.tolist())
         figures["correction"] = correction_figure(dataset, list(terms))
+    if "inner_time" in dataset.dims and (dataset["inner_mismatch"] > 0).any():
+        figures["inner"] = inner_figure(dataset)
     directory.mkdir(exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(directory / f"{name}.png")

@@ -15,6 +15,7 @@ from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.inner.base import InnerStep
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.interpolation import SparseMap, interpolation
+from mgenkf_torch.numerics.model import named_columns, unflattened
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.report.moments import moments
 
@@ -61,6 +62,7 @@ class History:
     def __init__(self, estimator: EnKF, truth_grid: Grid | None, snapshot_interval: float) -> None:
         self.correction = estimator.correction if isinstance(estimator, MGEnKF) else None
         self.coefficients = self.correction.coefficient_names() if self.correction else []
+        self._parameter_names = list(estimator.parameters)
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
         largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
@@ -192,6 +194,11 @@ class History:
         if self.correction is not None and cycle.psi is not None:
             for name, profile in self.correction.profiles(cycle.psi.mean(-2)).items():
                 fields[f"correction_{name}"] = profile
+            named = named_columns(self._parameter_names, cycle.parameters.mean(-2, keepdim=True))
+            state, named = unflattened(self.correction.model.grid, mean.unsqueeze(-2), named)
+            increment = self.correction.increment(cycle.psi.mean(-2, keepdim=True), state, named)
+            if increment is not None:
+                fields["neural_increment"] = increment.reshape(mean.shape)
         return fields
 
     def table(self, name: str) -> Table:

@@ -90,6 +90,8 @@ class RunLog:
             for name, values in snapshots.items()
             if name.startswith("correction_") or name in ("fine_state", "ensemble_mean")
         }
+        if "neural_increment" in snapshots:
+            fields["correction/neural_increment"] = snapshots["neural_increment"]
         if "true_state" in snapshots:
             fields["fields/error"] = snapshots.get("fine_state", snapshots["ensemble_mean"]) - snapshots["true_state"]
         for tag, values in fields.items():

@@ -14,6 +14,7 @@ from mgenkf_torch.compiled import compile_seconds
 from mgenkf_torch.errors import DivergenceError, require, require_count
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.io.corrections import save_correction
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
@@ -139,6 +140,8 @@ class Assimilation:
         (result,) = self.results()
         if out is not None:
             result.save(out, figures=figures)
+            if isinstance(self.estimator, MGEnKF) and self.estimator.correction is not None:
+                save_correction(self.estimator.learned_correction(), out / "correction.safetensors")
         return result
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mgenkf_torch.errors import InputError, require
 
-RUN_FILES = ("config.yaml", "summary.json", "results.nc", "tensorboard", "figures")
+RUN_FILES = ("config.yaml", "summary.json", "results.nc", "tensorboard", "figures", "correction.safetensors")
 
 
 def check_free(directory: Path, overwrite: bool) -> None:

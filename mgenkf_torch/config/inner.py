@@ -1,0 +1,64 @@
+"""Builds the correction and the inner loop that a config describes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.schema import Config, SurrogateSensorsConfig
+from mgenkf_torch.config.sources import placed_sensors
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.legendre import Legendre
+from mgenkf_torch.corrections.neural import Neural
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.inner.base import InnerMethod
+from mgenkf_torch.inner.enkf import InnerEnKF
+from mgenkf_torch.inner.gradient import Gradient
+from mgenkf_torch.inner.iterated import Iterated
+from mgenkf_torch.io.corrections import load_correction
+from mgenkf_torch.numerics.model import Model
+
+_METHODS: dict[str, Callable[..., InnerMethod]] = {"enkf": InnerEnKF, "iterated": Iterated, "gradient": Gradient}
+
+
+def _own_net(config: Config) -> nn.Module | None:
+    if config.correction.neural is None or config.correction.neural.net is None:
+        return None
+    # Its layers draw their first weights from torch's global generator.
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        net = imported(config.correction.neural.net, "correction.neural.net")()
+    require(isinstance(net, nn.Module), "correction.neural.net must return an nn.Module when called without arguments")
+    return net
+
+
+def build_correction(config: Config, coarse: Model, interval: float) -> Correction:
+    section = config.correction
+    if section.file is not None:
+        return load_correction(section.file, coarse, net=_own_net(config), interval=interval)
+    base = None if section.legendre is None else Legendre(coarse, section.legendre.order)
+    if section.neural is not None:
+        for name in section.neural.parameters:
+            require(name in config.parameters, f"correction.neural.parameters names '{name}'; add it to parameters")
+        options = section.neural.model_dump(exclude={"net", "each_step"})
+        return Neural(
+            coarse, None if section.neural.each_step else interval, net=_own_net(config), base=base, **options
+        )
+    if base is None:
+        raise InputError("there is no correction to fit; set correction.legendre or correction.neural")
+    return base
+
+
+def multigrid_options(config: Config, coarse: Model, interval: float) -> dict[str, Any]:
+    """The arguments that `MGEnKF` takes beyond a dual EnKF's."""
+    inner, options = config.inner, dict[str, Any](bias=config.outer.bias)
+    if inner.method != "none" or config.correction.file is not None:
+        options["correction"] = build_correction(config, coarse, interval)
+    if inner.method != "none":
+        everywhere = inner.sensors == SurrogateSensorsConfig()
+        sensors = None if everywhere else placed_sensors(inner.sensors, coarse.grid, "inner.sensors")
+        settings = getattr(inner, inner.method).model_dump()
+        options["inner"] = _METHODS[inner.method](start=inner.start, sensors=sensors, **settings)
+    return options

@@ -1,0 +1,169 @@
+"""The built-in network and its gradient, compiled for one variable on a one-dimensional grid.
+
+`layers[l]` is a layer's (offset in ψ, fan-in, fan-out). `work[l]` holds its inputs, a row per unit.
+`layout` is (kernel, offset of the calibration in ψ, periodic, conservative).
+"""
+
+import numpy as np
+
+from mgenkf_torch.backends.simd import at_least, at_most, load, store
+from mgenkf_torch.compiled import jit
+
+
+@jit
+def _activated(values):  # type: ignore[no-untyped-def]
+    clipped = at_least(at_most(values, 2.0), -2.0)
+    return clipped - 0.25 * clipped * at_least(clipped, 0.0 - clipped)
+
+
+@jit
+def _source_node(node: int, nodes: int, periodic: int) -> int:
+    return node % nodes if periodic else min(max(node, 0), nodes - 1)
+
+
+@jit
+def _evaluate(
+    state: np.ndarray,
+    extras: np.ndarray,
+    psi: np.ndarray,
+    positions: np.ndarray,
+    layers: np.ndarray,
+    layout: np.ndarray,
+    line: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Fill `work` for one member; the net's output ends up in `work[-1, 0]`."""
+    nodes, kernel, shifts = len(state), layout[0], layout[1]
+    reach, scales = kernel // 2, shifts + 1 + len(positions) + len(extras)
+    lanes, units, pitch = 64 // work.itemsize, work.shape[1], work.shape[2]
+    shift, factor = psi[shifts], 1 / psi[scales]
+    for node in range(nodes):
+        line[np.uintp(reach + node)] = (state[node] - shift) * factor
+    for ghost in range(1, reach + 1):
+        line[reach - ghost] = line[reach + _source_node(-ghost, nodes, layout[2])]
+        line[reach + nodes - 1 + ghost] = line[reach + _source_node(nodes - 1 + ghost, nodes, layout[2])]
+    for tap in range(kernel):
+        for node in range(0, nodes, lanes):
+            store(work, tap * pitch + node, load(line, tap + node))
+    for channel in range(len(positions) + len(extras)):
+        shift, factor = psi[shifts + 1 + channel], 1 / psi[scales + 1 + channel]
+        for node in range(nodes):
+            value = positions[0, node] if channel < len(positions) else extras[channel - len(positions)]
+            work[0, kernel + channel, node] = (value - shift) * factor
+    for layer in range(len(layers)):
+        at, fan_in, fan_out = layers[layer, 0], layers[layer, 1], layers[layer, 2]
+        source, hidden = layer * units * pitch, layer + 1 < len(layers)
+        # Four units share each load; past the last unit they repeat it into spare rows.
+        for unit in range(0, fan_out, 4):
+            w0 = at + unit * (fan_in + 1)
+            w1 = at + min(unit + 1, fan_out - 1) * (fan_in + 1)
+            w2 = at + min(unit + 2, fan_out - 1) * (fan_in + 1)
+            w3 = at + min(unit + 3, fan_out - 1) * (fan_in + 1)
+            for node in range(0, nodes, lanes):
+                x = load(work, source + node)
+                a, b = (
+                    x * psi[np.uintp(w0)] + psi[np.uintp(w0 + fan_in)],
+                    x * psi[np.uintp(w1)] + psi[np.uintp(w1 + fan_in)],
+                )
+                c, d = (
+                    x * psi[np.uintp(w2)] + psi[np.uintp(w2 + fan_in)],
+                    x * psi[np.uintp(w3)] + psi[np.uintp(w3 + fan_in)],
+                )
+                for k in range(1, fan_in):
+                    x = load(work, source + k * pitch + node)
+                    a, b = a + x * psi[np.uintp(w0 + k)], b + x * psi[np.uintp(w1 + k)]
+                    c, d = c + x * psi[np.uintp(w2 + k)], d + x * psi[np.uintp(w3 + k)]
+                if hidden:
+                    a, b, c, d = _activated(a), _activated(b), _activated(c), _activated(d)
+                target = source + (units + unit) * pitch + node
+                store(work, target, a)
+                store(work, target + pitch, b)
+                store(work, target + 2 * pitch, c)
+                store(work, target + 3 * pitch, d)
+
+
+@jit
+def forward(
+    states: np.ndarray,
+    extras: np.ndarray,
+    psis: np.ndarray,
+    positions: np.ndarray,
+    free: np.ndarray,
+    layers: np.ndarray,
+    layout: np.ndarray,
+    fraction: float,
+    line: np.ndarray,
+    work: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    rows, nodes = states.shape
+    output = work[len(layers), 0]
+    for row in range(rows):
+        psi = psis[row // (rows // len(psis))]
+        _evaluate(states[row], extras[row], psi, positions, layers, layout, line, work)
+        size = fraction * psi[-1]
+        if layout[3]:
+            out[row, 0] = states[row, 0] + size * free[0] * (output[nodes - 1] - output[0])
+            for node in range(nodes - 1):
+                after = np.uintp(node + 1)
+                out[row, after] = states[row, after] + size * free[after] * (output[node] - output[after])
+        else:
+            for node in range(nodes):
+                out[row, node] = states[row, node] + size * free[node] * output[node]
+
+
+@jit
+def backward(
+    states: np.ndarray,
+    extras: np.ndarray,
+    psis: np.ndarray,
+    positions: np.ndarray,
+    free: np.ndarray,
+    layers: np.ndarray,
+    layout: np.ndarray,
+    fraction: float,
+    line: np.ndarray,
+    work: np.ndarray,
+    seeds: np.ndarray,
+    state_gradient: np.ndarray,
+    psi_gradient: np.ndarray,
+) -> None:
+    """Adds to both gradients. The calibration gets none."""
+    rows, nodes = states.shape
+    adjoint = np.zeros(work.shape, work.dtype)
+    for row in range(rows):
+        group = row // (rows // len(psis))
+        psi = psis[group]
+        _evaluate(states[row], extras[row], psi, positions, layers, layout, line, work)
+        for node in range(nodes):
+            after = (node + 1) % nodes
+            seed = free[node] * seeds[row, node]
+            adjoint[len(layers), 0, node] = (
+                fraction * psi[-1] * (free[after] * seeds[row, after] - seed if layout[3] else seed)
+            )
+        for layer in range(len(layers) - 1, -1, -1):
+            at, fan_in, fan_out = layers[layer, 0], layers[layer, 1], layers[layer, 2]
+            for k in range(fan_in):
+                for node in range(nodes):
+                    adjoint[layer, k, node] = 0
+            for unit in range(fan_out):
+                first, total = at + unit * (fan_in + 1), 0.0
+                for node in range(nodes):
+                    total += adjoint[layer + 1, unit, node]
+                psi_gradient[group, first + fan_in] += total
+                for k in range(fan_in):
+                    weight, total = psi[first + k], 0.0
+                    for node in range(nodes):
+                        total += adjoint[layer + 1, unit, node] * work[layer, k, node]
+                        adjoint[layer, k, node] += weight * adjoint[layer + 1, unit, node]
+                    psi_gradient[group, first + k] += total
+            for k in range(fan_in if layer else 0):
+                for node in range(nodes):
+                    # The activation's slope, from its value.
+                    adjoint[layer, k, node] *= np.sqrt(max(0.0, 1 - abs(work[layer, k, node])))
+        factor = 1 / psi[layout[1] + 1 + len(positions) + extras.shape[1]]
+        for tap in range(layout[0]):
+            for node in range(nodes):
+                source = node + tap - layout[0] // 2
+                source = source if 0 <= source < nodes else _source_node(source, nodes, layout[2])
+                state_gradient[row, source] += factor * adjoint[0, tap, node]

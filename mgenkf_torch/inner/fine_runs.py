@@ -1,0 +1,27 @@
+"""Free runs of the fine model, recorded on the coarse grid as data to learn from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from mgenkf_torch.inner.replay import Interval
+from mgenkf_torch.numerics.model import Model, named_columns
+from mgenkf_torch.numerics.transfer import Transfer
+
+
+@dataclass(frozen=True)
+class FineRuns:
+    model: Model
+    transfer: Transfer
+    parameter_names: Sequence[str]
+
+    def __call__(self, state: Tensor, parameters: Tensor, starts: np.ndarray, stops: np.ndarray) -> list[Interval]:
+        named, intervals = named_columns(self.parameter_names, parameters), []
+        before = self.transfer.restrict(state)
+        for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+            state = self.model.advance_flat(state, named, start, stop)
+            intervals.append(Interval(start, stop, parameters, before, after := self.transfer.restrict(state)))
+            before = after
+        return intervals

@@ -1,0 +1,64 @@
+"""Trained corrections on disk, with the grid and time step that they hold for."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.legendre import Legendre
+from mgenkf_torch.corrections.neural import Neural
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.io.tensor_file import load_state, save_state
+from mgenkf_torch.numerics.model import Model
+
+
+def save_correction(correction: Correction, path: str | Path) -> None:
+    model = correction.model
+    state = {"grid": model.grid.describe(), "dt": model.dt, "design": correction.describe()}
+    save_state(Path(path), "correction", state | {"weights": correction.state_dict()})
+
+
+def _check_setting(path: Path, name: str, stored: Any, wanted: Any) -> None:
+    same = stored == wanted or (
+        None not in (stored, wanted) and np.shape(stored) == np.shape(wanted) and np.allclose(stored, wanted, 1e-6, 0)
+    )
+    require(same, f"{path} was made for {name} = {stored}, and this run has {wanted}; match that, or train another")
+
+
+def _rebuilt(path: Path, design: dict[str, Any], model: Model, net: nn.Module | None) -> Correction:
+    if design["kind"] == "legendre":
+        legendre = Legendre(model, design["order"])
+        require(legendre.terms == design["terms"], f"{path} adjusts {design['terms']}; use the scheme it was made for")
+        return legendre
+    if design["architecture"] is None and net is None:
+        raise InputError(f"{path} holds the weights of your own net; pass that net (correction.neural.net) too")
+    base = None if design["base"] is None else _rebuilt(path, design["base"], model, None)
+    assert base is None or isinstance(base, Legendre)
+    options = {key: design[key] for key in ("position", "parameters", "conservative")} | (design["architecture"] or {})
+    return Neural(model, design["interval"], net=net, base=base, **options)
+
+
+def load_correction(
+    path: str | Path, model: Model, *, net: nn.Module | None = None, interval: float | None = None
+) -> Correction:
+    """Load for `model`. A user's own `net` receives the stored weights; `interval` is checked if given."""
+    path = Path(path)
+    state = load_state(path, "correction")
+    design = state["design"]
+    for name, wanted in model.grid.describe().items():
+        _check_setting(path, f"grid {name}", state["grid"][name], wanted)
+    _check_setting(path, "time step", state["dt"], model.dt)
+    if interval is not None and "interval" in design and not math.isclose(design["interval"], model.dt or 0):
+        _check_setting(path, "observation interval", design["interval"], interval)
+    require(
+        net is None or design.get("architecture", {}) is None, f"{path} was not made with your own net; drop the net"
+    )
+    correction = _rebuilt(path, design, model, net)
+    try:
+        correction.load_state_dict(state["weights"])
+    except RuntimeError as error:
+        raise InputError(f"{path} does not fit this net ({error}); pass the net that it was trained with") from None
+    return correction

@@ -1,0 +1,1 @@
+"""Offline training on Lightning, which only this package imports."""

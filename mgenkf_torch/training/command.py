@@ -1,0 +1,147 @@
+"""`mgenkf train`: a Trainer with checkpoints and TensorBoard, and a card for what it makes."""
+
+import logging
+import shlex
+import sys
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
+
+from mgenkf_torch.config.build import models_and_interval, parameters_of
+from mgenkf_torch.config.inner import build_correction
+from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
+from mgenkf_torch.config.models import initial_field
+from mgenkf_torch.config.schema import Config
+from mgenkf_torch.devices import checked_device
+from mgenkf_torch.errors import DivergenceError, require
+from mgenkf_torch.io.atomic import write_text
+from mgenkf_torch.io.corrections import save_correction
+from mgenkf_torch.io.tensor_file import load_state, save_state
+from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.runs.assimilation import tuned_for
+from mgenkf_torch.runs.directory import check_free, prepare
+from mgenkf_torch.training.data import FineRunData
+from mgenkf_torch.training.module import BLOWN_UP, CorrectionModule
+
+_OWN_FILES = ("config.yaml", "checkpoints", "tensorboard", "correction.safetensors", "card.md")
+_KIND = "training checkpoint"
+_SCORE = "val/free_run_error"
+
+
+class _SafeCheckpoints(CheckpointIO):
+    """Lightning's checkpoints, without pickle."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        Path(path).parent.mkdir(exist_ok=True)
+        save_state(Path(path), _KIND, checkpoint)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return load_state(Path(path), _KIND)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class _Checkpoint(ModelCheckpoint):
+    FILE_EXTENSION = ".safetensors"
+
+
+def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
+    section = config.train
+    coarse, fine, interval, _ = models_and_interval(config)
+    options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed}
+    if section.file is not None:
+        data = FineRunData.from_netcdf(section.file, coarse.grid, list(config.parameters), **options)
+    else:
+        options |= section.model_dump(include={"runs", "cycles", "spin_up"})
+        options |= {"initial_std": config.initial.std, "start_time": config.start_time, "interval": interval}
+        initial = initial_field(config, fine.grid)
+        data = FineRunData.simulate(fine, coarse.grid, initial, parameters=parameters_of([config]), **options)
+    return CorrectionModule(build_correction(config, coarse, interval), section.learning_rate), data
+
+
+def _card(config: Config, module: CorrectionModule, data: FineRunData, error: float) -> str:
+    model = module.correction.model
+    rows = {
+        "Command": f"`{shlex.join(['mgenkf', *sys.argv[1:]])}`",
+        "Equation": ", ".join(f"{key} = {value}" for key, value in config.equation.model_dump().items()),
+        "Grid": ", ".join(f"{key} = {value}" for key, value in model.grid.describe().items()),
+        "Time step": model.dt,
+        "Correction": ", ".join(f"{key} = {value}" for key, value in module.correction.describe().items()),
+        "Data": f"{len(data.states)} fine runs of {len(data.times) - 1} intervals, a quarter held out",
+        **{f"Range of `{name}`": f"{each.min():.4g} to {each.max():.4g}" for name, each in data.parameters.items()},
+        "Held-out free-run error": f"{error:.2%} of the field's standard deviation (RMS)",
+        "Format version": FORMAT_VERSION,
+    }
+    return "# Trained correction\n\n| | |\n|---|---|\n" + "".join(
+        f"| {key} | {value} |\n" for key, value in rows.items()
+    )
+
+
+def _fit(
+    config: Config, module: CorrectionModule, data: FineRunData, out: Path, resume_from: Path | None
+) -> str | None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    folder = out.resolve() / "checkpoints"
+    best = _Checkpoint(folder, "best", monitor=_SCORE, enable_version_counter=False)
+    trainer = Trainer(
+        accelerator=checked_device(config.device, data.states.dtype).type,
+        devices=config.train.devices,
+        strategy="ddp" if config.train.devices > 1 else "auto",
+        max_epochs=config.train.epochs,
+        callbacks=[best, _Checkpoint(folder, "last", enable_version_counter=False)],
+        plugins=[_SafeCheckpoints()],
+        logger=TensorBoardLogger(out, "tensorboard", "", default_hp_metric=False),
+        log_every_n_steps=10,
+        gradient_clip_val=1.0,
+        enable_model_summary=False,
+        enable_progress_bar=sys.stdout.isatty(),
+        num_sanity_val_steps=0,
+    )
+    with warnings.catch_warnings(), tuned_for(data.batch_size * data.states.shape[-1]):
+        # The data is in memory and small; Lightning's advice on loaders and folders does not apply.
+        warnings.filterwarnings("ignore", module="lightning")
+        trainer.fit(module, datamodule=data, ckpt_path=resume_from)
+    if not trainer.is_global_zero:
+        return None
+    error = BLOWN_UP if best.best_model_score is None else float(best.best_model_score)
+    if error >= BLOWN_UP / config.train.devices:
+        raise DivergenceError("no epoch gave a stable free run; train longer, or raise train.horizon")
+    module.load_state_dict(load_state(folder / "best.safetensors", _KIND)["state_dict"])
+    save_correction(module.correction, out / "correction.safetensors")
+    write_text(out / "card.md", card := _card(config, module, data, error))
+    return f"{card}\nUse it with --set correction.file={out / 'correction.safetensors'}"
+
+
+def train(experiment: ConfigSource, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> str | None:
+    """Returns the card, in the first process only. Under DDP each further process runs this too."""
+    config, leads = load_config(experiment, overrides, training=True), rank_zero_only.rank == 0
+    if leads:
+        check_free(out, overwrite)
+    module, data = _module_and_data(config)
+    if leads:
+        prepare(out, overwrite, _OWN_FILES)
+        save_config(config, out / "config.yaml")
+    return _fit(config, module, data, out, None)
+
+
+def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None:
+    for key in overrides:
+        require(
+            key in ("train.epochs", "train.devices", "device"), f"{key} cannot change on resuming; start a new training"
+        )
+    require((directory / "config.yaml").is_file(), f"{directory} holds no training to resume; check the path")
+    config, last = (
+        load_config(directory / "config.yaml", overrides, training=True),
+        directory / "checkpoints" / "last.safetensors",
+    )
+    if rank_zero_only.rank == 0:
+        save_config(config, directory / "config.yaml")
+    return _fit(config, *_module_and_data(config), directory, last if last.exists() else None)
