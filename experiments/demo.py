@@ -1,4 +1,4 @@
-"""Burgers with and without the inner loop, side by side."""
+"""Burgers without the inner loop, with a Legendre correction and with a neural one, side by side."""
 
 import argparse
 from pathlib import Path
@@ -10,6 +10,7 @@ import mgenkf_torch as mg
 RUNS = {
     "none": ("no inner loop", "burgers", {"inner.method": "none"}),
     "legendre": ("Legendre correction", "burgers", {}),
+    "neural": ("neural correction", "burgers-neural", {}),
 }
 
 

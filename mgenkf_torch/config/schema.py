@@ -151,7 +151,7 @@ class GradientConfig(Section):
     horizon: Count = 16
     replay: Count = 192
     evaluations: Count = 40
-    tolerance: NonNegative = 0.03
+    tolerance: NonNegative = 0.015
     probes: Annotated[int, Field(ge=0)] = 1
 
 

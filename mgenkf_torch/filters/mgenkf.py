@@ -13,9 +13,9 @@ from mgenkf_torch.filters.discrepancy import Discrepancy
 from mgenkf_torch.filters.enkf import DualEnKF
 from mgenkf_torch.filters.fading import faded
 from mgenkf_torch.filters.health import Repair
-from mgenkf_torch.inner.base import InnerMethod, InnerProblem, Transition
+from mgenkf_torch.inner.base import InnerMethod, InnerProblem
 from mgenkf_torch.inner.enkf import InnerEnKF
-from mgenkf_torch.inner.fine_runs import FineRuns
+from mgenkf_torch.inner.fine_runs import FineRuns, Transition
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.source import Reading

@@ -8,19 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.inner.fine_runs import FineRuns
+from mgenkf_torch.inner.fine_runs import FineRuns, Transition
 from mgenkf_torch.randomness import Seed
-
-
-@dataclass(slots=True)
-class Transition:
-    """One interval of the fine run, on the fine grid. Tensors are `(*batch, 1, ...)`."""
-
-    start: float
-    stop: float
-    parameters: Tensor
-    fine_initial: Tensor
-    fine_forecast: Tensor
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,15 +11,22 @@ from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.errors import require_non_negative, require_positive
-from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep, Transition
+from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
+from mgenkf_torch.inner.fine_runs import Transition
+from mgenkf_torch.inner.replay import Interval, Replay
+from mgenkf_torch.inner.replay_fitter import calibrated
 from mgenkf_torch.numerics.model import named_columns
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import Stream
+
+_CALIBRATION_CYCLES = 32
 
 
 @dataclass(frozen=True, kw_only=True)
 class InnerEnKF(InnerMethod):
     """Each member carries its own ψ, drawn with `prior_std`; member states are left alone.
+
+    Of a net, the last layer is fitted.
 
     `surrogate_std` is the error given to the fine run, read at `sensors` (default: every coarse
     node). Per update, a coefficient takes a random step of `walk` and an analysis step of at most
@@ -48,6 +56,10 @@ class _EnKFFitter(Fitter):
         self._cadence = Cadence(settings.start, settings.every)
         grid = problem.correction.model.grid
         self._observe = (lambda field: field) if settings.sensors is None else as_sensors(settings.sensors).on(grid)
+        self._calibrating = False
+        self._sample: list[Interval] = []
+        self._fitted = like.new_zeros(len(problem.correction.flat_weights()))
+        self._fitted[problem.correction.fitted(last_layer_only=True)] = 1
         self._streams = {
             purpose: Stream(problem.seed, f"inner {purpose}", like.dtype, like.device, centred=True)
             for purpose in ("walk", "perturbations")
@@ -55,12 +67,30 @@ class _EnKFFitter(Fitter):
 
     def _scattered(self, psi: Tensor, std: float | Tensor, parameters: dict[str, Tensor]) -> Tensor:
         noise = self._streams["walk"].normal(self._problem.members, psi.shape[-1])
-        return self._problem.correction.project(psi + std * noise, parameters)
+        return self._problem.correction.project(psi + std * self._fitted * noise, parameters)
 
     def first_psi(self, psi: Tensor, parameters: Tensor) -> Tensor:
+        self._calibrating = self._problem.correction.untrained(psi)
+        return psi if self._calibrating else self._drawn(psi, parameters)
+
+    def _drawn(self, psi: Tensor, parameters: Tensor) -> Tensor:
         return self._scattered(psi, self._settings.prior_std, named_columns(self._problem.parameter_names, parameters))
 
+    def _calibrate(self, psi: Tensor, transition: Transition) -> InnerStep | None:
+        """A new net has no scales yet; members get their own weights once enough of the fine run has been seen."""
+        self._sample.append(self._problem.fine_runs.restricted(transition))
+        if len(self._sample) < _CALIBRATION_CYCLES:
+            return None
+        correction, psi = self._problem.correction, psi.clone()
+        for where in np.ndindex(psi.shape[:-2]):
+            replay = Replay.of(self._sample, correction.model.grid.variables, self._problem.parameter_names, where)
+            psi[where][0] = calibrated(correction, psi[where][0], replay)
+        self._calibrating, self._sample = False, []
+        return InnerStep(self._drawn(psi, transition.parameters), *psi.new_zeros(3, *psi.shape[:-2]))
+
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
+        if self._calibrating:
+            return self._calibrate(psi, transition)
         if not self._cadence.due(transition.stop):
             return None
         settings = self._settings
@@ -74,7 +104,7 @@ class _EnKFFitter(Fitter):
         analysed, _ = Stochastic().update(
             psi, Departures((predicted - mean) / error, innovation / error, perturbations)
         )
-        step = analysed - psi
+        step = (analysed - psi) * self._fitted
         scales = self._problem.correction.scales(parameters, psi)
         largest = (step.abs() / scales).amax((-2, -1), keepdim=True)
         psi = psi + step * (settings.step_limit / largest).clamp(max=1)
@@ -82,9 +112,11 @@ class _EnKFFitter(Fitter):
         return InnerStep(self._scattered(psi, settings.walk * scales, parameters), mismatch[..., 0, 0], done, 1 - done)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seen": self._cadence.seen} | {name: stream.state_dict() for name, stream in self._streams.items()}
+        own = {"seen": self._cadence.seen, "calibrating": self._calibrating, "sample": list(self._sample)}
+        return own | {name: stream.state_dict() for name, stream in self._streams.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._cadence.seen = state["seen"]
+        self._cadence.seen, self._calibrating = state["seen"], state["calibrating"]
+        self._sample = [Interval(*each) for each in state["sample"]]
         for name, stream in self._streams.items():
             stream.load_state_dict(state[name])

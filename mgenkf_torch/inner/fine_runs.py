@@ -11,11 +11,26 @@ from mgenkf_torch.numerics.model import Model, named_columns
 from mgenkf_torch.numerics.transfer import Transfer
 
 
+@dataclass(slots=True)
+class Transition:
+    """One interval of the fine run, on the fine grid. Tensors are `(*batch, 1, ...)`."""
+
+    start: float
+    stop: float
+    parameters: Tensor
+    fine_initial: Tensor
+    fine_forecast: Tensor
+
+
 @dataclass(frozen=True)
 class FineRuns:
     model: Model
     transfer: Transfer
     parameter_names: Sequence[str]
+
+    def restricted(self, transition: Transition) -> Interval:
+        initial, forecast = map(self.transfer.restrict, (transition.fine_initial, transition.fine_forecast))
+        return Interval(transition.start, transition.stop, transition.parameters, initial, forecast)
 
     def __call__(self, state: Tensor, parameters: Tensor, starts: np.ndarray, stops: np.ndarray) -> list[Interval]:
         named, intervals = named_columns(self.parameter_names, parameters), []

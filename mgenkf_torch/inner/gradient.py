@@ -10,8 +10,9 @@ import numpy as np
 from torch import Tensor
 
 from mgenkf_torch.errors import require_count, require_non_negative
-from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep, Transition
+from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
 from mgenkf_torch.inner.descent import Descent, stays_bounded
+from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Replay, Windows
 from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
 from mgenkf_torch.randomness import generator
@@ -41,7 +42,7 @@ class Gradient(InnerMethod):
     horizon: int = 16
     replay: int = 192
     evaluations: int = 40
-    tolerance: float = 0.03
+    tolerance: float = 0.015
     probes: int = 1
 
     def __post_init__(self) -> None:

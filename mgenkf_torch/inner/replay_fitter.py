@@ -12,7 +12,8 @@ from torch import Tensor
 
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep, Transition
+from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
+from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
 from mgenkf_torch.numerics.model import named_columns
 from mgenkf_torch.observations.sensors import as_sensors
@@ -79,9 +80,8 @@ class ReplayFitter(Fitter):
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):
             return None
-        age, restrict = self.cadence.seen, self.problem.fine_runs.transfer.restrict
-        initial, forecast = restrict(transition.fine_initial), restrict(transition.fine_forecast)
-        self._intervals.append(Interval(transition.start, transition.stop, transition.parameters, initial, forecast))
+        self._intervals.append(self.problem.fine_runs.restricted(transition))
+        age = self.cadence.seen
         if age % 16 == 0:
             self._wake_where_parameters_moved(transition.parameters)
         due = [index for index, progress in enumerate(self._progress) if progress.next_visit <= age]

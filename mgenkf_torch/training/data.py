@@ -74,8 +74,9 @@ class FineRunData(LightningDataModule):
         self.states = Transfer(fine, grid).restrict(states.flatten(2))
         self.parameters = {}
         for name, values in (parameters or {}).items():
-            require(np.size(values) in (1, len(states)), f"give one value of '{name}' for each of {len(states)} runs")
-            self.parameters[name] = torch.from_numpy(as_array(values)).reshape(-1).expand(len(states))
+            values = as_array(values)
+            require(values.size in (1, len(states)), f"give one value of '{name}' for each of {len(states)} runs")
+            self.parameters[name] = torch.from_numpy(values).reshape(-1).expand(len(states))
         self.horizon, self.batch_size, self._seed = horizon, batch_size, seed
         held = torch.arange(len(states)) % 4 == 3
         split = 3 * len(self.times) // 4
@@ -83,7 +84,7 @@ class FineRunData(LightningDataModule):
         self._validation = (held, slice(None)) if held.any() else (~held, slice(split - 1, None))
         require(
             len(self.times[self._training[1]]) > horizon,
-            f"{len(self.times)} snapshots are too few for windows of {horizon} intervals; record more or lower the horizon",
+            f"{len(self.times)} snapshots are too few for a horizon of {horizon}; record more, or lower it",
         )
 
     @classmethod
