@@ -10,6 +10,15 @@ from typing import Any
 __version__ = "0.1.0"
 
 _PUBLIC = {
+    "analysis.deterministic": ["DEnKF", "ETKF", "LETKF"],
+    "analysis.inflation": ["Inflation"],
+    "analysis.localisation": ["Localisation"],
+    "analysis.placement": ["GreedySensors"],
+    "equations.advection_diffusion": ["advection_diffusion"],
+    "equations.kuramoto_sivashinsky": ["SpectralKS", "kuramoto_sivashinsky"],
+    "equations.lorenz96": ["Lorenz96"],
+    "filters.exchange": ["exchange"],
+    "numerics.function_models": ["ExternalModel", "NumpyModel", "TorchModel"],
     "analysis.stochastic": ["Stochastic"],
     "backends.stencil_model": ["StencilModel"],
     "corrections.legendre": ["Legendre"],

@@ -24,7 +24,7 @@ class Departures:
 
 
 def departures_from(reading: Reading, predicted: Tensor, perturbations: Tensor | None) -> Departures:
-    if compiled.usable(predicted, reading.values, reading.weights):
+    if reading.correlation_root is None and compiled.usable(predicted, reading.values, reading.weights):
         return Departures(*whitened_departures(predicted, reading.values, reading.weights), perturbations)
     mean = predicted.mean(-2, keepdim=True)
     return Departures(reading.whiten(predicted - mean), reading.whiten(reading.values - mean), perturbations)
@@ -34,6 +34,8 @@ class Analysis(ABC):
     """A rule that turns a forecast ensemble into an analysed one."""
 
     perturbs_observations = False
+    needs_localisation = False
+    rotate = False
 
     @abstractmethod
     def update(

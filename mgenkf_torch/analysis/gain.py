@@ -15,11 +15,21 @@ def well_conditioned(largest: float, members: int, dtype: torch.dtype) -> bool:
     return largest * _EPSILON[dtype] < 1e-4 * (members - 1)
 
 
-def _truncated_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def truncated_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Singular values that are only rounding error come back as zero."""
     left, values, right = torch.linalg.svd(matrix, full_matrices=False)
     noise = values[..., :1] * (torch.finfo(matrix.dtype).eps * 8)
     return left, values * (values > noise), right
+
+
+def gram_matrix(anomalies: Tensor) -> Tensor | None:
+    """Yᵀ Y or Y Yᵀ, whichever is smaller, plus (N - 1) I. `None` if only an SVD of Y can be trusted."""
+    members, sensors = anomalies.shape[-2:]
+    gram = anomalies.mT @ anomalies if sensors <= members else anomalies @ anomalies.mT
+    if not gram.is_meta and not well_conditioned(float(gram.detach().max()), members, gram.dtype):
+        return None
+    gram.diagonal(0, -2, -1).add_(members - 1)
+    return gram
 
 
 def _offsets(ensemble: Tensor) -> Tensor:
@@ -34,17 +44,15 @@ def gain_increments(ensemble: Tensor, anomalies: Tensor, innovations: Tensor) ->
     `(..., row, sensor)`. The solve is in observation or ensemble space, whichever is smaller.
     """
     members, sensors = anomalies.shape[-2:]
-    transposed = anomalies.mT
-    gram = transposed @ anomalies if sensors <= members else anomalies @ transposed
-    if not gram.is_meta and not well_conditioned(float(gram.detach().max()), members, gram.dtype):
-        left, values, right = _truncated_svd(anomalies)
+    gram = gram_matrix(anomalies)
+    if gram is None:
+        left, values, right = truncated_svd(anomalies)
         weights = (innovations @ right.mT) * (values / (values**2 + (members - 1))).unsqueeze(-2)
         return weights @ (left.mT @ (ensemble - ensemble.mean(-2, keepdim=True)))
-    gram.diagonal(0, -2, -1).add_(members - 1)
     factor = torch.linalg.cholesky_ex(gram).L
     if sensors > members:
         return torch.cholesky_solve(anomalies @ innovations.mT, factor).mT @ _offsets(ensemble)
-    covariance = transposed @ _offsets(ensemble)
+    covariance = anomalies.mT @ _offsets(ensemble)
     if covariance.shape[-1] < innovations.shape[-2]:
         return innovations @ torch.cholesky_solve(covariance, factor)
     return torch.cholesky_solve(innovations.mT, factor).mT @ covariance
@@ -55,6 +63,6 @@ def sampled_gain_increments(ensemble: Tensor, anomalies: Tensor, innovations: Te
 
     The sum is singular with many sensors; its pseudo-inverse is then used.
     """
-    left, values, right = _truncated_svd(torch.cat([anomalies, errors], -2))
+    left, values, right = truncated_svd(torch.cat([anomalies, errors], -2))
     weights = (innovations @ right.mT) * torch.where(values > 0, 1 / values, 0).unsqueeze(-2)
     return weights @ (left[..., : anomalies.shape[-2], :].mT @ (ensemble - ensemble.mean(-2, keepdim=True)))

@@ -25,7 +25,8 @@ from mgenkf_torch.numerics.von_neumann import amplification
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]
 
-# Some growth per step is legitimate (a source term, forward Euler on long waves); instability is far larger.
+_FINER = 1024
+# Forward Euler lets long waves grow a little in each step; instability is far larger.
 _TOLERATED_GROWTH = 1e-3
 
 
@@ -158,10 +159,12 @@ class StencilModel(Model):
             raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
         speed = float(state.detach().abs().max())
         angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
-        gain = amplification(terms, angles, speed).abs()
-        growth = float((gain / gain[..., :1].clamp(min=1)).max())
+        growth = float(amplification(terms, angles, speed).abs().max())
+        # What still grows as the step shrinks is the equation's own instability, not the scheme's.
+        small_steps = amplification(self.terms(parameters, self.dt / _FINER), angles, speed)
+        physical = max(0.0, float(small_steps.abs().max()) ** _FINER - 1)
         require(
-            growth <= 1 + _TOLERATED_GROWTH,
+            growth <= 1 + _TOLERATED_GROWTH + 2 * physical,
             f"the time step {self.dt:g} is unstable at dx = {self.grid.dx:g}: waves grow by a factor of "
             f"{growth:.4g} a step; lower the CFL number or dt, or bound the parameters",
         )

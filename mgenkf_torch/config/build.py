@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from mgenkf_torch.analysis.deterministic import ETKF, LETKF, DEnKF
+from mgenkf_torch.analysis.inflation import Inflation
+from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.config.inner import multigrid_options
 from mgenkf_torch.config.models import build_grids, build_models, initial_field
-from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.schema import Config, OuterConfig, ParameterConfig
 from mgenkf_torch.config.sources import (
     measured_source,
     per_experiment,
@@ -26,6 +29,10 @@ from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import Source
 
 
+def _limits(section: OuterConfig | ParameterConfig) -> tuple[float, float]:
+    return -math.inf if section.lower is None else section.lower, math.inf if section.upper is None else section.upper
+
+
 def parameters_of(configs: Sequence[Config]) -> dict[str, Parameter]:
     parameters = {}
     for name, prior in configs[0].parameters.items():
@@ -33,13 +40,33 @@ def parameters_of(configs: Sequence[Config]) -> dict[str, Parameter]:
             key: per_experiment([getattr(each.parameters[name], key) for each in configs])
             for key in ("mean", "std", "walk")
         }
-        lower = -math.inf if prior.lower is None else prior.lower
-        upper = math.inf if prior.upper is None else prior.upper
+        lower, upper = _limits(prior)
         try:
             parameters[name] = Parameter(lower=lower, upper=upper, **varying)
         except InputError as error:
             raise InputError(f"parameters.{name}: {error}") from None
     return parameters
+
+
+def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
+    name = outer.analysis
+    require(not outer.rotate or name in ("etkf", "letkf"), f"outer.rotate is for etkf and letkf; drop it for {name}")
+    require(
+        not outer.sampled_covariance or name == "stochastic",
+        f"outer.sampled_covariance is for stochastic; drop it for {name}",
+    )
+    analyses = {
+        "stochastic": Stochastic(outer.sampled_covariance),
+        "denkf": DEnKF(),
+        "etkf": ETKF(outer.rotate),
+        "letkf": LETKF(outer.rotate),
+    }
+    return {
+        "analysis": analyses[name],
+        "localisation": None if outer.localisation is None else Localisation(outer.localisation),
+        "inflation": Inflation(**outer.inflation.model_dump()),
+        "bounds": _limits(outer),
+    }
 
 
 def _filter(configs: Sequence[Config], coarse: Model, fine: Model, interval: float) -> EnKF:
@@ -48,10 +75,10 @@ def _filter(configs: Sequence[Config], coarse: Model, fine: Model, interval: flo
         "members": config.members,
         "parameters": parameters_of(configs),
         "initial_std": config.initial.std,
-        "analysis": Stochastic(config.outer.sampled_covariance),
+        **_analysis_options(config.outer),
         "start": config.outer.start,
         "every": config.outer.every,
-        "reforecast": config.outer.reforecast,
+        "reforecast": config.outer.reforecast and config.outer.estimation == "dual",
         "start_time": config.start_time,
         "seed": per_experiment([each.seed for each in configs]),
         "dtype": getattr(torch, config.dtype),

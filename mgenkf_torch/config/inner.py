@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from mgenkf_torch.analysis.placement import GreedySensors
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config, SurrogateSensorsConfig
 from mgenkf_torch.config.sources import placed_sensors
@@ -19,6 +20,7 @@ from mgenkf_torch.inner.gradient import Gradient
 from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.io.corrections import load_correction
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.observations.sensors import Sensors
 
 _METHODS: dict[str, Callable[..., InnerMethod]] = {"enkf": InnerEnKF, "iterated": Iterated, "gradient": Gradient}
 
@@ -51,14 +53,24 @@ def build_correction(config: Config, coarse: Model, interval: float) -> Correcti
     return base
 
 
+def _surrogate_sensors(section: SurrogateSensorsConfig, coarse: Model) -> Sensors | GreedySensors | None:
+    placed = bool(section.model_dump(exclude={"greedy"}, exclude_defaults=True))
+    require(
+        not (placed and section.greedy), "inner.sensors.greedy chooses the places; drop region, stride and positions"
+    )
+    if placed:
+        return placed_sensors(section, coarse.grid, "inner.sensors")
+    return GreedySensors(section.greedy) if section.greedy else None
+
+
 def multigrid_options(config: Config, coarse: Model, interval: float) -> dict[str, Any]:
     """The arguments that `MGEnKF` takes beyond a dual EnKF's."""
     inner, options = config.inner, dict[str, Any](bias=config.outer.bias)
     if inner.method != "none" or config.correction.file is not None:
         options["correction"] = build_correction(config, coarse, interval)
     if inner.method != "none":
-        everywhere = inner.sensors == SurrogateSensorsConfig()
-        sensors = None if everywhere else placed_sensors(inner.sensors, coarse.grid, "inner.sensors")
         settings = getattr(inner, inner.method).model_dump()
-        options["inner"] = _METHODS[inner.method](start=inner.start, sensors=sensors, **settings)
+        options["inner"] = _METHODS[inner.method](
+            start=inner.start, sensors=_surrogate_sensors(inner.sensors, coarse), **settings
+        )
     return options

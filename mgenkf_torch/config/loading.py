@@ -20,7 +20,7 @@ from mgenkf_torch.presets import preset_paths
 ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
-_CODE_KEYS = ("net",)
+_CODE_KEYS = ("net", "name", "transform", "function")
 
 
 def _plain(value: Any) -> Any:

@@ -9,16 +9,29 @@ import numpy as np
 
 from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.config import schema
+from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.equations.advection import advection
+from mgenkf_torch.equations.advection_diffusion import advection_diffusion
 from mgenkf_torch.equations.burgers import burgers
+from mgenkf_torch.equations.kuramoto_sivashinsky import SpectralKS, kuramoto_sivashinsky
+from mgenkf_torch.equations.lorenz96 import Lorenz96
 from mgenkf_torch.errors import InputError, require, require_choice
 from mgenkf_torch.io.tables import read_series
 from mgenkf_torch.numerics.boundaries import Boundary, Fixed, Inlet, Outlet, Sinusoid
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, split_interval
+from mgenkf_torch.numerics.model import Model, flat_field, split_interval
+from mgenkf_torch.numerics.scheme import Scheme
 
-EQUATIONS: dict[str, Callable[..., Any]] = {"advection": advection, "burgers": burgers}
+EQUATIONS: dict[str, Callable[..., Any]] = {
+    "advection": advection,
+    "advection-diffusion": advection_diffusion,
+    "burgers": burgers,
+    "ks": SpectralKS,
+    "ks-differences": kuramoto_sivashinsky,
+    "lorenz96": Lorenz96,
+}
+_SUPPLIED = ("grid", "dt", "left", "right")
 
 
 def _grid(config: schema.GridConfig, key: str, dx: float) -> Grid:
@@ -78,6 +91,8 @@ def _boundary(config: Config, side: str) -> Boundary:
 def initial_field(config: Config, grid: Grid) -> np.ndarray:
     x = grid.coordinates[:, 0]
     field = np.full(grid.size, config.initial.value)
+    if config.initial.function is not None:
+        field += flat_field(imported(config.initial.function, "initial.function"), grid, "initial.function").numpy()
     for wave in config.initial.waves:
         field += wave.amplitude * np.sin(2 * np.pi * x / wave.wavelength + wave.phase)
     return field.reshape(grid.shape)
@@ -100,29 +115,46 @@ def longest_step(config: Config, coarse: Grid) -> float:
     return config.grid.dt or (config.grid.cfl or 0) * min(coarse.spacing) / _reference_speed(config, coarse)
 
 
-def build_models(config: Config, coarse: Grid, fine: Grid, interval: float) -> tuple[Model, Model]:
-    """Each grid gets its own time step at the same CFL number, shortened to fit the usual `interval`."""
-    require_choice("equation.name", config.equation.name, tuple(EQUATIONS))
-    equation = EQUATIONS[config.equation.name]
-    arguments = dict(config.equation.model_extra or {})
+def _equation(config: Config) -> Callable[..., Any]:
+    """The named function, waiting only for the grid and time step if it takes them."""
+    name = config.equation.name
+    if ":" not in name:
+        require_choice("equation.name", name, (*EQUATIONS, "module:function"))
+    function = EQUATIONS.get(name) or imported(name, "equation.name")
+    signature, arguments = inspect.signature(function), dict(config.equation.model_extra or {})
     if config.boundaries is not None:
         arguments |= {side: _boundary(config, side) for side in ("left", "right")}
-    signature = inspect.signature(equation)
-    try:
-        signature.bind(**arguments)
-    except TypeError as error:
-        known = [name for name in signature.parameters if name not in ("left", "right")]
-        raise InputError(f"equation {config.equation.name}: {error}; its keys are {', '.join(known)}") from None
-    try:
-        scheme = equation(**arguments)
-    except TypeError as error:
-        raise InputError(f"equation {config.equation.name}: {error}; give each key a number or a name") from None
 
-    def model(grid: Grid, longest: float) -> Model:
-        return StencilModel(scheme, grid, split_interval(interval, longest)[1], backend=config.backend)
+    def build(**level: Any) -> Any:
+        given = arguments | {key: value for key, value in level.items() if key in signature.parameters}
+        try:
+            signature.bind(**given)
+        except TypeError as error:
+            known = ", ".join(key for key in signature.parameters if key not in _SUPPLIED) or "none"
+            raise InputError(f"equation {name}: {error}; its keys are {known}") from None
+        for key, value in (config.equation.model_extra or {}).items() if name in EQUATIONS else ():
+            require(type(value) in (int, float, str), f"equation.{key} is {value!r}; give a number or a name")
+        return function(**given)
 
-    dt = longest_step(config, coarse)
-    coarse_model = model(coarse, dt)
+    return build
+
+
+def _model(config: Config, equation: Callable[..., Any], grid: Grid, dt: float) -> Model:
+    built = equation(grid=grid, dt=dt)
+    if isinstance(built, Scheme):
+        return StencilModel(built, grid, dt, backend=config.backend)
+    name = config.equation.name
+    require(isinstance(built, Model), f"{name} returned a {type(built).__name__}; return a Scheme or a Model")
+    require(config.backend == "auto", f"{name} is not a stencil scheme and has no back ends; set backend=auto")
+    return built
+
+
+def build_models(config: Config, coarse: Grid, fine: Grid, interval: float) -> tuple[Model, Model]:
+    """Each grid gets its own time step at the same CFL number, shortened to fit the usual `interval`."""
+    equation, dt = _equation(config), longest_step(config, coarse)
+    coarse_model = _model(config, equation, coarse, split_interval(interval, dt)[1])
     if fine is coarse:
+        require(config.grid.fine_dt is None, "there is no fine grid; drop grid.fine_dt, or set grid.fine_dx")
         return coarse_model, coarse_model
-    return coarse_model, model(fine, config.grid.fine_dt or dt * fine.dx / coarse.dx)
+    fine_dt = config.grid.fine_dt or dt * fine.dx / coarse.dx
+    return coarse_model, _model(config, equation, fine, split_interval(interval, fine_dt)[1])

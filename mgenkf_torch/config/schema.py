@@ -98,6 +98,7 @@ class InitialWaveConfig(Section):
 class InitialConfig(Section):
     value: float = 0.0
     waves: list[InitialWaveConfig] = []
+    function: str | None = None
     std: NonNegative = 0.0
 
 
@@ -121,11 +122,28 @@ class TwinConfig(Section):
 
 
 class ObservationsConfig(FileConfig):
-    std: Positive | list[Positive]
+    std: Positive | list[Positive] | None = None
+    covariance: list[list[float]] | None = None
+    transform: str | None = None
     columns: dict[str, Position] | None = None
 
 
+class InflationConfig(Section):
+    relaxation: Annotated[float, Field(ge=0, le=1)] = 0.0
+    factor: Positive = 1.0
+    adaptive: bool = False
+    additive: NonNegative = 0.0
+    parameter_factor: Positive = 1.0
+
+
 class OuterConfig(Section):
+    analysis: Literal["stochastic", "denkf", "etkf", "letkf"] = "stochastic"
+    rotate: bool = False
+    localisation: Positive | None = None
+    inflation: InflationConfig = InflationConfig()
+    lower: float | None = None
+    upper: float | None = None
+    estimation: Literal["dual", "joint"] = "dual"
     start: float | None = None
     every: Count = 1
     reforecast: bool = True
@@ -156,6 +174,7 @@ class GradientConfig(Section):
 
 
 class SurrogateSensorsConfig(Section):
+    greedy: Count | None = None
     region: Span | list[Span] | None = None
     stride: Count = 1
     positions: list[Position] | None = None
@@ -205,6 +224,7 @@ class TrainConfig(Section):
 class OutputConfig(Section):
     snapshots: Count = 100
     average_from: float | None = None
+    diagnostics_every: Count = 7
     tensorboard: bool = True
     figures: bool = True
 

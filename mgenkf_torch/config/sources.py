@@ -7,6 +7,7 @@ import numpy as np
 
 from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.config import schema
+from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.models import data_file, initial_field, longest_step
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.equations.advection import ExactAdvection
@@ -25,7 +26,9 @@ def per_experiment(values: Sequence[Any]) -> Any:
     return values[0] if len(values) == 1 else list(values)
 
 
-def placed_sensors(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Grid, key: str) -> Sensors:
+def placed_sensors(
+    where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Grid, key: str, transform: Any = None
+) -> Sensors:
     """Sensors of every variable at the given positions, or at every `stride`-th node of a region."""
     if where.positions is not None:
         require(
@@ -46,7 +49,16 @@ def placed_sensors(where: schema.TwinConfig | schema.SurrogateSensorsConfig, gri
         ]
         points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, grid.dimensions)
         require(len(points), f"{key}.region holds no coarse node; widen it, or give positions")
-    return Sensors(np.tile(points, (grid.variables, 1)), variable=np.repeat(np.arange(grid.variables), len(points)))
+    return Sensors(
+        np.tile(points, (grid.variables, 1)),
+        variable=np.repeat(np.arange(grid.variables), len(points)),
+        transform=transform,
+    )
+
+
+def _transform(config: Config) -> Any:
+    reference = config.observations.transform
+    return None if reference is None else imported(reference, "observations.transform")
 
 
 def measured_source(config: Config) -> Observations:
@@ -92,9 +104,11 @@ def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
     return Twin(
         _true_model(config, twin, fine),
         initial_field(config, fine.grid),
-        sensors=placed_sensors(twin, coarse, "twin"),
+        sensors=placed_sensors(twin, coarse, "twin", _transform(config)),
         interval=twin_interval(config, twin, coarse),
-        std=per_experiment([np.reshape(each.observations.std, (1, -1)) for each in configs]),
+        std=config.observations.std
+        and per_experiment([np.reshape(each.observations.std or 0, (1, -1)) for each in configs]),
+        covariance=config.observations.covariance,
         truth={name: per_experiment([each.truth[name] for each in configs]) for name in config.truth},
         spin_up=twin.spin_up,
         initial_std=twin.initial_std,

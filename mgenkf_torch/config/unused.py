@@ -17,6 +17,8 @@ def unused_sections(config: Config, training: bool) -> dict[str, str]:
         unused |= dict.fromkeys(("inner.start", "inner.sensors", "correction.legendre", "correction.neural"), because)
     if config.correction.file is not None:
         unused |= dict.fromkeys(("correction.legendre", "correction.neural"), "correction.file defines the correction")
+    if config.outer.estimation == "joint":
+        unused["outer.reforecast"] = "outer.estimation is joint"
     if config.filter != "mgenkf":
         unused["outer.bias"] = f"filter is {config.filter}"
     return unused

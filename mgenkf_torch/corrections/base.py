@@ -45,6 +45,10 @@ class Correction(nn.Module, ABC):
         """Advance the model with this module's own weights."""
         return self.corrected(self.flat_weights().to(state)).advance(state, parameters, start, stop)
 
+    def as_model(self) -> Model:
+        """The model with this module's own weights in it. Call it anew after each optimiser step."""
+        return self.corrected(self.flat_weights())
+
     @abstractmethod
     def corrected(self, psi: Tensor) -> Model:
         """The model with C(ψ) in it."""

@@ -12,8 +12,12 @@ class IncrementedModel(Model):
     """Calls `add(state, parameters, fraction)` about every `period`; a shorter piece gets its `fraction`."""
 
     def __init__(self, model: Model, period: float, add: Callable[[Tensor, Parameters, float], Tensor]) -> None:
-        self.grid, self.dt, self.accepts_many_starts = model.grid, model.dt, model.accepts_many_starts
+        self.grid, self.dt = model.grid, model.dt
         self._model, self._period, self._add = model, period, add
+
+    @property
+    def accepts_many_starts(self) -> bool:
+        return self._model.accepts_many_starts
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         self._model.check_span(start, stop)

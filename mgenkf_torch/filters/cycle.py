@@ -1,10 +1,12 @@
 """What a filter reports after each reading."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
 from mgenkf_torch.inner.base import InnerStep
 from mgenkf_torch.observations.source import Reading
 
@@ -25,3 +27,16 @@ class Cycle:
     state_variance: Tensor | None = None
     parameter_bias: Tensor | None = None
     """What the coarse model's remaining error adds to the ensemble's own spread, `(*batch, 1, ...)`."""
+    solver: dict[str, Tensor] | None = None
+    """An implicit fine model's residuals."""
+
+    def log_likelihood(self) -> Tensor:
+        """log p(reading | earlier readings) under the forecast ensemble; differentiable, of the batch's shape."""
+        if self.departures is None:
+            return self.ensemble.new_zeros(self.ensemble.shape[:-2])
+        weights, root = self.reading.weights, self.reading.correlation_root
+        scale = (weights / math.sqrt(2 * math.pi)).where(weights > 0, 1).log().sum((-2, -1))
+        if root is not None:
+            scale = scale - root.diagonal().log().sum()
+        chi_square, determinant = chi_square_and_log_determinant(self.departures)
+        return scale - (chi_square + determinant) / 2

@@ -1,12 +1,16 @@
 """The ensemble Kalman filter on one grid, with joint or dual parameter estimation."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Analysis, Departures, departures_from
+from mgenkf_torch.analysis.inflation import Inflation, inflated
+from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.devices import checked_device
@@ -14,8 +18,9 @@ from mgenkf_torch.errors import InputError, require, require_count, require_non_
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.health import Health, Repair
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
+from mgenkf_torch.filters.state_update import StateUpdater
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
-from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
 
@@ -23,9 +28,12 @@ class EnKF:
     """Estimates the state, and any `parameters` jointly with it.
 
     Members start from `initial` plus white noise `initial_std`; `initial` may also be a whole
-    ensemble. Readings are assimilated from time `start` on, every `every`-th of them. A list of
-    seeds runs a batch of independent experiments. `dtype` and `device` default to those of
-    `initial` if it is a tensor, else to float64 on a GPU where there is one.
+    ensemble. Readings are assimilated from time `start` on, every `every`-th of them; one that is
+    more than `gross_error` standard deviations from the forecast is rejected. `bounds` keeps the
+    analysed state between two values. `localisation` acts on the state; parameters see every sensor.
+
+    A list of seeds runs a batch of independent experiments. `dtype` and `device` default to those
+    of `initial` if it is a tensor, else to float64 on a GPU where there is one.
     """
 
     def __init__(
@@ -37,6 +45,9 @@ class EnKF:
         parameters: Mapping[str, Parameter] | None = None,
         initial_std: float = 0.0,
         analysis: Analysis | None = None,
+        localisation: Localisation | None = None,
+        inflation: Inflation | None = None,
+        bounds: tuple[float, float] | None = None,
         start: float | None = None,
         every: int = 1,
         start_time: float = 0.0,
@@ -53,20 +64,23 @@ class EnKF:
         self.batch = batch_shape(seed)
         self.cycles = 0
         self.health = Health(seed)
-        self._analysis = analysis or Stochastic()
         self._cadence = Cadence(start, every)
         self._reforecast = False
         self._parameters_follow_fine = False
         self._forecaster = model
         self._streams = {
-            purpose: Stream(seed, purpose, dtype, device, centred=True)
-            for purpose in ("initial state", "prior", "walk", "perturbations")
+            purpose: Stream(seed, purpose, dtype, device, centred=purpose != "rotation")
+            for purpose in ("initial state", "prior", "walk", "perturbations", "inflation", "rotation")
         }
-        self._state = self._first_ensemble(initial, initial_std, dtype, device)
+        self._analysis = analysis or Stochastic()
+        self._updater = StateUpdater(
+            model.grid, self._analysis, localisation, inflation, bounds, self._streams["inflation"]
+        )
+        self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, dtype, device))
         self._space = ParameterSpace(parameters or {}, self.batch, self._state)
         self._theta = self._space.draw(self._streams["prior"], members)
         if not self._state.is_meta:
-            model.check(*unflattened(model.grid, self._state, self._named(self._theta)))
+            model.check(*unflattened(model.grid, self._state.detach(), self._named(self._theta)))
 
     def _first_ensemble(self, initial: FieldSource, std: float, dtype: torch.dtype, device: torch.device) -> Tensor:
         field = flat_field(initial, self.model.grid).to(device, dtype)
@@ -96,7 +110,23 @@ class EnKF:
         """Forecast to the reading's time and assimilate it."""
         self._check_time(reading)
         _, departures, _ = self._step_ensemble(reading, None)
+        self._rotate(departures)
         return self._finish(Cycle(reading.time, self._state, self._theta, reading, departures))
+
+    def assimilating(self, observations: Source) -> Iterator[Cycle]:
+        """Step through the observations that lie ahead. Gradients flow, unless the caller turns them off."""
+        for reading, _ in observations.readings(self.next_after, self._state):
+            yield self.step(reading)
+
+    @property
+    def next_after(self) -> float:
+        """A reading at the very start is still to come; later ones at the present time have been seen."""
+        return self.time if self.cycles else math.nextafter(self.time, -math.inf)
+
+    def _rotate(self, departures: Departures | None) -> None:
+        if self._analysis.rotate and departures is not None:
+            rotation = mean_preserving_rotation(self._streams["rotation"].normal(self.members, self.members))
+            self._replace_members(rotation.matmul)
 
     def _check_time(self, reading: Reading) -> None:
         if reading.time < self.time:
@@ -129,7 +159,9 @@ class EnKF:
             if self._reforecast:
                 forecast = self._forecast(reading)
                 departures = departures_from(reading, observe(forecast), perturbations)
-        self._state, fine_increment = self._analysis.update(forecast, departures, fine_innovation)
+            if self._updater.inflation.parameter_factor != 1:
+                self._theta = self._space.bounded(inflated(self._theta, self._updater.inflation.parameter_factor))
+        self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation)
         return first, first_departures, fine_increment
 
     def _forecast(self, reading: Reading) -> Tensor:
@@ -143,7 +175,7 @@ class EnKF:
         return repair(forecast)
 
     def _replace_members(self, repair: Repair) -> None:
-        self._state, self._theta = repair(self._state), self._space.bounded(repair(self._theta))
+        self._state, self._theta = self._updater.bounded(repair(self._state)), self._space.bounded(repair(self._theta))
 
     def state_dict(self) -> dict[str, Any]:
         """Everything that changes as the filter runs: tensors, numbers, lists and dicts."""
@@ -153,6 +185,7 @@ class EnKF:
             "seen": self._cadence.seen,
             "ensemble": self._state,
             "parameters": self._theta,
+            "adapted_factor": self._updater.adapted_factor,
             "health": self.health.state_dict(),
             "streams": {name: stream.state_dict() for name, stream in self._streams.items()},
         }
@@ -160,6 +193,7 @@ class EnKF:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.time, self.cycles, self._cadence.seen = state["time"], state["cycles"], state["seen"]
         self._state, self._theta = state["ensemble"].to(self._state), state["parameters"].to(self._state)
+        self._updater.adapted_factor = state["adapted_factor"]
         self.health.load_state_dict(state["health"])
         for name, saved in state["streams"].items():
             self._streams[name].load_state_dict(saved)

@@ -66,6 +66,7 @@ class MGEnKF(DualEnKF):
             fine.check(*unflattened(fine.grid, self._fine, self._named(mean)))
         self._parameters_follow_fine = bias == "subtract"
         self._discrepancy = None if bias == "ignore" else Discrepancy()
+        self._closes = type(fine).close is not Model.close
         self._psi: Tensor | None = None
         self._fitter = None
         if correction is not None:
@@ -116,6 +117,13 @@ class MGEnKF(DualEnKF):
         innovation = reading.whiten(reading.values - reading.sensors.on(self.fine_model.grid)(forecast))
         members, departures, increment = self._step_ensemble(reading, innovation)
         self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
+        solver = None
+        if self._closes and reading.time > self.time:
+            closed, solver = self.fine_model.close(
+                *unflattened(self.fine_model.grid, self._fine, self._named(mean)), increment is not None
+            )
+            self._fine = closed.reshape(forecast.shape)
+        self._fine = self._updater.bounded(self._fine)
         if discrepancy is not None and discrepancy.due(self.cycles, departures is not None):
             self._measure(discrepancy, reading, members.mean(-2, keepdim=True), forecast)
             self._state = anchored(self._state, self.transfer.restrict(self._fine), self.model.grid.variables)
@@ -123,13 +131,17 @@ class MGEnKF(DualEnKF):
                 if not self._parameters_follow_fine:
                     discrepancy.measure_bias(theta, departures, innovation)
                 self._fade(discrepancy)
+            self._state = self._updater.bounded(self._state)
         step = None
         if self._fitter is not None and self._psi is not None and reading.time > self.time:
             transition = Transition(self.time, reading.time, mean, initial, forecast)
             step = self._fitter.visit(self._psi, transition, members)
             if step is not None and step.psi is not self._psi:
                 self._use(step.psi)
-        cycle = Cycle(reading.time, self._state, self._theta, reading, departures, self._fine, self._psi, step)
+        self._rotate(departures)
+        cycle = Cycle(
+            reading.time, self._state, self._theta, reading, departures, self._fine, self._psi, step, solver=solver
+        )
         if discrepancy is not None:
             cycle.state_variance, cycle.parameter_bias = discrepancy.state_variance, discrepancy.parameter_bias
         return self._finish(cycle)

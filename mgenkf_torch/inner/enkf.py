@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.analysis.placement import GreedySensors, greedy_entries
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.errors import require_non_negative, require_positive
@@ -20,6 +21,7 @@ from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import Stream
 
 _CALIBRATION_CYCLES = 32
+_UPDATES_PER_CHOICE = 7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +57,9 @@ class _EnKFFitter(Fitter):
         self._settings, self._problem = settings, problem
         self._cadence = Cadence(settings.start, settings.every)
         grid = problem.correction.model.grid
-        self._observe = (lambda field: field) if settings.sensors is None else as_sensors(settings.sensors).on(grid)
+        self._greedy = settings.sensors if isinstance(settings.sensors, GreedySensors) else None
+        self._observe = None if settings.sensors is None or self._greedy else as_sensors(settings.sensors).on(grid)
+        self._chosen: Tensor | None = None
         self._calibrating = False
         self._sample: list[Interval] = []
         self._fitted = like.new_zeros(len(problem.correction.flat_weights()))
@@ -88,6 +92,16 @@ class _EnKFFitter(Fitter):
         self._calibrating, self._sample = False, []
         return InnerStep(self._drawn(psi, transition.parameters), *psi.new_zeros(3, *psi.shape[:-2]))
 
+    def _at_sensors(self, ensemble: Tensor, fine: Tensor) -> tuple[Tensor, Tensor]:
+        if self._greedy is None:
+            return (ensemble, fine) if self._observe is None else (self._observe(ensemble), self._observe(fine))
+        if self._chosen is None or (self._cadence.seen // self._cadence.every) % _UPDATES_PER_CHOICE == 0:
+            mean = ensemble.mean(-2, keepdim=True)
+            pairs = zip((ensemble - mean).reshape(-1, *ensemble.shape[-2:]), (fine - mean).flatten(0, -2), strict=True)
+            chosen = [greedy_entries(spread[:, None], offset[None], self._greedy.count) for spread, offset in pairs]
+            self._chosen = torch.stack(chosen).reshape(*ensemble.shape[:-2], 1, -1)
+        return ensemble.take_along_dim(self._chosen, -1), fine.take_along_dim(self._chosen, -1)
+
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if self._calibrating:
             return self._calibrate(psi, transition)
@@ -95,9 +109,11 @@ class _EnKFFitter(Fitter):
             return None
         settings = self._settings
         parameters = named_columns(self._problem.parameter_names, transition.parameters)
-        predicted = self._observe(ensemble)
+        predicted, surrogate = self._at_sensors(
+            ensemble, self._problem.fine_runs.transfer.restrict(transition.fine_forecast)
+        )
         mean = predicted.mean(-2, keepdim=True)
-        innovation = self._observe(self._problem.fine_runs.transfer.restrict(transition.fine_forecast)) - mean
+        innovation = surrogate - mean
         mismatch = innovation.square().mean((-2, -1), keepdim=True).sqrt()
         error = settings.surrogate_std
         perturbations = self._streams["perturbations"].normal(*predicted.shape[-2:])
@@ -112,11 +128,17 @@ class _EnKFFitter(Fitter):
         return InnerStep(self._scattered(psi, settings.walk * scales, parameters), mismatch[..., 0, 0], done, 1 - done)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {"seen": self._cadence.seen, "calibrating": self._calibrating, "sample": list(self._sample)}
+        own = {
+            "seen": self._cadence.seen,
+            "calibrating": self._calibrating,
+            "sample": list(self._sample),
+            "chosen": self._chosen,
+        }
         return own | {name: stream.state_dict() for name, stream in self._streams.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._cadence.seen, self._calibrating = state["seen"], state["calibrating"]
+        self._chosen = state["chosen"]
         self._sample = [Interval(*each) for each in state["sample"]]
         for name, stream in self._streams.items():
             stream.load_state_dict(state[name])

@@ -10,16 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis.placement import GreedySensors, greedy_entries
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
 from mgenkf_torch.numerics.model import named_columns
-from mgenkf_torch.observations.sensors import as_sensors
+from mgenkf_torch.observations.sensors import Operator, as_sensors
+from mgenkf_torch.randomness import generator
 
 # A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
 TRACKING = 0.5
+_PROBES = 24
 
 
 class Outcome(NamedTuple):
@@ -60,7 +63,8 @@ class ReplayFitter(Fitter):
         self._progress = [Progress(min(self.first_visit, length)) for _ in np.atleast_1d(problem.seed)]
         self._fitted_at: Tensor | None = None
         grid = self.correction.model.grid
-        self.observe = None if sensors is None else as_sensors(sensors).on(grid)
+        self._greedy = sensors if isinstance(sensors, GreedySensors) else None
+        self.observe: Operator | None = None if sensors is None or self._greedy else as_sensors(sensors).on(grid)
 
     @abstractmethod
     def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
@@ -95,12 +99,28 @@ class ReplayFitter(Fitter):
             replay = Replay.of(
                 self._intervals, self.correction.model.grid.variables, self.problem.parameter_names, where
             )
+            if self._greedy:
+                self._choose_sensors(new[where][0], replay, self._progress[index], where, self._greedy.count)
             outcome = self.improve(new[where][0], replay, self._progress[index], where)
             self._reschedule(self._progress[index], outcome, age)
             new[where][0], self._fitted_at[where] = outcome.psi, replay.parameters[len(replay) // 2]
             mismatch = outcome.after * float(replay.scales.mean())
             figures[(slice(None), *where)] = psi.new_tensor([min(mismatch, 1e30), outcome.accepted, outcome.rejected])
         return InnerStep(new, *figures)
+
+    def _choose_sensors(
+        self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...], count: int
+    ) -> None:
+        psi, fitted = calibrated(self.correction, psi, replay), self.correction.fitted(last_layer_only=True)
+        draws = generator(self.seed_of(where), "sensor choice", progress.visits).standard_normal((_PROBES, len(fitted)))
+        offsets = psi.new_zeros(_PROBES + 1, len(psi))
+        offsets[1:, fitted] = psi.new_tensor(draws) * torch.finfo(psi.dtype).eps ** 0.4
+        members = psi + offsets * self.correction.scales(replay.latest_parameters, psi)
+        windows = Windows(replay, tiling(len(replay), progress.horizon, 4), progress.horizon)
+        errors = windows.errors(self.correction.corrected(members), len(members), -(-progress.horizon // 16))
+        errors = errors.flatten(0, 1).transpose(0, 1)
+        chosen = greedy_entries(errors[1:] - errors[0], errors[0], count)
+        self.observe = lambda field: field[..., chosen]
 
     def _reschedule(self, progress: Progress, outcome: Outcome, age: int) -> None:
         usual = min(self.usual_wait, max(int(age * self.wait_per_age), self.first_visit))

@@ -62,8 +62,13 @@ class Model(ABC):
     dt: float | None = None
     """The longest time step, if the model has one."""
 
-    accepts_many_starts = False
-    """Whether `advance_by` takes an array of start times, one per entry of the state's first axis."""
+    autonomous = False
+    """Whether only the length of an interval matters, not when it starts."""
+
+    @property
+    def accepts_many_starts(self) -> bool:
+        """Whether `advance_by` takes an array of start times, one per entry of the state's first axis."""
+        return self.autonomous
 
     @abstractmethod
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
@@ -74,7 +79,12 @@ class Model(ABC):
         """
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
+        start = 0.0 if self.autonomous else start
         return self.advance(state, parameters, start, start + duration)
+
+    def close(self, state: Tensor, parameters: Parameters, updated: bool) -> tuple[Tensor, dict[str, Tensor]]:
+        """An implicit solver's iterations on the fine run after an interval, and their residuals."""
+        return state, {}
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Raise `InputError` if a run from this ensemble cannot work. By default all can."""
@@ -107,7 +117,7 @@ def flat_field(source: FieldSource | Callable[..., Tensor], grid: Grid, name: st
     """Evaluate a field on a grid, as `(*leading, grid.size)` float64 on the host."""
     if callable(source):
         source = source(*torch.meshgrid(*map(torch.from_numpy, grid.axes), indexing="ij"))
-    field = torch.from_numpy(as_array(source))
+    field = source.cpu().double().clone() if isinstance(source, Tensor) else torch.from_numpy(as_array(source))
     if field.ndim == 0:
         field = field.expand(grid.shape)
     require(

@@ -1,6 +1,6 @@
 """Readings that were measured, held in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,25 @@ from torch import Tensor
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import require
 from mgenkf_torch.observations.sensors import as_sensors
-from mgenkf_torch.observations.source import Reading, Source, checked_std, tensor_like
+from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, tensor_like
 
-_ROWS_PER_COPY = 256
+_NUMBERS_PER_COPY = 1 << 16
 
 
 class Observations(Source):
-    """`values[time, sensor]`, with NaN where a reading is missing, and their standard deviation."""
+    """`values[time, sensor]`, with NaN where a reading is missing, and their error: a `std` or a full `covariance`."""
 
-    def __init__(self, times: Any, values: Any, sensors: Any, *, std: Any) -> None:
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        sensors: Any,
+        *,
+        std: Any = None,
+        covariance: Any = None,
+        names: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
         self.sensors = as_sensors(sensors)
         times, values = as_array(times), as_array(values)
         values = values[:, None] if values.ndim == 1 and len(self.sensors) == 1 else values
@@ -30,7 +40,11 @@ class Observations(Source):
         order = np.argsort(times, kind="stable")
         self.times, self.values = times[order], values[order]
         require((np.diff(self.times) > 0).all(), "an observation time is repeated; give each time once")
-        self.std = np.broadcast_to(checked_std(std, values.shape), values.shape)[order]
+        std, self.correlation = checked_errors(std, covariance, values.shape)
+        self.std = np.broadcast_to(std[order] if std.shape[:-1] == times.shape else std, values.shape)
+        self.names = [str(name) for name in (range(len(self.sensors)) if names is None else names)]
+        require(len(self.names) == len(self.sensors), f"give one name for each of the {len(self.sensors)} sensors")
+        self.notes = list(notes)
         self.end_time = float(self.times[-1])
         self.true_parameters = {}
 
@@ -38,10 +52,12 @@ class Observations(Source):
         return bool(((self.times >= start) & (self.times <= stop)).any())
 
     def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, None]]:
-        for first in range(int(np.searchsorted(self.times, after, "right")), len(self.times), _ROWS_PER_COPY):
-            rows = slice(first, first + _ROWS_PER_COPY)
+        block = max(1, min(256, _NUMBERS_PER_COPY // len(self.sensors)))
+        for first in range(int(np.searchsorted(self.times, after, "right")), len(self.times), block):
+            rows = slice(first, first + block)
             present = ~np.isnan(self.values[rows])
             values = tensor_like(np.where(present, self.values[rows], 0.0), like).split(1)
             weights = tensor_like(np.where(present, 1 / self.std[rows], 0.0), like).split(1)
             for row, time in enumerate(self.times[rows].tolist()):
-                yield Reading(time, self.sensors, values[row], weights[row], not present[row].any()), None
+                root = correlation_root(self.correlation, present[row], like)
+                yield Reading(time, self.sensors, values[row], weights[row], not present[row].any(), root), None

@@ -18,10 +18,28 @@ class Sensors:
     """Point sensors, on or between nodes.
 
     `positions` is `(sensor,)` or `(sensor, dimension)`. `variable` says which variable each one
-    reads, where a node has several.
+    reads, where a node has several. `transform` maps the point values `(..., sensor)` to what is
+    measured, and may be nonlinear. `operator(field, grid)` replaces the point values altogether,
+    for a field `(..., *grid.shape)`; the positions then serve only for localisation, and a
+    `count` of sensors may stand in for them.
     """
 
-    def __init__(self, positions: Any, *, variable: Any = 0) -> None:
+    def __init__(
+        self,
+        positions: Any = None,
+        *,
+        count: int | None = None,
+        variable: Any = 0,
+        transform: Operator | None = None,
+        operator: Callable[[Tensor, Grid], Tensor] | None = None,
+    ) -> None:
+        self._transform, self._operator = transform, operator
+        self.located = positions is not None
+        require(
+            self.located == (count is None) and (self.located or operator),
+            "give positions, or else an operator and a count",
+        )
+        positions = positions if self.located else np.zeros(count or 0)
         positions = np.atleast_1d(as_array(positions))
         require(
             positions.size and positions.ndim <= 2 and np.isfinite(positions).all(),
@@ -38,9 +56,33 @@ class Sensors:
     def on(self, grid: Grid) -> Operator:
         """Maps flat fields `(..., grid.size)` to readings `(..., sensor)`."""
         if grid not in self._operators:
-            self._check(grid)
-            self._operators[grid] = interpolation(grid, self.positions, self.variables)
+            if self.located:
+                self._check(grid)
+            self._operators[grid] = self._built(grid)
         return self._operators[grid]
+
+    def _built(self, grid: Grid) -> Operator:
+        at_points = interpolation(
+            grid, self.positions if self.located else grid.points[:1], self.variables[: None if self.located else 1]
+        )
+        if self._operator is None and self._transform is None:
+            return at_points
+
+        def observe(field: Tensor) -> Tensor:
+            values = self._operator(field.unflatten(-1, grid.shape), grid) if self._operator else at_points(field)
+            values = self._transform(values) if self._transform else values
+            wanted = (*field.shape[:-1], len(self))
+            require(
+                values.shape == wanted,
+                f"the observation operator gave shape {tuple(values.shape)}; make it give {wanted}",
+            )
+            require(
+                values.isfinite().all() or not field.isfinite().all(),
+                "the observation operator gave NaN or infinity; bound the state or guard the operator",
+            )
+            return values.to(field.dtype)
+
+        return observe
 
     def _check(self, grid: Grid) -> None:
         require(

@@ -27,10 +27,20 @@ class Reading:
     values: Tensor
     weights: Tensor
     empty: bool = False
+    correlation_root: Tensor | None = None
+    """The Cholesky factor of the errors' correlation, where R is not diagonal."""
 
     def whiten(self, differences: Tensor) -> Tensor:
         """Express differences in units of the observation error."""
-        return differences * self.weights
+        scaled = differences * self.weights
+        if self.correlation_root is None:
+            return scaled
+        return torch.linalg.solve_triangular(self.correlation_root.mT, scaled, upper=True, left=False)
+
+    @property
+    def present(self) -> Tensor:
+        """How many sensors have a value, `(..., 1, 1)`."""
+        return (self.weights > 0).sum(-1, keepdim=True)
 
 
 class Source(ABC):
@@ -55,7 +65,35 @@ class Source(ABC):
         return None
 
 
-def checked_std(std: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked_errors(std: Any, covariance: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
+    """The standard deviations, and the correlation matrix if a full covariance was given."""
+    require((std is None) != (covariance is None), "give the observation error as either std or covariance")
+    if covariance is None:
+        return _checked_std(std, shape), None
+    covariance = as_array(covariance)
+    require(covariance.shape == shape[-1:] * 2, f"covariance has shape {covariance.shape}; give {shape[-1:] * 2}")
+    require(
+        (covariance.diagonal() > 0).all(),
+        f"covariance has a variance of {covariance.diagonal().min():g}; make all positive",
+    )
+    std = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(std, std)
+    require(
+        np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-12,
+        "covariance is not symmetric and positive definite; merge sensors whose errors are identical",
+    )
+    return std, correlation
+
+
+def correlation_root(correlation: np.ndarray | None, present: np.ndarray, like: Tensor) -> Tensor | None:
+    """A missing sensor is made independent of the others, so that it drops out."""
+    if correlation is None:
+        return None
+    kept = np.where(np.outer(present, present), correlation, np.eye(len(present)))
+    return torch.linalg.cholesky(torch.from_numpy(kept)).to(like)
+
+
+def _checked_std(std: Any, shape: tuple[int, ...]) -> np.ndarray:
     std = as_array(std)
     try:
         np.broadcast_to(std, shape)

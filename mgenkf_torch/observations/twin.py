@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import DivergenceError, require, require_non_negative, require_positive
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
 from mgenkf_torch.observations.sensors import as_sensors
-from mgenkf_torch.observations.source import Reading, Source, checked_std, tensor_like
+from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, tensor_like
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
 _NUMBERS_PER_BLOCK = 1 << 16
@@ -31,8 +32,9 @@ class Twin(Source):
         *,
         sensors: Any,
         interval: float,
-        std: Any,
         end_time: float,
+        std: Any = None,
+        covariance: Any = None,
         truth: Mapping[str, Any] | None = None,
         spin_up: float = 0.0,
         initial_std: float = 0.0,
@@ -53,7 +55,7 @@ class Twin(Source):
         self._spin_up, self._initial_std = spin_up, initial_std
         self._initial = flat_field(initial, model.grid)
         self._observe = self.sensors.on(model.grid)
-        self._std = checked_std(std, (*batch_shape(seed), 1, len(self.sensors)))
+        self._std, self._correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))
         self._count = math.floor((end_time - start_time) / interval + 1e-9)
         self.end_time = self._time(self._count)
         self._block_start: dict[str, Any] = {}
@@ -92,8 +94,9 @@ class Twin(Source):
         first, state = (saved["index"], saved["state"].to(like)) if saved else (0, self._developed(like))
         parameters, std = self._parameters(like), tensor_like(self._std, like)
         weights = (1 / std).expand(*batch_shape(self._seed), 1, len(self.sensors))
+        root = correlation_root(self._correlation, np.ones(len(self.sensors), bool), like)
         # Working a block of times at once keeps the cost per reading close to the model's own.
-        block = min(64, max(1, _NUMBERS_PER_BLOCK // self._model.grid.size))
+        block = min(64, max(1, _NUMBERS_PER_BLOCK // max(self._model.grid.size, len(self.sensors))))
         for first in range(first, self._count, block):  # noqa: B020
             self._block_start = {"index": first, "state": state, "noise": noise.state_dict()}
             states = []
@@ -102,11 +105,12 @@ class Twin(Source):
                     state = self._model.advance_flat(state, parameters, self._time(index), self._time(index + 1))
                 states.append(state)
             self._check_finite(state, self._time(first + len(states)))
-            errors = noise.normal(block, len(self.sensors))[..., : len(states), :] * std
+            errors = noise.normal(block, len(self.sensors))[..., : len(states), :]
+            errors = (errors if root is None else errors @ root.mT) * std
             values = (self._observe(torch.cat(states, -2)) + errors).split(1, -2)
             for index, (value, truth) in enumerate(zip(values, states, strict=True), first + 1):
                 if self._time(index) > after:
-                    yield Reading(self._time(index), self.sensors, value, weights), truth
+                    yield Reading(self._time(index), self.sensors, value, weights, False, root), truth
 
     def _check_finite(self, state: Tensor, time: float) -> None:
         # In a batch, the filter sets aside the one experiment whose readings are lost.

@@ -54,6 +54,11 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         rows.append([name, entry["mean"], entry["std"], entry.get("truth", ""), error])
     rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
+    rows += [
+        [label, summary[key]]
+        for key, label in (("spread", "spread"), ("chi_square", "chi-square per sensor"))
+        if key in summary
+    ]
     if summary["replaced_members"]:
         rows.append(["replaced members", summary["replaced_members"]])
     print_table(["", "value", "std", "truth", "error"], [*rows, ["seconds", f"{summary['seconds']:.2f}"]])

@@ -13,8 +13,14 @@ from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.history import Table
 
-_TIME_AXES = {"cycle": "cycle_time", "analysis": "analysis_time", "inner": "inner_time", "snapshot": "time"}
-_LABELLED_AXES = {"parameter": "parameter", "psi": "coefficient"}
+_TIME_AXES = {
+    "cycle": "cycle_time",
+    "analysis": "analysis_time",
+    "inner": "inner_time",
+    "solver": "solver_time",
+    "snapshot": "time",
+}
+_LABELLED_AXES = {"parameter": "parameter", "psi": "coefficient", "rank": "rank"}
 
 
 def _field_axes(grid: Grid, level: str) -> dict[str, np.ndarray]:

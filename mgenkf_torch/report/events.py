@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 _IMAGE_SIDE = 160
@@ -46,6 +46,13 @@ class EventFile:
         for tag, value in values.items():
             summary.value.add(tag=tag, simple_value=value)
         self.write_event(step=step, summary=summary)
+
+    def histogram(self, step: int, tag: str, counts: np.ndarray) -> None:
+        """`counts[k]` values equal to k."""
+        values = np.arange(len(counts))
+        moments = {"num": counts.sum(), "sum": counts @ values, "sum_squares": counts @ values**2}
+        histogram = HistogramProto(min=-0.5, max=len(counts) - 0.5, bucket_limit=values + 0.5, bucket=counts, **moments)
+        self.write_event(step=step, summary=Summary(value=[Summary.Value(tag=tag, histo=histogram)]))
 
     def png(self, step: int, tag: str, content: bytes) -> None:
         width, height = Image.open(io.BytesIO(content)).size

@@ -115,8 +115,33 @@ def inner_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
+def diagnostics_figure(dataset: xr.Dataset) -> Figure:
+    figure, ((spread, ranks), (innovations, crps)) = panels(2, 2, width=10)
+    for name, label in (
+        ("rmse_coarse", "error of the mean"),
+        ("rmse_fine", "error of the fine run"),
+        ("spread", "spread"),
+    ):
+        if name in dataset and (dataset[name] > 0).any():
+            spread.semilogy(dataset["cycle_time"], dataset[name], linewidth=0.8, label=label)
+    spread.set(xlabel="time", ylabel="RMS")
+    if spread.lines:
+        spread.legend()
+    target = "truth" if "true_state" in dataset else "readings"
+    counts = dataset["rank_counts"][dataset.sizes["time"] // 2 :].sum("time")
+    ranks.bar(np.arange(len(counts)), counts, width=1)
+    ranks.set(xlabel=f"rank of the {target} among the members, second half of the run", ylabel="count")
+    if "analysis_time" in dataset.dims:
+        innovations.semilogy(dataset["analysis_time"], dataset["innovation_chi_square"], ".", markersize=2)
+    innovations.axhline(1, color="black", linestyle="--", linewidth=1)
+    innovations.set(xlabel="time", ylabel="innovation χ² per sensor")
+    crps.plot(dataset["time"], dataset["crps"])
+    crps.set(xlabel="time", ylabel=f"CRPS against the {target}")
+    return figure
+
+
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    figures = {"state": state_figure(dataset)}
+    figures = {"state": state_figure(dataset), "diagnostics": diagnostics_figure(dataset)}
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
     if "coefficient" in dataset.dims:

@@ -9,20 +9,22 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.inner.base import InnerStep
-from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.interpolation import SparseMap, interpolation
 from mgenkf_torch.numerics.model import named_columns, unflattened
-from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.report.moments import moments
+from mgenkf_torch.report.scores import ensemble_scores
 
 Table = dict[str, np.ndarray]
 """Columns whose first axis follows the column `time`; the batch axes come next."""
 
 _NUMBERS_PER_CHUNK = 1 << 17
+_DENSE_ANALYSES = 100
 
 
 class _Waiting(NamedTuple):
@@ -39,6 +41,7 @@ class _Waiting(NamedTuple):
     inner: InnerStep | None
     state_variance: Tensor | None
     parameter_bias: Tensor | None
+    solver: dict[str, Tensor] | None
 
 
 def _stacked_or_zero(rows: list[Tensor | None]) -> Tensor | float:
@@ -54,19 +57,23 @@ def _rms(values: Tensor) -> Tensor:
 
 
 class History:
-    """Four tables: `cycle` (every reading), `analysis`, `inner` (each visit) and `snapshot` (fields).
+    """The tables `cycle` (every reading), `analysis` (innovations), `inner`, `solver` and `snapshot` (fields).
 
     Cycles wait in a short queue and are reduced together, which costs far less than one by one.
     """
 
-    def __init__(self, estimator: EnKF, truth_grid: Grid | None, snapshot_interval: float) -> None:
+    def __init__(self, estimator: EnKF, source: Source, snapshot_interval: float, diagnostics_every: int) -> None:
+        truth_grid, self._every, self._analyses = source.truth_grid, diagnostics_every, 0
+        self._grid = estimator.model.grid
         self.correction = estimator.correction if isinstance(estimator, MGEnKF) else None
         self.coefficients = self.correction.coefficient_names() if self.correction else []
         self._parameter_names = list(estimator.parameters)
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
         largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
-        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // largest))
+        self._queue_length = min(
+            64, max(1, _NUMBERS_PER_CHUNK // max(largest, estimator.members * len(source.sensors) // 8))
+        )
         self._queue: list[_Waiting] = []
         self._snapshots: list[dict[str, Tensor]] = []
         self._snapshot_times: list[float] = []
@@ -86,6 +93,10 @@ class History:
         self._last = cycle, truth
         reduced = moments(cycle.ensemble)
         psi = cycle.psi if self.coefficients else None
+        self._analyses += cycle.departures is not None
+        departures = (
+            cycle.departures if self._analyses <= _DENSE_ANALYSES or self._analyses % self._every == 0 else None
+        )
         self._queue.append(
             _Waiting(
                 cycle.time,
@@ -95,10 +106,11 @@ class History:
                 psi,
                 truth,
                 cycle.reading,
-                cycle.departures,
+                departures,
                 cycle.inner,
                 cycle.state_variance,
                 cycle.parameter_bias,
+                cycle.solver,
             )
         )
         if self._snapshot_due(cycle.time):
@@ -115,6 +127,7 @@ class History:
             "cycle": self._cycle_rows(cycles),
             "analysis": self._analysis_rows([cycle for cycle in cycles if cycle.departures is not None]),
             "inner": self._inner_rows([cycle for cycle in cycles if cycle.inner is not None]),
+            "solver": self._solver_rows(cycles),
             "snapshot": self._snapshot_rows(self._snapshot_times, self._snapshots),
         }
         self._snapshots, self._snapshot_times = [], []
@@ -157,16 +170,32 @@ class History:
     def _analysis_rows(self, cycles: list[_Waiting]) -> Table:
         if not cycles:
             return {}
-        innovation = torch.stack([cycle.departures.innovation for cycle in cycles if cycle.departures])
-        weights = torch.stack([cycle.reading.weights for cycle in cycles])
-        weights = weights.reshape(len(cycles), *[1] * (innovation.ndim - weights.ndim), *weights.shape[1:]).expand_as(
-            innovation
+        found = [cycle.departures for cycle in cycles if cycle.departures]
+        anomalies, innovation = (
+            torch.stack([each.anomalies for each in found]),
+            torch.stack([each.innovation for each in found]),
         )
-        raw = torch.where(weights > 0, innovation / weights, 0)
+        chi_square, _ = chi_square_and_log_determinant(Departures(anomalies, innovation))
+        weights = torch.stack([cycle.reading.weights.expand_as(innovation[0]) for cycle in cycles])
+        if cycles[0].reading.correlation_root is not None:
+            innovation = torch.stack(
+                [
+                    row @ cycle.reading.correlation_root.mT
+                    for row, cycle in zip(innovation, cycles, strict=True)
+                    if cycle.reading.correlation_root is not None
+                ]
+            )
         count = (weights > 0).sum((-2, -1)).clamp(min=1)
-        return self._table(
-            [cycle.time for cycle in cycles], {"innovation_rms": (raw.square().sum((-2, -1)) / count).sqrt()}
-        )
+        squares = torch.where(weights > 0, innovation / weights, 0).square().sum((-2, -1))
+        columns = {"innovation_rms": (squares / count).sqrt(), "innovation_chi_square": chi_square / count}
+        return self._table([cycle.time for cycle in cycles], columns)
+
+    def _solver_rows(self, cycles: list[_Waiting]) -> Table:
+        figures = [cycle.solver for cycle in cycles if cycle.solver]
+        if not figures:
+            return {}
+        columns = {name: torch.stack([each[name] for each in figures]) for name in figures[0]}
+        return self._table([cycle.time for cycle in cycles if cycle.solver], columns)
 
     def _inner_rows(self, cycles: list[_Waiting]) -> Table:
         if not cycles:
@@ -187,6 +216,7 @@ class History:
         if cycle.state_variance is not None:
             variance = variance + cycle.state_variance.squeeze(-2)
         fields = {"ensemble_mean": mean, "ensemble_spread": variance.sqrt()}
+        fields |= self._scores(cycle, truth)
         if cycle.fine is not None:
             fields["fine_state"] = cycle.fine.squeeze(-2)
         if truth is not None:
@@ -201,11 +231,24 @@ class History:
                 fields["neural_increment"] = increment.reshape(mean.shape)
         return fields
 
+    def _scores(self, cycle: Cycle, truth: Tensor | None) -> dict[str, Tensor]:
+        """Against the truth where there is one, else against the reading, allowing for its error."""
+        if truth is not None:
+            extra = None if cycle.state_variance is None else cycle.state_variance.sqrt()
+            return ensemble_scores(cycle.ensemble, self._truth_on["coarse"](truth), extra)
+        reading = cycle.reading
+        present = reading.weights > 0
+        predicted = reading.sensors.on(self._grid)(cycle.ensemble)
+        return ensemble_scores(predicted, reading.values, torch.where(present, 1 / reading.weights, 0), present)
+
     def table(self, name: str) -> Table:
         chunks = self._chunks[name]
         if len(chunks) > 1:
             chunks[:] = [{column: np.concatenate([chunk[column] for chunk in chunks]) for column in chunks[0]}]
         return chunks[0] if chunks else {}
+
+    def recent(self, name: str, column: str) -> np.ndarray:
+        return np.concatenate([chunk[column][-64:] for chunk in self._chunks[name][-32:]])
 
     def tables(self) -> dict[str, Table]:
         """All rows so far. The snapshots always end with the latest state."""
@@ -222,11 +265,13 @@ class History:
         tables = {name: self.table(name) for name in list(self._chunks) if self._chunks[name]}
         return {
             "tables": tables,
+            "analyses": self._analyses,
             "next_snapshot": self._next_snapshot,
             "snapshot_interval": self.snapshot_interval,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._next_snapshot, self.snapshot_interval = state["next_snapshot"], state["snapshot_interval"]
+        self._analyses = state["analyses"]
         for name, table in state["tables"].items():
             self._chunks[name] = [{column: np.asarray(values) for column, values in table.items()}]

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.report.divergence import divergence_warning
 
 AVERAGED_FRACTION = 0.1
 
@@ -32,6 +33,12 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
         levels = [level for level in ("coarse", "fine") if f"rmse_{level}" in dataset]
         summary["rmse"] = {level: float(averaged(f"rmse_{level}")) for level in levels}
     summary["spread"] = float(averaged("spread"))
+    summary["crps"] = float(dataset["crps"].values[dataset["time"].values >= average_from].mean())
+    if "analysis_time" in dataset.coords:
+        analyses, chi_square = dataset["analysis_time"].values, dataset["innovation_chi_square"].values
+        summary["chi_square"] = float(chi_square[analyses >= min(average_from, analyses[-1])].mean())
+        if warning := divergence_warning(analyses, chi_square):
+            summary["warning"] = warning
     for name in map(str, dataset.data_vars):
         if name.startswith("correction_"):
             profile = dataset[name].values[dataset["time"].values >= average_from].mean(0)

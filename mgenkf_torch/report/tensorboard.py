@@ -85,6 +85,7 @@ class RunLog:
     def pictures(self, snapshots: Table, grids: Sequence[Grid]) -> None:
         """One-dimensional fields as x against time; others as a plane of the latest snapshot."""
         self._pictures += 1
+        self.events.histogram(self._cycles, "rank_histogram", snapshots["rank_counts"].sum(0))
         fields = {
             name.replace("_", "/", 1) if name.startswith("correction_") else f"fields/{name}": values
             for name, values in snapshots.items()

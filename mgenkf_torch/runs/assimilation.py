@@ -2,8 +2,8 @@
 
 import contextlib
 import gc
-import math
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from mgenkf_torch.io.corrections import save_correction
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
+from mgenkf_torch.report.divergence import divergence_warning
 from mgenkf_torch.report.history import History, Table
 from mgenkf_torch.report.summary import summarise
 from mgenkf_torch.runs.directory import prepare
@@ -51,6 +52,7 @@ class Assimilation:
         end_time: float | None = None,
         snapshots: int = 100,
         average_from: float | None = None,
+        diagnostics_every: int = 7,
     ) -> None:
         require_count("snapshots", snapshots)
         self.estimator, self.source, self.average_from = estimator, source, average_from
@@ -69,7 +71,10 @@ class Assimilation:
             model.check_span(self.start_time, self.end_time)
             source.sensors.on(model.grid)
         self._grids = [model.grid for model in models]
-        self.history = History(estimator, source.truth_grid, (self.end_time - self.start_time) / snapshots or 1.0)
+        self.history = History(
+            estimator, source, (self.end_time - self.start_time) / snapshots or 1.0, diagnostics_every
+        )
+        self._warned = False
         self.seconds = 0.0
         self._logs: list[Any] = []
 
@@ -84,13 +89,11 @@ class Assimilation:
 
     def run(self, progress: bool = False) -> None:
         estimator, like = self.estimator, self.estimator.ensemble
-        # A reading at the very start is assimilated, unless this run has already seen it.
-        after = estimator.time if estimator.cycles else math.nextafter(estimator.time, -math.inf)
         last = self.end_time + 1e-9 * (self.end_time - self.start_time)
         began = time.perf_counter() - compile_seconds() - self.seconds
         try:
             with torch.no_grad(), tuned_for(like.numel()), progress_bar("assimilating", progress) as report:
-                for reading, truth in self.source.readings(after, like):
+                for reading, truth in self.source.readings(estimator.next_after, like):
                     if reading.time > last:
                         break
                     if self.history.add(estimator.step(reading), truth):
@@ -110,6 +113,13 @@ class Assimilation:
 
     def _publish(self) -> None:
         new = self.history.flush()
+        if "analysis" in new and not self._warned and not self.estimator.batch:
+            message = divergence_warning(
+                new["analysis"]["time"], self.history.recent("analysis", "innovation_chi_square")
+            )
+            if message:
+                self._warned = True
+                warnings.warn(message, stacklevel=2)
         for index, log in enumerate(self._logs if new else ()):
             log.rows({name: self._of_experiment(table, index) for name, table in new.items()})
             if log.pictures_due(self.estimator.time) and (snapshots := self.history.table("snapshot")):

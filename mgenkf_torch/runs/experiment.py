@@ -15,7 +15,13 @@ from mgenkf_torch.runs.result import Result
 
 def build_assimilation(configs: Sequence[Config]) -> Assimilation:
     config = configs[0]
-    assimilation = Assimilation(*build(configs), config.end_time, config.output.snapshots, config.output.average_from)
+    assimilation = Assimilation(
+        *build(configs),
+        config.end_time,
+        config.output.snapshots,
+        config.output.average_from,
+        config.output.diagnostics_every,
+    )
     for loop, start in (("outer", config.outer.start), ("inner", config.inner.start)):
         if start is not None and start > assimilation.end_time:
             message = f"the {loop} loop never runs: {loop}.start={start:g} is after the end, {assimilation.end_time:g}"

@@ -1,0 +1,55 @@
+"""Ways to make up for the spread that a small ensemble or a wrong model loses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.errors import require, require_non_negative, require_positive
+
+_ADAPTATION_RATE = 0.01
+_LARGEST_ADAPTED = 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inflation:
+    """Applied after each analysis, in this order.
+
+    `relaxation` (0 to 1) takes each entry's spread that share of the way back to the forecast's.
+    `factor` multiplies the state's anomalies; if `adaptive` it is only the starting value, and then
+    follows the innovations. `additive` is the std of white noise on the state. `parameter_factor`
+    multiplies the parameters' anomalies.
+    """
+
+    relaxation: float = 0.0
+    factor: float = 1.0
+    adaptive: bool = False
+    additive: float = 0.0
+    parameter_factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        require(0 <= self.relaxation <= 1, f"relaxation is {self.relaxation}; give a share from 0 to 1")
+        require_positive("factor", self.factor)
+        require_positive("parameter_factor", self.parameter_factor)
+        require_non_negative("additive", self.additive)
+
+
+def inflated(ensemble: Tensor, factor: float | Tensor) -> Tensor:
+    if not isinstance(factor, Tensor) and factor == 1:
+        return ensemble
+    return torch.lerp(ensemble.mean(-2, keepdim=True), ensemble, factor)  # type: ignore[arg-type]
+
+
+def relaxed(analysed: Tensor, forecast: Tensor, share: float) -> Tensor:
+    """Relaxation to the prior spread (Whitaker and Hamill, 2012)."""
+    before, after = forecast.var(-2, keepdim=True), analysed.var(-2, keepdim=True)
+    spread = (after > 0) & (before > 0)
+    return inflated(analysed, 1 + share * ((before.where(spread, 1) / after.where(spread, 1)).sqrt() - 1))
+
+
+def adapted(factor: Tensor, departures: Departures, sensors: Tensor) -> Tensor:
+    """Nudge the factor until innovations are as large as spread and observation error predict."""
+    predicted = departures.anomalies.square().sum((-2, -1), keepdim=True) / (departures.anomalies.shape[-2] - 1)
+    ratio = departures.innovation.square().sum(-1, keepdim=True) / (sensors + predicted)
+    return (factor * (1 + _ADAPTATION_RATE * (ratio.detach().clamp(max=5) - 1))).clamp(1, _LARGEST_ADAPTED)

@@ -1,0 +1,51 @@
+"""Chooses the nodes at which the fine run says most about the correction."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import require_count
+
+_MOST_MODES = 24
+_PRIOR_WEIGHT = 1e-3
+
+
+@dataclass(frozen=True)
+class GreedySensors:
+    """`count` surrogate sensors, chosen by greedy variance reduction and chosen again as the run goes."""
+
+    count: int
+
+    def __post_init__(self) -> None:
+        require_count("count", self.count)
+
+
+def greedy_entries(responses: Tensor, mismatch: Tensor, count: int) -> Tensor:
+    """Add, one by one, the entry that most lowers the expected error over the whole field of a fit to the chosen ones.
+
+    `responses` is `(member, sample, entry)`: how perturbations of ψ change the field. `mismatch` is
+    `(sample, entry)`. The error has two parts: the variance that the chosen entries leave, and the
+    offset from the fit to all entries, which arises because no correction is exact.
+    """
+    samples, entries = mismatch.shape
+    _, strengths, modes = torch.linalg.svd(responses.flatten(1).double().nan_to_num(0, 0, 0), full_matrices=False)
+    kept = max(1, min(_MOST_MODES, int((strengths > 1e-6 * strengths[0]).sum())))
+    modes = modes[:kept].reshape(kept, samples, entries).permute(2, 0, 1)
+    mismatch = mismatch.double().nan_to_num(0, 0, 0)
+    informations, pulls = modes @ modes.mT, modes @ mismatch.T.unsqueeze(-1)
+    full_fit = pulls.sum(0)
+    noise = ((mismatch.square().sum() - full_fit.square().sum()) / mismatch.numel()).clamp(min=1e-300)
+    identity = torch.eye(kept, dtype=modes.dtype, device=modes.device)
+    information, pull = identity * (_PRIOR_WEIGHT / entries), torch.zeros_like(full_fit)
+    chosen: list[int] = []
+    for _ in range(min(count, entries)):
+        targets = torch.cat([pull + pulls, identity.expand(entries, -1, -1)], -1)
+        solved = torch.linalg.solve(information + informations, targets)
+        error = (solved[..., :1] - full_fit).square().sum((-2, -1)) + noise * solved[..., 1:].diagonal(0, -2, -1).sum(
+            -1
+        )
+        error[chosen] = torch.inf
+        chosen.append(int(error.argmin()))
+        information, pull = information + informations[chosen[-1]], pull + pulls[chosen[-1]]
+    return torch.tensor(sorted(chosen), device=modes.device)

@@ -1,0 +1,53 @@
+"""Assimilation one step at a time, for a solver that owns its time loop."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import as_array
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.filters.enkf import EnKF
+from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.numerics.function_models import ExternalModel
+from mgenkf_torch.observations.measured import Observations
+from mgenkf_torch.observations.sensors import as_sensors
+
+
+@torch.no_grad()
+def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any, **errors: Any) -> Any:
+    """Hand over the solver's `state` at `time` with the readings there, and get the analysed state back.
+
+    The `ExternalModel` is an MGEnKF's fine model (then `state` is one field) or an EnKF's model
+    (the whole ensemble). `values` may hold NaN, or be `None`. `errors` is `std` or `covariance`.
+    The answer is a tensor for a tensor, else an array; `estimator.parameters` holds the parameters.
+    """
+
+    def current() -> Tensor:
+        return estimator.fine if isinstance(estimator, MGEnKF) else estimator.ensemble
+
+    model = estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model
+    if not isinstance(model, ExternalModel):
+        raise InputError("exchange needs a filter built on ExternalModel(grid), as its model or its fine model")
+    require(
+        time > estimator.time, f"time {time:g} is not after the filter's {estimator.time:g}; advance the solver first"
+    )
+    handed = torch.from_numpy(as_array(state)).to(current())
+    require(
+        handed.shape == current().shape, f"the state has shape {tuple(handed.shape)}; give {tuple(current().shape)}"
+    )
+    sensors = as_sensors(sensors)
+    values = np.full(len(sensors), np.nan) if values is None else as_array(values)
+    ((reading, _),) = Observations([time], values.reshape(1, -1), sensors, **errors).readings(-math.inf, handed)
+    model.handed = time, handed
+    try:
+        estimator.step(reading)
+    finally:
+        model.handed = None
+    return (
+        current().to(state, copy=True)
+        if isinstance(state, Tensor)
+        else as_array(current()).astype(np.result_type(np.asarray(state), np.float32))
+    )

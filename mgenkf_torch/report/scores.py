@@ -1,0 +1,38 @@
+"""Whether an ensemble's spread is honest: CRPS and ranks."""
+
+import functools
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+
+@functools.cache
+def _dressing(members: int) -> np.ndarray:
+    """Normal quantiles in a fixed shuffle, so that scoring uses up none of the run's randomness."""
+    return np.random.default_rng(0).permutation(scipy.special.ndtri((np.arange(members) + 0.5) / members))[:, None]
+
+
+def ensemble_scores(
+    members: Tensor, target: Tensor, extra_std: Tensor | None, counted: Tensor | None = None
+) -> dict[str, Tensor]:
+    """The mean CRPS, and how often `target` has each rank, over the `counted` entries of `(..., member, entry)`.
+
+    `extra_std` is uncertainty that the members do not carry themselves.
+    """
+    size = members.shape[-2]
+    if extra_std is not None:
+        members = members + extra_std * members.new_tensor(_dressing(size))
+    offsets = (members - target).mT.contiguous().sort(-1).values
+    counted = (
+        torch.ones_like(offsets[..., 0])
+        if counted is None
+        else counted.squeeze(-2).expand_as(offsets[..., 0]).to(offsets)
+    )
+    order = (2 * torch.arange(size, dtype=offsets.dtype, device=offsets.device) + 1 - size) / size**2
+    crps = ((offsets.abs().mean(-1) - offsets @ order) * counted).sum(-1) / counted.sum(-1).clamp(min=1)
+    # A prescribed boundary value has no spread, and so no rank.
+    ranked = counted * (offsets[..., -1] > offsets[..., 0])
+    histogram = offsets.new_zeros(*offsets.shape[:-2], size + 1).scatter_add_(-1, (offsets < 0).sum(-1), ranked)
+    return {"crps": crps, "rank_counts": histogram}
