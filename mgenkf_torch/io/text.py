@@ -1,0 +1,75 @@
+"""Text files in whatever encoding they were saved."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from mgenkf_torch.errors import InputError, require
+
+MOST_BYTES = 1 << 30
+
+# UTF-32 LE comes first, because its mark begins with that of UTF-16 LE.
+_MARKS = {
+    "utf-32-le": codecs.BOM_UTF32_LE,
+    "utf-32-be": codecs.BOM_UTF32_BE,
+    "utf-16-le": codecs.BOM_UTF16_LE,
+    "utf-16-be": codecs.BOM_UTF16_BE,
+    "utf-8": codecs.BOM_UTF8,
+}
+_ZERO_BYTES = {"utf-32-le": "0111", "utf-32-be": "1110", "utf-16-le": "0101", "utf-16-be": "1010"}
+_SAMPLE = 4096
+
+
+def read_bytes(path: str | Path, *, most_bytes: int = MOST_BYTES, count: int = -1) -> bytes:
+    """The first `count` bytes of a regular file, or all of them."""
+    try:
+        status = Path(path).stat()
+        require(not stat.S_ISDIR(status.st_mode), f"{path} is a directory; give the path of a file in it")
+        require(stat.S_ISREG(status.st_mode), f"{path} is not a regular file; save its content to one")
+        require(
+            status.st_size <= most_bytes,
+            f"{path} is too large: {status.st_size:,} bytes, and the limit is {most_bytes:,}; give a smaller file",
+        )
+        with open(path, "rb") as file:
+            return file.read(count)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist; check the path") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path} ({error.strerror}); check the path and its permissions") from None
+
+
+def read_text(path: str | Path, *, encoding: str | None = None, most_bytes: int = MOST_BYTES) -> tuple[str, str]:
+    """The text, with every line ending as a line feed, and the name of its encoding.
+
+    A byte-order mark outranks `encoding`. Text that is not Unicode is taken as Windows-1252: digits
+    and punctuation are the same in every legacy code page, so only names can come out wrong.
+    """
+    data = read_bytes(path, most_bytes=most_bytes)
+    marked = next((name for name, mark in _MARKS.items() if data.startswith(mark)), None)
+    known = marked or encoding or _wide_encoding(data[:_SAMPLE])
+    for name in [known] if known else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(name)
+            break
+        except LookupError:
+            raise InputError(f"encoding '{name}' is not known; use for example utf-8, utf-16 or cp1252") from None
+        except UnicodeError as error:
+            if known:
+                line = data[: getattr(error, "start", 0)].count(b"\n") + 1
+                raise InputError(f"{path}, line {line}: not valid {name}; save the file as UTF-8") from None
+    # DOS programs end a file with Ctrl-Z.
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    controls = sum(character < "\t" or "\r" < character < " " for character in text[:_SAMPLE])
+    require(
+        "\0" not in text and controls <= 0.02 * min(len(text), _SAMPLE),
+        f"{path} is binary or damaged, not text; unpack it, or export it as text (CSV from a spreadsheet)",
+    )
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text, name
+
+
+def _wide_encoding(sample: bytes) -> str | None:
+    """Mostly-ASCII text in UTF-16 or UTF-32 has its zero bytes in fixed places."""
+    zeros = "".join(str(int(2 * sample[place::4].count(0) > len(sample[place::4]))) for place in range(4))
+    return next((name for name, pattern in _ZERO_BYTES.items() if pattern == zeros), None)
