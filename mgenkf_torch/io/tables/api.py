@@ -1,0 +1,94 @@
+"""The public readers. Their `options` are the fields of `TableOptions`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.io.tables.fields import field_on
+from mgenkf_torch.io.tables.names import matching, shown
+from mgenkf_torch.io.tables.options import TableOptions, listed
+from mgenkf_torch.io.tables.readings import Readings, placed, read_readings
+from mgenkf_torch.io.tables.sources import open_table
+from mgenkf_torch.numerics.boundaries import Series
+from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.observations.measured import Observations
+from mgenkf_torch.observations.sensors import Operator, Sensors
+
+
+def read_observations(
+    source: Any,
+    *,
+    columns: Mapping[Any, Any] | None = None,
+    std: Any = None,
+    covariance: Any = None,
+    transform: Operator | None = None,
+    **options: Any,
+) -> Observations:
+    """Readings from a file, a DataFrame, an xarray object, or an array whose first column is the time.
+
+    `columns` maps the sensors to use to their positions; `None`, for it or for a position, takes the
+    file's. `std` is a number, one per sensor, or a mapping by name; without it the file's errors are used.
+    """
+    require(
+        columns is None or (isinstance(columns, Mapping) and columns),
+        f"columns is {columns!r}; map each sensor's name to its position",
+    )
+    table = open_table(source, TableOptions.of(options))
+    readings = read_readings(table, None if columns is None else list(columns))
+    sensors = Sensors(placed(table, readings, columns), variable=readings.variables, transform=transform)
+    std = _std(table.label, readings, std, covariance)
+    return Observations(
+        readings.times,
+        readings.values,
+        sensors,
+        std=std,
+        covariance=covariance,
+        names=readings.names,
+        notes=table.notes,
+    )
+
+
+def _std(label: str, readings: Readings, std: Any, covariance: Any) -> Any:
+    names = readings.names
+    if readings.errors is not None:
+        require(
+            std is None and covariance is None,
+            f"{label} has its own errors; drop std and covariance, or set error_column=false",
+        )
+        # The error of a missing reading is never used, but must be positive.
+        return np.where(np.isnan(readings.errors), np.nanmax(readings.errors), readings.errors)
+    require(std is not None or covariance is not None, f"{label} has no error column; give std")
+    if not isinstance(std, Mapping):
+        require(
+            readings.ordered or (covariance is None and len(listed(std)) == 1),
+            f"the sensors of {label} have no clear order; give std by name ({shown(names)}), or order them in columns",
+        )
+        return std
+    by_sensor = {}
+    for name, value in std.items():
+        found = matching(names, name)
+        require(
+            len(found) == 1 and found[0] not in by_sensor,
+            f"std names '{name}', which is repeated or not a sensor; choose from {shown(names)}",
+        )
+        by_sensor[found[0]] = value
+    lacking = [name for index, name in enumerate(names) if index not in by_sensor]
+    require(not lacking, f"std has no entry for {shown(lacking)}; give one for each sensor")
+    return [by_sensor[index] for index in range(len(names))]
+
+
+def read_series(source: Any, column: str | float, **options: Any) -> Series:
+    """One sensor's readings as a boundary value: a column, a probe, or a long table's sensor by name or position."""
+    table = open_table(source, TableOptions.of(options), column)
+    readings = read_readings(table, [column], with_errors=False)
+    try:
+        return Series(readings.times, readings.values[:, 0])
+    except InputError as error:
+        raise InputError(f"{table.label}, '{column}': {error}") from None
+
+
+def read_field(source: Any, grid: Grid, *, column: str | Sequence[str] | None = None, **options: Any) -> np.ndarray:
+    """A field of `grid.shape` from values at positions that cover the domain. `column` names one per variable."""
+    return field_on(grid, open_table(source, TableOptions.of(options), next(iter(listed(column)), None)), column)

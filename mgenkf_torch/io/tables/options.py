@@ -1,0 +1,77 @@
+"""What a table cannot say about itself."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from datetime import date
+from numbers import Real
+from typing import Any
+
+from mgenkf_torch.errors import require
+
+AXES = ("x", "y", "z")
+
+
+def listed(value: Any) -> list[Any]:
+    """Where a list is expected, one item may stand alone."""
+    if value is None:
+        return []
+    return [value] if isinstance(value, str) or not hasattr(value, "__iter__") else list(value)
+
+
+def axis_numbers(option: str, value: Any) -> list[int]:
+    items = [AXES.index(item.lower()) if str(item).lower() in AXES else item for item in listed(value)]
+    require(
+        all(type(item) is int and item >= 0 for item in items) and len(set(items)) == len(items),
+        f"{option} is {value!r}; give x, y, z or a number from 0, or a list of them, each once",
+    )
+    return items
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """The keywords that all readers share. `None` means: detect it, and refuse to guess."""
+
+    time_column: str | int | None = None
+    time_origin: str | date | None = None
+    """The date-time that is t = 0. It has no default, so that two files never get different ones unasked."""
+    time_format: str | None = None
+    """A `strptime` pattern, or `number` for times that only look like dates."""
+    day_first: bool | None = None
+    missing: Sequence[float | str] | float | str = ()
+    encoding: str | None = None
+    delimiter: str | None = None
+    """One character; a space stands for any run of white space."""
+    decimal: str | None = None
+    position_columns: Sequence[str | int] | str | int | None = None
+    value_column: str | int | None = None
+    """Of a long table, or the variable of a NetCDF file."""
+    error_column: str | int | bool | None = None
+    """`False` leaves the file's errors unused."""
+    sensor_column: str | int | None = None
+    axes: Sequence[str | int] | str | int | None = None
+    """Which of the file's coordinates the grid has."""
+    component: Sequence[str | int] | str | int | None = None
+    """Of vector probes. Several become the grid's variables 0, 1, ..."""
+
+    def __post_init__(self) -> None:
+        require(self.decimal in (None, ".", ","), f"decimal is {self.decimal!r}; give '.' or ','")
+        require(
+            self.delimiter is None
+            or (isinstance(self.delimiter, str) and len(self.delimiter) == 1 and self.delimiter in ",;|:\t ~^&/"),
+            f"delimiter is {self.delimiter!r}; give one character, such as ',', ';', a tab or a space",
+        )
+        require(self.day_first in (None, True, False), f"day_first is {self.day_first!r}; give true or false")
+        require(self.error_column is not True, "error_column is true; give a column's name, or false for none")
+        require(
+            all(isinstance(fill, str | Real) for fill in listed(self.missing)),
+            f"missing is {self.missing!r}; give a list of numbers or words",
+        )
+        axis_numbers("axes", self.axes)
+        axis_numbers("component", self.component)
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "TableOptions":
+        known = [field.name for field in fields(cls)]
+        for name in keywords:
+            require(name in known, f"unknown option '{name}'; choose from {', '.join(known)}")
+        return cls(**keywords)

@@ -1,0 +1,253 @@
+"""Wide and long tables as one array of (time, sensor)."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.io.tables.names import ERROR, SENSOR, VALUE, bare, matching, shown
+from mgenkf_torch.io.tables.numbers import number_or_none
+from mgenkf_torch.io.tables.repeats import merged
+from mgenkf_torch.io.tables.table import Table
+from mgenkf_torch.io.tables.times import read_times, time_columns
+
+MOST_CELLS = 100_000_000
+_USUAL_FILLS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 9999.0)
+
+
+@dataclass
+class Readings:
+    times: np.ndarray
+    values: np.ndarray
+    names: list[str]
+    positions: list[Any]
+    """As the file gives them; `None` where it does not."""
+    errors: np.ndarray | None
+    variables: list[int]
+    ordered: bool = True
+    """Whether the sensors have an order that a user's list could follow."""
+
+
+def read_readings(table: Table, wanted: Sequence[Any] | None = None, *, with_errors: bool = True) -> Readings:
+    """The `wanted` sensors in that order, or all."""
+    time = time_columns(table)
+    times = read_times(table, time)
+    long = _long_columns(table, time, wanted)
+    if long is None:
+        readings = _wide(table, times, time, wanted, with_errors)
+    else:
+        readings = _long(table, times, *long, wanted, with_errors)
+    values = readings.values
+    missing = int(np.isnan(values).sum())
+    require(missing < values.size, f"{table.label} has no readings of {shown(readings.names)}; check the columns")
+    table.notes.append(
+        f"{len(readings.names):,} sensors at {len(values):,} times from {readings.times[0]:g} to "
+        f"{readings.times[-1]:g}; {missing:,} of {values.size:,} readings are missing."
+    )
+    for extreme in {np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)}:
+        if extreme in _USUAL_FILLS:
+            table.notes.append(f"{extreme:g} is read as a value; if it marks a gap, list it in missing.")
+    return readings
+
+
+def _long_columns(
+    table: Table, time: list[int], wanted: Sequence[Any] | None
+) -> tuple[int, list[int], int | None] | None:
+    """The value, position and sensor columns, or `None` for a wide table."""
+    options = table.options
+    declared = table.unrolled or any(
+        option is not None for option in (options.value_column, options.position_columns, options.sensor_column)
+    )
+    # A wide table may call its sensors x and y.
+    if not declared and wanted and all(matching(table.names, name) for name in wanted):
+        keys = {bare(name) for name in table.names} - set(map(bare, wanted))
+        if not (keys & {*SENSOR, "x", "position"} and set(map(bare, wanted)) & set(VALUE)):
+            return None
+    sensor = table.role("sensor_column", SENSOR)
+    value = table.role("value_column", VALUE) if table.value_column is None else table.value_column
+    positions = [index for index in table.position_columns() if index != value]
+    if not positions and sensor is None:
+        require(not declared, f"{table.label} has no positions or sensor names; set position_columns or sensor_column")
+        return None
+    if value is None:
+        taken = {*time, *positions, sensor, table.role("error_column", ERROR)}
+        others = [i for i, name in enumerate(table.names) if name and i not in taken and bare(name) not in ERROR]
+        require(
+            len(others) == 1,
+            f"{table.label}: which column holds the readings? Set value_column to one of {shown(table.names)}, "
+            "or give columns if each sensor has its own",
+        )
+        value = others[0]
+    return value, positions, sensor
+
+
+def _errors(table: Table, column: int, values: np.ndarray) -> np.ndarray:
+    errors, present = table.readings(column), ~np.isnan(values)
+    table.refuse(present & ~(errors > 0), f"column '{table.names[column]}' has no positive error; give one")
+    return np.where(present, errors, np.nan)
+
+
+def _header_position(table: Table, index: int) -> list[float] | None:
+    if index in table.positions:
+        return table.positions[index]
+    text = re.sub(r"^x ?= ?", "", bare(table.names[index]))
+    position = number_or_none(text, "," if "," in text and "." not in text else ".") if table.named else None
+    return None if position is None else [position]
+
+
+def _wide(
+    table: Table, times: np.ndarray, time: list[int], wanted: Sequence[Any] | None, with_errors: bool
+) -> Readings:
+    shared = table.role("error_column", ERROR) if with_errors else None
+    index_of = {bare(name): index for index, name in enumerate(table.names)}
+    own = {
+        index_of[name]: index
+        for index, (name, _, suffix) in enumerate(bare(name).rpartition(" ") for name in table.names)
+        if suffix in ERROR and name and name in index_of
+    }
+    if wanted is None:
+        taken = {*time, shared, *own.values()}
+        sensors = [i for i, name in enumerate(table.names) if name and i not in taken and bare(name) not in ERROR]
+    else:
+        sensors = [table.find(name) for name in wanted]
+    require(sensors, f"{table.label} has no column of readings; add one for each sensor")
+    require(len({*sensors, *time}) == len(sensors) + len(time), f"{table.label}: a column is used twice; name it once")
+    names = [table.names[index] for index in sensors]
+    columns = [table.readings(index) for index in sensors]
+    own = own if table.options.error_column is None and with_errors else {}
+    error_columns = [own.get(index, None if shared in sensors else shared) for index in sensors]
+    table.notes.append(f"It is a wide table, of which these columns are read: {shown(names)}.")
+    if any(column is not None for column in error_columns):
+        for name, values, column in zip(names, columns[:], error_columns, strict=True):
+            if column is None:
+                raise InputError(
+                    f"{table.label} has no column '{name}_std'; add it, or give std and error_column=false"
+                )
+            columns.append(_errors(table, column, values))
+    times, values = merged(table, times, np.array(columns).T, names * 2, "time")
+    errors = values[:, len(names) :] if len(columns) > len(names) else None
+    positions = [_header_position(table, index) for index in sensors]
+    if None not in positions:
+        positions = table.on_axes(np.array(positions)).tolist()
+    variables = [table.variables.get(index, 0) for index in sensors]
+    return Readings(times, values[:, : len(names)], names, positions, errors, variables)
+
+
+def _first_rows(codes: np.ndarray) -> np.ndarray:
+    """For codes numbered in order of appearance."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+
+
+def _sensors(table: Table, columns: list[int], sensor: int | None) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """Each row's sensor, and the sensors' names and positions."""
+    coordinates = [table.coordinates(index) for index in columns]
+    if sensor is None:
+        codes = pd.factorize(coordinates[0])[0]
+        for axis in coordinates[1:]:
+            codes = pd.factorize(codes * len(codes) + pd.factorize(axis)[0])[0]
+    else:
+        codes, labels = pd.factorize(table.column(sensor))
+        table.refuse(codes < 0, f"column '{table.names[sensor]}' names no sensor; fill it in")
+        trimmed, labels = pd.factorize(np.array([" ".join(str(label).split()) for label in labels], dtype=object))
+        codes = trimmed[codes]
+    first = _first_rows(codes)
+    positions = np.array([axis[first] for axis in coordinates]).reshape(len(columns), len(first)).T
+    if sensor is None:
+        return codes, [" ".join(f"{value:.15g}" for value in point) for point in positions.tolist()], positions
+    for axis in coordinates:
+        table.refuse(
+            axis != axis[first][codes], "this sensor had another position before; give each place its own name"
+        )
+    return codes, list(labels), positions
+
+
+def _chosen(table: Table, names: list[str], positions: np.ndarray, wanted: Sequence[Any]) -> list[int]:
+    chosen = []
+    for name in wanted:
+        found = matching(names, name)
+        if not found and positions.shape[1] == 1 and (place := number_or_none(name)) is not None:
+            found = np.flatnonzero(np.isclose(positions[:, 0], place, rtol=1e-7, atol=0)).tolist()
+        require(len(found) == 1, f"{table.label} has no single sensor '{name}'; choose from {shown(names)}")
+        chosen.append(found[0])
+    require(len(set(chosen)) == len(chosen), f"{table.label}: a sensor is used twice; name it once")
+    return chosen
+
+
+def _long(
+    table: Table,
+    times: np.ndarray,
+    value: int,
+    columns: list[int],
+    sensor: int | None,
+    wanted: Sequence[Any] | None,
+    with_errors: bool,
+) -> Readings:
+    codes, names, positions = _sensors(table, columns, sensor)
+    positions = table.on_axes(positions, columns) if columns else positions
+    if wanted is not None:
+        order = _chosen(table, names, positions, wanted)
+    elif table.unrolled:
+        order = list(range(len(names)))
+    else:
+        order = np.lexsort([np.array(names), *positions.T[::-1]]).tolist()
+    error = table.role("error_column", ERROR) if with_errors else None
+    data = [table.readings(value)]
+    data += [] if error is None else [_errors(table, error, data[0])]
+    place = np.full(len(names), -1)
+    place[order] = np.arange(len(order))
+    rows = slice(None) if wanted is None else np.flatnonzero(place[codes] >= 0)
+    distinct, time_codes = _distinct(times[rows])
+    require(
+        len(distinct) * len(order) <= MOST_CELLS,
+        f"{table.label} has {len(distinct):,} times and {len(order):,} sensors, and the limit is {MOST_CELLS:,} pairs; "
+        "round the times or positions so that readings share them, or use fewer",
+    )
+    cells = time_codes * len(order) + place[codes[rows]]
+    labels = [table.names[index] for index in (value, error) if index is not None]
+    cells, kept = merged(table, cells, np.array(data).T[rows], labels, "time and sensor", rows, ordered=False)
+    dense = np.full((len(data), len(distinct), len(order)), np.nan)
+    dense.reshape(len(data), -1)[:, cells] = kept.T
+    roles = {"readings": [value], "positions": columns, "names": [sensor], "errors": [error]}
+    used = [
+        f"{role} in {shown([table.names[index] for index in indices if index is not None])}"
+        for role, indices in roles.items()
+        if indices not in ([], [None])
+    ]
+    table.notes.append(f"It {'has' if table.unrolled else 'is a long table with'} {'; '.join(used)}.")
+    return Readings(
+        distinct,
+        dense[0],
+        [names[index] for index in order],
+        positions[order].tolist() if columns else [None] * len(order),
+        None if error is None else dense[1],
+        [0] * len(order),
+        ordered=wanted is not None or order == sorted(order),
+    )
+
+
+def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if (times[1:] >= times[:-1]).all():
+        new = np.concatenate([[True], times[1:] > times[:-1]])
+        return times[new], np.cumsum(new) - 1
+    codes, distinct = pd.factorize(times, sort=True)
+    return distinct, codes
+
+
+def placed(table: Table, readings: Readings, columns: Mapping[Any, Any] | None) -> np.ndarray:
+    """Positions `(sensor, dimension)`: those in `columns`, and the file's for the rest."""
+    given = list(columns.values()) if columns else [None] * len(readings.names)
+    points = [own if point is None else point for point, own in zip(given, readings.positions, strict=True)]
+    unplaced = [name for name, point in zip(readings.names, points, strict=True) if point is None]
+    require(not unplaced, f"{table.label} gives no position for {shown(unplaced)}; map each name to one in columns")
+    require(
+        table.options.axes is None or any(point is None for point in given),
+        "axes picks from the file's coordinates, but columns gives every position; drop one of them",
+    )
+    try:
+        return np.array([np.ravel(point) for point in points], dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError("columns has unusable positions; give each one number, or equally long lists") from None

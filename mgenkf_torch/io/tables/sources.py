@@ -1,0 +1,52 @@
+"""Tells the formats apart, by content and never by a file's extension."""
+
+import os
+import sys
+from typing import Any
+
+import pandas as pd
+
+from mgenkf_torch.errors import require
+from mgenkf_torch.io.tables.delimited import delimited_table
+from mgenkf_torch.io.tables.frames import array_table, frame_table
+from mgenkf_torch.io.tables.options import TableOptions
+from mgenkf_torch.io.tables.probes import probe_table
+from mgenkf_torch.io.tables.table import Table
+from mgenkf_torch.io.text import read_bytes, read_text
+
+_NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
+def open_table(source: Any, options: TableOptions, variable: object = None) -> Table:
+    """`variable` says which part of a NetCDF file is wanted, if the file has one of that name."""
+    is_path = isinstance(source, str | os.PathLike)
+    # NetCDF is read in part, so its limit is on entries and not on bytes.
+    if is_path and read_bytes(source, most_bytes=sys.maxsize, count=4) not in _NETCDF:
+        text, encoding = read_text(source, encoding=options.encoding)
+        table = probe_table(text, str(source), options) or delimited_table(text, str(source), options)
+        assumed = encoding in ("cp1252", "latin-1") and options.encoding is None
+        table.notes.insert(0, f"{source} is text in {encoding}{' (assumed: set encoding if not)' * assumed}.")
+    else:
+        table = _binary_table(source, is_path, options, variable)
+        for name in ("encoding", "delimiter"):
+            require(getattr(options, name) is None, f"{name} is for text files, and {table.label} is not one; drop it")
+    require(
+        options.component is None or table.variables,
+        f"component is for OpenFOAM probes, and {table.label} has none; drop it",
+    )
+    return table
+
+
+def _binary_table(source: Any, is_path: bool, options: TableOptions, variable: object) -> Table:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return frame_table(source, options)
+    if not is_path and not hasattr(source, "coords"):
+        return array_table(source, options)
+    # Importing xarray takes longer than reading most text files.
+    from mgenkf_torch.io.tables.netcdf import netcdf_table, xarray_table
+
+    if not is_path:
+        return xarray_table(source, options, variable)
+    table = netcdf_table(source, options, variable)
+    table.notes.insert(0, f"{source} is a NetCDF file.")
+    return table
