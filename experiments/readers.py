@@ -104,32 +104,38 @@ def flume(path, folder):
 
 
 def _seconds(function, *arguments, **keywords):
-    """The least processor time of three calls."""
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        function(*arguments, **keywords)
-        times.append(time.process_time() - start)
-    return min(times)
+    start = time.process_time()
+    function(*arguments, **keywords)
+    return time.process_time() - start
 
 
 def speed(folder):
+    """Processor time, the least of five calls that alternate with pandas."""
     path, generator = folder / "large.csv", np.random.default_rng(0)
-    for rows in (100_000, 1_000_000):
-        wide = pd.DataFrame(generator.normal(size=(rows, 6)).round(6), columns=list(GAUGES))
-        wide.insert(0, "time", np.arange(rows) / 20)
-        long = long_form(wide[: rows // 6 + 1], GAUGES)[:rows]
-        cases = {
-            "wide": (wide, GAUGES, {}),
-            "wide, decimal commas": (wide, GAUGES, {"sep": ";", "decimal": ","}),
-            "wide, 30% blank": (wide.assign(x6=wide["x6"].mask(generator.random(rows) < 0.3)), GAUGES, {}),
-            "long": (long.drop(columns="sensor"), None, {}),
-            "long, named sensors": (long, None, {}),
-        }
-        for name, (table, columns, dialect) in cases.items():
-            table.to_csv(path, index=False, **dialect)
-            ours = _seconds(mg.read_observations, path, columns=columns, std=0.1)
-            theirs = _seconds(pd.read_csv, path, **dialect)
+    wide = pd.DataFrame(generator.normal(size=(10_000, 6)).round(6), columns=list(GAUGES))
+    long = long_form(wide.assign(time=wide.index), GAUGES).drop(columns="time")
+    cases = {
+        "wide": (wide, GAUGES, {}),
+        "wide, decimal commas": (wide, GAUGES, {"sep": ";", "decimal": ","}),
+        "wide, 30% blank": (wide.mask(generator.random(wide.shape) < 0.3), GAUGES, {}),
+        "wide, date-times": (wide, GAUGES, {"parse_dates": ["time"]}),
+        "long": (long.drop(columns="sensor"), None, {}),
+        "long, named sensors": (long, None, {}),
+    }
+    for name, (block, columns, dialect) in cases.items():
+        separator, per_time = dialect.get("sep", ","), 1 if columns else len(GAUGES)
+        header, *lines = block.to_csv(index=False, sep=separator).splitlines()
+        options = {"columns": columns, "std": 0.1, "time_origin": ORIGIN if "parse_dates" in dialect else None}
+        for rows in (100_000, 1_000_000):
+            steps = np.arange(rows) // per_time
+            times = ((np.datetime64(ORIGIN) + steps).astype(str) if options["time_origin"] else steps / 20).tolist()
+            body = "".join(f"{times[row]}{separator}{lines[row % len(lines)]}\n" for row in range(rows))
+            path.write_text(f"time{separator}{header}\n{body}".replace(".", dialect.get("decimal", ".")))
+            pairs = [
+                (_seconds(mg.read_observations, path, **options), _seconds(pd.read_csv, path, **dialect))
+                for _ in range(5)
+            ]
+            ours, theirs = np.min(pairs, axis=0)
             print(f"{rows:>9,} rows, {name:22}{ours:.3f} s, {ours / theirs:.2f} x pandas.read_csv", flush=True)
 
 

@@ -103,6 +103,11 @@ def test_a_column_is_read(saved, text, options, times, values):
         ("time,a\n2024-01-02T10:00Z,1\n", {"time_origin": "2024-01-01"}, "time zone"),
         ("time,a\n2024-01-02T10:00Z,1\n2024-01-02T11:00,1\n", {"time_origin": "2024-01-01"}, "line 3: .*zone"),
         ("time,a\n23:59:59,1\n00:00:00,2\n", {}, "line 3: .*next day"),
+        ("time,a\n45356.5,1\n", {"time_origin": "2024-01-01"}, "line 2: .*is no date"),
+        ("# Größe\ntime,a\n0,1\n# ".encode() + b"\xe4", {}, "line 4: not valid utf-8"),
+        ("sensor,time,value\n#1,0,1\na,0,2\n", {}, "line 2: .*comment or a sensor's name"),
+        ('time a b\n0 1 "x\n1 2 3 "y\n2 3 4\n', {}, "line 3: 4 cells"),
+        (PROBES + "NaN NaN NaN\n", {}, "no data"),
         ("step,a\n0,1\n", {}, "Set time_column"),
         ("time,b\n0,1\n", {}, "no column 'a'; choose from time, b"),
         ("time,a,a_std\n0,1,2\n", {}, "has its own errors"),
@@ -128,6 +133,13 @@ def test_faults_far_beyond_the_sample_are_found(saved):
             read_series(saved(text + row), "a")
 
 
+@pytest.mark.parametrize("cell", ["2024-01-02T00:00:00Z", "2024-13-01T00:00:00", "2024", "now", "5.5", ""])
+def test_a_faulty_date_far_beyond_the_sample_is_found(saved, cell):
+    text = "time,a\n" + "".join(f"2024-01-01T00:00:{second:02},1\n" for second in range(60))
+    with pytest.raises(InputError, match="line 62: "):
+        read_series(saved(f"{text}{cell},1\n"), "a", time_origin="2024-01-01")
+
+
 def test_sensors_come_and_go_with_their_own_errors(saved):
     path = saved("t,x,y,value,std\n2,5,1,30,.3\n0.1,5,0,10,.1\n0.1,4,0,20,.2\n3,4,0,,\n")
     read = read_observations(path)
@@ -139,7 +151,7 @@ def test_sensors_come_and_go_with_their_own_errors(saved):
 
 
 def test_positions_and_errors_of_a_wide_table(saved):
-    read = read_observations(saved("time,3.04,9.44\n0,1,2\n"), std={9.44: 0.2, "3.04": 0.1})
+    read = read_observations(saved("time,3.04,9.44,remark\n0,1,2,fine\n"), std={9.44: 0.2, "3.04": 0.1})
     assert_array_equal([read.sensors.positions[:, 0], read.std[0]], [[3.04, 9.44], [0.1, 0.2]])
     read = read_observations(saved("time,x,y,y_std,x_std\n0,1,2,.2,.1\n"), columns={"x": [0, 1], "y": [2, 3]})
     assert_array_equal([read.values[0], read.std[0]], [[1, 2], [0.1, 0.2]])

@@ -54,9 +54,11 @@ def read_text(path: str | Path, *, encoding: str | None = None, most_bytes: int 
         except LookupError:
             raise InputError(f"encoding '{name}' is not known; use for example utf-8, utf-16 or cp1252") from None
         except UnicodeError as error:
-            if known:
+            if known or (name == "utf-8" and _mostly_utf8(data)):
                 line = data[: getattr(error, "start", 0)].count(b"\n") + 1
-                raise InputError(f"{path}, line {line}: not valid {name}; save the file as UTF-8") from None
+                raise InputError(
+                    f"{path}, line {line}: not valid {name}; save the file as UTF-8, or set encoding"
+                ) from None
     # DOS programs end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a")
     controls = sum(character < "\t" or "\r" < character < " " for character in text[:_SAMPLE])
@@ -67,6 +69,12 @@ def read_text(path: str | Path, *, encoding: str | None = None, most_bytes: int 
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text, name
+
+
+def _mostly_utf8(data: bytes) -> bool:
+    """A code page would turn the valid letters of such a file into others."""
+    text = data.decode("utf-8", "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) >= 2 * text.count("\ufffd")
 
 
 def _wide_encoding(sample: bytes) -> str | None:

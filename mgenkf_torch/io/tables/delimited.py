@@ -10,6 +10,8 @@ from mgenkf_torch.io.tables.options import TableOptions
 from mgenkf_torch.io.tables.rows import Rows, without_comments
 from mgenkf_torch.io.tables.table import Table
 
+_ISO_MOMENT = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?")
+
 
 def delimited_table(text: str, label: str, options: TableOptions) -> Table:
     layout = find_layout(text, label, options)
@@ -22,7 +24,11 @@ def delimited_table(text: str, label: str, options: TableOptions) -> Table:
     decimal = options.decimal or _decimal(layout, rows)
     labels = [place for place, name in enumerate(names) if bare(name) in SENSOR]
     labels = labels if options.sensor_column is None else matching(names, options.sensor_column)
-    cells = rows.parse(decimal or ".", labels).iloc[:, : len(names)]
+    if 0 in labels and layout.header:
+        _refuse_hidden_sensors(text, layout.header.offset, label)
+    # pandas converts ISO date-times fastest while it parses.
+    dated = [place for place, cell in enumerate(layout.rows[0][: len(names)]) if _ISO_MOMENT.fullmatch(cell)]
+    cells = rows.parse(decimal or ".", labels, [] if options.time_format else dated).iloc[:, : len(names)]
     header = f"the header is on line {layout.header.number}" if layout.header else "columns are numbered from 0"
     notes = [
         f"Cells are separated by {DELIMITERS.get(layout.delimiter, repr(layout.delimiter))}, "
@@ -36,6 +42,15 @@ def delimited_table(text: str, label: str, options: TableOptions) -> Table:
     return Table(
         label, names, cells, options, lambda row: rows.line_of(cells.index[row]), notes, decimal, bool(layout.names)
     )
+
+
+def _refuse_hidden_sensors(text: str, start: int, label: str) -> None:
+    if found := re.compile(r'\n[ \t]*"?([#%!])[^\s#%!]').search(text, start):
+        line = text.count("\n", 0, found.end()) + 1
+        raise InputError(
+            f"{label}, line {line}: '{found[1]}' may start a comment or a sensor's name; "
+            "put a space after it in a comment, or rename the sensor"
+        )
 
 
 def _repeated(names: list[str]) -> str | None:

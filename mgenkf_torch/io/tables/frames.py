@@ -34,10 +34,10 @@ def frame_table(frame: pd.DataFrame | pd.Series, options: TableOptions, label: s
 def array_table(source: Any, options: TableOptions) -> Table:
     try:
         values = source.numpy(force=True) if hasattr(source, "is_cuda") else source
-        array = np.ma.asarray(values)
+        array: np.ndarray = np.ma.asarray(values)
         if array.dtype.names:
             return frame_table(pd.DataFrame(values), options, "the array")
-        array = array.astype(np.float32 if array.dtype == np.float32 else np.float64).filled(np.nan)
+        array = np.ma.filled(array.astype(np.float32 if array.dtype == np.float32 else np.float64), np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"cannot read a table from this {type(source).__name__}; "

@@ -104,7 +104,7 @@ def find_layout(text: str, label: str, options: TableOptions) -> Layout:
     require(lines, f"{label} holds no data; give a table with a row for each time")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0].text)
     delimiter = options.delimiter or (declared[1] if declared else _delimiter(lines))
-    rows = [split(re.sub(r"(?<=[\d.])[ \t]+#.*", "", line.text), delimiter) for line in lines]
+    rows = [split(re.sub(r"(?<=[\d.])[ \t]+#(?!\d|N/A).*", "", line.text), delimiter) for line in lines]
     start = _first_row(rows, options)
     if start is None:
         raise InputError(f"{label} has no rows of two or more columns with numbers; check the file, or set delimiter")
@@ -150,7 +150,7 @@ def _header(
             cells = ["date", "time" if bare(cells[0]) in DATE else cells[0], *cells[1:]]
         fits, known = filled <= len(cells) <= width, any(bare(cell) in usual for cell in cells)
         # A header of the wrong width is kept, to be refused; among white space it could be any sentence.
-        if fits or (known and not commented and (delimiter != " " or line is lines[-1])):
+        if fits or (known and not commented and (delimiter != " " or line is lines[-1] or bare(cells[0]) in usual)):
             # Titles come before a header with a known name, and units after one without.
             rank = (1, known and (fits or delimiter != " "), fits, not commented)
             rank_and_place = (*rank, line.number if known or commented else -line.number)

@@ -35,7 +35,7 @@ class TableOptions:
     time_origin: str | date | None = None
     """The date-time that is t = 0. It has no default, so that two files never get different ones unasked."""
     time_format: str | None = None
-    """A `strptime` pattern, or `number` for times that only look like dates."""
+    """A `strptime` pattern, or `number` for numbers that look like dates or already count from `time_origin`."""
     day_first: bool | None = None
     missing: Sequence[float | str] | float | str = ()
     encoding: str | None = None

@@ -1,6 +1,7 @@
 """Wide and long tables as one array of (time, sensor)."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.names import ERROR, SENSOR, VALUE, bare, matching, shown
 from mgenkf_torch.io.tables.numbers import number_or_none
-from mgenkf_torch.io.tables.repeats import merged
+from mgenkf_torch.io.tables.repeats import first_rows, merged
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.tables.times import read_times, time_columns
 
@@ -99,6 +100,14 @@ def _header_position(table: Table, index: int) -> list[float] | None:
     return None if position is None else [position]
 
 
+def _is_remark(table: Table, index: int) -> bool:
+    """A column without a position and without any number."""
+    cells = table.column(index)
+    if cells.dtype.kind in "fiu" or _header_position(table, index) is not None:
+        return False
+    return all(number_or_none(cell, table.decimal) is None for cell in cells.unique())
+
+
 def _wide(
     table: Table, times: np.ndarray, time: list[int], wanted: Sequence[Any] | None, with_errors: bool
 ) -> Readings:
@@ -112,6 +121,7 @@ def _wide(
     if wanted is None:
         taken = {*time, shared, *own.values()}
         sensors = [i for i, name in enumerate(table.names) if name and i not in taken and bare(name) not in ERROR]
+        sensors = [index for index in sensors if not _is_remark(table, index)]
     else:
         sensors = [table.find(name) for name in wanted]
     require(sensors, f"{table.label} has no column of readings; add one for each sensor")
@@ -137,11 +147,6 @@ def _wide(
     return Readings(times, values[:, : len(names)], names, positions, errors, variables)
 
 
-def _first_rows(codes: np.ndarray) -> np.ndarray:
-    """For codes numbered in order of appearance."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-
-
 def _sensors(table: Table, columns: list[int], sensor: int | None) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Each row's sensor, and the sensors' names and positions."""
     coordinates = [table.coordinates(index) for index in columns]
@@ -152,9 +157,10 @@ def _sensors(table: Table, columns: list[int], sensor: int | None) -> tuple[np.n
     else:
         codes, labels = pd.factorize(table.column(sensor))
         table.refuse(codes < 0, f"column '{table.names[sensor]}' names no sensor; fill it in")
-        trimmed, labels = pd.factorize(np.array([" ".join(str(label).split()) for label in labels], dtype=object))
-        codes = trimmed[codes]
-    first = _first_rows(codes)
+        spelled = [unicodedata.normalize("NFC", " ".join(str(label).split())) for label in labels]
+        trimmed, labels = pd.factorize(np.array(spelled, dtype=object))
+        codes = codes if len(labels) == len(spelled) else trimmed[codes]
+    first = first_rows(codes)
     positions = np.array([axis[first] for axis in coordinates]).reshape(len(columns), len(first)).T
     if sensor is None:
         return codes, [" ".join(f"{value:.15g}" for value in point) for point in positions.tolist()], positions
@@ -200,18 +206,24 @@ def _long(
     place = np.full(len(names), -1)
     place[order] = np.arange(len(order))
     rows = slice(None) if wanted is None else np.flatnonzero(place[codes] >= 0)
-    distinct, time_codes = _distinct(times[rows])
+    distinct, cells = _distinct(times[rows])
     require(
         len(distinct) * len(order) <= MOST_CELLS,
         f"{table.label} has {len(distinct):,} times and {len(order):,} sensors, and the limit is {MOST_CELLS:,} pairs; "
         "round the times or positions so that readings share them, or use fewer",
     )
-    cells = time_codes * len(order) + place[codes[rows]]
+    cells *= len(order)
+    cells += place[codes[rows]]
     labels = [table.names[index] for index in (value, error) if index is not None]
     cells, kept = merged(table, cells, np.array(data).T[rows], labels, "time and sensor", rows, ordered=False)
     dense = np.full((len(data), len(distinct), len(order)), np.nan)
     dense.reshape(len(data), -1)[:, cells] = kept.T
-    roles = {"readings": [value], "positions": columns, "names": [sensor], "errors": [error]}
+    roles: dict[str, Sequence[int | None]] = {
+        "readings": [value],
+        "positions": columns,
+        "names": [sensor],
+        "errors": [error],
+    }
     used = [
         f"{role} in {shown([table.names[index] for index in indices if index is not None])}"
         for role, indices in roles.items()
@@ -231,8 +243,8 @@ def _long(
 
 def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if (times[1:] >= times[:-1]).all():
-        new = np.concatenate([[True], times[1:] > times[:-1]])
-        return times[new], np.cumsum(new) - 1
+        new = np.concatenate([[False], times[1:] > times[:-1]])
+        return np.append(times[0], times[new]), np.cumsum(new)
     codes, distinct = pd.factorize(times, sort=True)
     return distinct, codes
 

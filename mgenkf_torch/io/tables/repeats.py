@@ -8,6 +8,12 @@ import pandas as pd
 from mgenkf_torch.io.tables.table import Table
 
 
+def first_rows(codes: np.ndarray) -> np.ndarray:
+    """Where each code first appears, for codes that are numbered in that order."""
+    highest = np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1))
+
+
 def merged(
     table: Table,
     keys: np.ndarray,

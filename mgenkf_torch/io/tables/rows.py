@@ -16,13 +16,26 @@ from mgenkf_torch.io.tables.layout import COMMENT, lines_of, split
 from mgenkf_torch.io.tables.numbers import MISSING_WORDS
 
 _EMPTY = sorted({form(word) for word in MISSING_WORDS for form in (str, str.upper, str.title)} | {"NaN"})
+_BLOCK = 1 << 18
+
+
+class _Stream(io.TextIOBase):
+    """Unlike `StringIO`, it makes no copy of the whole text."""
+
+    def __init__(self, text: str) -> None:
+        self._text, self._offset = text, 0
+
+    def read(self, size: int | None = -1, /) -> str:
+        start = self._offset
+        self._offset = len(self._text) if size is None or size < 0 else start + size
+        return self._text[start : self._offset]
 
 
 def without_comments(body: str) -> str:
     """Comment lines become blank, so that rows keep their line numbers."""
     if any(mark in body for mark in "#%!") or ("/" in body and "//" in body):
         body = re.sub(rf"\n{COMMENT}.*", "\n", body)
-    return re.sub(r"(?<=[\d.)])[ \t]+#(?!N/A|NV\b|[A-Z/0]+[!?]).*", "", body) if "#" in body else body
+    return re.sub(r"(?<=[\d.)])[ \t]+#(?!\d|N/A|NV\b|[A-Z/0]+[!?]).*", "", body) if "#" in body else body
 
 
 @dataclass(frozen=True)
@@ -53,10 +66,9 @@ class Rows:
     def line_of(self, record: int) -> str:
         return f"line {next(islice(self.records(), record, None))[0]}"
 
-    def parse(self, decimal: str, labels: Sequence[int] = ()) -> pd.DataFrame:
+    def parse(self, decimal: str, labels: Sequence[int] = (), dated: Sequence[int] = ()) -> pd.DataFrame:
         """Indexed by record, without blank rows. Columns in `labels` stay text: sensor 01 is not sensor 1."""
-        data = self.body.encode()
-        frame = self._bulk(data, decimal, labels)
+        frame = self._bulk(decimal, labels, dated)
         if frame is None:
             padding = [""] * self.width
             cells = [[cell or None for cell in (row + padding)[: self.width]] for row in self._checked()]
@@ -65,26 +77,28 @@ class Rows:
         doubtful = frame[self.needed - 1].isna().to_numpy()
         blank = np.zeros(len(frame), dtype=bool)
         if doubtful.any():
-            blank[doubtful] = frame[doubtful].isna().all(axis=1).to_numpy()
-        short = (doubtful & ~blank).any() and self._may_be_short(data, doubtful & ~blank)
+            blank = frame.isna().to_numpy().all(axis=1)
+        short = (doubtful & ~blank).any() and self._may_be_short(doubtful & ~blank)
         if short or frame.iloc[:, self.needed :].notna().any(axis=None):
             for _ in self._checked():
                 pass
+        # pandas also takes "2024" and "now" for moments; those lack the two colons of a clock time.
+        if dated and self.body.count(":") != 2 * (~blank).sum():
+            return self.parse(decimal, labels)
         return frame[~blank] if blank.any() else frame
 
-    def _bulk(self, data: bytes, decimal: str, labels: Sequence[int]) -> pd.DataFrame | None:
-        # pandas would take the surplus cells of a long first row for an index.
-        if len(next(self.records())[1]) > self.width:
-            return None
+    def _bulk(self, decimal: str, labels: Sequence[int], dated: Sequence[int]) -> pd.DataFrame | None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                return pd.read_csv(
-                    io.BytesIO(data),
+                frame = pd.read_csv(
+                    _Stream(self.body),
                     sep=r"\s+" if self.delimiter == " " else self.delimiter,
                     header=None,
                     names=range(self.width),
                     dtype=dict.fromkeys(labels, "category") or None,
+                    parse_dates=list(dated) or False,
+                    date_format="ISO8601" if dated else None,
                     decimal=decimal,
                     na_values=_EMPTY,
                     keep_default_na=False,
@@ -93,8 +107,26 @@ class Rows:
                 )
         except (ValueError, TypeError, OverflowError):
             return None
+        # pandas takes the surplus cells of a long first row for an index.
+        if len(next(self.records())[1]) > self.width or not isinstance(frame.index, pd.RangeIndex):
+            return None
+        # Among white space, a stray quotation mark must not swallow lines.
+        if self.delimiter == " " and '"' in self.body and len(frame) < self.body.rstrip().count("\n") + 1:
+            return None
+        return frame
 
-    def _may_be_short(self, data: bytes, rows: np.ndarray) -> bool:
+    def _may_be_short(self, rows: np.ndarray) -> bool:
+        """Counts cells a block of lines at a time, which keeps the masks small."""
+        counts, start, quoted = [], 0, '"' in self.body
+        while start < len(self.body):
+            # A quoted cell may span lines, so a text with quotes is one block.
+            end = (0 if quoted else self.body.find("\n", start + _BLOCK) + 1) or len(self.body)
+            counts.append(self._cell_counts(self.body[start:end].removesuffix("\n").encode()))
+            start = end
+        found = np.concatenate(counts)
+        return len(found) != len(rows) or bool((found[rows] < self.needed).any())
+
+    def _cell_counts(self, data: bytes) -> np.ndarray:
         codes = np.frombuffer(data, np.uint8)
         if self.delimiter == " ":
             marks = (codes > 32) & np.concatenate([[True], codes[:-1] <= 32])
@@ -105,8 +137,7 @@ class Rows:
             unquoted = ~np.logical_xor.accumulate(codes == ord('"'))
             marks, ends = marks & unquoted, ends & unquoted
         before = np.searchsorted(np.flatnonzero(marks), np.append(np.flatnonzero(ends), len(codes)))
-        counts = np.diff(before, prepend=0)[: len(rows)] + (self.delimiter != " ")
-        return len(counts) != len(rows) or bool((counts[rows] < self.needed).any())
+        return np.diff(before, prepend=0) + (self.delimiter != " ")
 
     def _checked(self) -> Iterator[list[str]]:
         for line, cells in self.records():

@@ -24,6 +24,7 @@ def open_table(source: Any, options: TableOptions, variable: object = None) -> T
     if is_path and read_bytes(source, most_bytes=sys.maxsize, count=4) not in _NETCDF:
         text, encoding = read_text(source, encoding=options.encoding)
         table = probe_table(text, str(source), options) or delimited_table(text, str(source), options)
+        require(len(table.cells), f"{source} holds no data; give a table with a row for each time")
         assumed = encoding in ("cp1252", "latin-1") and options.encoding is None
         table.notes.insert(0, f"{source} is text in {encoding}{' (assumed: set encoding if not)' * assumed}.")
     else:

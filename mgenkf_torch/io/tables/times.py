@@ -10,6 +10,7 @@ import pandas as pd
 
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.names import DATE, TIME, bare, shown
+from mgenkf_torch.io.tables.repeats import first_rows
 from mgenkf_torch.io.tables.table import Table
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -50,6 +51,8 @@ def _is_time_typed(table: Table, index: int) -> bool:
 def read_times(table: Table, columns: list[int]) -> np.ndarray:
     index, pattern = columns[-1], table.options.time_format
     cells, name = table.column(index), table.names[index]
+    if not pattern and len(columns) == 1 and (moments := _clean_moments(cells)) is not None:
+        return _since_origin(table, moments, name)
     for each in columns:
         empty = table.column(each).isna().to_numpy()
         table.refuse(empty, f"column '{table.names[each]}' has no time; fill it in, or delete the row")
@@ -68,11 +71,26 @@ def read_times(table: Table, columns: list[int]) -> np.ndarray:
     if len(columns) == 2:
         text = table.column(columns[0]).astype(str).str.strip() + " " + text.str.strip()
     codes, distinct = pd.factorize(text)
-    rows = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
-    text = pd.Series(distinct, index=rows).str.strip()
+    text = pd.Series(distinct, index=first_rows(codes)).str.strip()
     if not pattern and CLOCK.fullmatch(text.iloc[0]):
         return _clock_seconds(table, text, name)[codes]
     return _since_origin(table, _moments(table, text), name)[codes]
+
+
+def _clean_moments(cells: pd.Series) -> pd.DatetimeIndex | None:
+    """A column that is ISO 8601 throughout needs none of the slow repairs."""
+    if not isinstance(cells.iloc[0], str) or not re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]):
+        return None
+    text = np.asarray(cells, dtype=object)
+    try:
+        # pandas would also accept "2024" and "now".
+        if min(map(len, text)) < 10:
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", FutureWarning)
+            return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", cache=False))
+    except (TypeError, ValueError, FutureWarning):
+        return None
 
 
 def _plain(table: Table, index: int) -> np.ndarray:
@@ -83,8 +101,12 @@ def _plain(table: Table, index: int) -> np.ndarray:
         as_dates = pd.to_datetime([f"{time:.0f}" for time in times[:100]], format=pattern, errors="coerce")
         if as_dates.notna().all():
             raise table.error(0, f"the time {first} may be a date; set time_format to '{pattern}' or to 'number'")
-    origin = "" if table.options.time_origin is None else ", and so already count from time_origin"
-    table.notes.append(f"Times are the numbers in column '{name}' as they stand{origin}.")
+    if table.options.time_origin is not None and not table.options.time_format:
+        # They may be a spreadsheet's day numbers, or count from another moment.
+        raise table.error(
+            0, f"the time {times[0]:g} is no date; if it counts seconds from time_origin, set time_format to 'number'"
+        )
+    table.notes.append(f"Times are the numbers in column '{name}' as they stand.")
     return times
 
 
