@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: setup demo test check
+.PHONY: setup demo paper test check
 
 setup: $(READY)
 
@@ -13,6 +13,9 @@ $(READY): pyproject.toml constraints.txt
 
 demo: $(READY)
 	$(BIN)/python experiments/demo.py --out runs/demo
+
+paper: $(READY)
+	$(BIN)/python experiments/paper.py --out runs/paper
 
 test: $(READY)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4

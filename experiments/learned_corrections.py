@@ -20,7 +20,7 @@ def report(label, runs):
         f"worst coarse {coarse:.2f}% fine {fine:.2f}%;",
         f"within 3 std {(np.abs(errors) < 3 * stds).sum()}/{len(runs)};",
         f"std / RMS error {stds.mean() / np.sqrt(np.mean(errors**2)):.2f};",
-        f"replaced {sum(run['replaced_members'] for run in runs)}",
+        *(f"{key} {sum(run[key] for run in runs)}" for key in ("replaced_members", "ensemble_restarts")),
         flush=True,
     )
 

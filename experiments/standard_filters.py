@@ -61,7 +61,13 @@ def surrogate_sensors(seed):
     for preset, amplitude in (("burgers", 0.2), ("advection", 0.015)):
         for name, sensors in (("all", {}), ("even", {"stride": 4}), ("chosen", {"greedy": 21})):
             runs = summaries(preset, {"inner.sensors": sensors, "end_time": 120}, range(seed, seed + 4))
-            print(preset, name, (100 * errors(runs) / amplitude).round(2), flush=True)
+            print(
+                preset,
+                name,
+                (100 * errors(runs) / amplitude).round(2),
+                "restarts",
+                [run["ensemble_restarts"] for run in runs],
+            )
 
 
 def many_observations(seed):

@@ -47,5 +47,4 @@ if __name__ == "__main__":
         for seed in (100, 101, 102):
             result = summary(inner_loop, seed)
             forcing, errors = result["parameters"]["forcing"]["mean"], result["rmse"]
-            print(
-                f"inner loop {inner_loop}: forcing {forcing:.3f}, RMS errors {errors}")
+            print(f"inner loop {inner_loop}: forcing {forcing:.3f}, RMS errors {errors}")

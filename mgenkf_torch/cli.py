@@ -18,6 +18,7 @@ def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
     for text in texts:
         key, equals, value = text.partition("=")
         require(equals and key.strip(), f"{flag} {text} has no value; write {flag} key=value")
+        require(key.strip() not in values, f"{flag} {key} is given twice; keep one")
         values[key.strip()] = parse_yaml(value, f"{flag} {key}")
     return values
 
@@ -52,19 +53,67 @@ def _train(arguments: argparse.Namespace) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    _resuming(arguments)
+    resuming = _resuming(arguments)
     from mgenkf_torch.report.console import print_summary
-    from mgenkf_torch.runs.experiment import run
+    from mgenkf_torch.runs.experiment import resume, run
 
-    result = run(
-        arguments.experiment,
-        _overrides(arguments),
-        out=arguments.out,
-        overwrite=arguments.overwrite,
-        progress=True,
-    )
+    if resuming:
+        result = resume(arguments.resume, _overrides(arguments), progress=True)
+    else:
+        result = run(
+            arguments.experiment, _overrides(arguments), out=arguments.out, overwrite=arguments.overwrite, progress=True
+        )
     print_summary(result.summary)
-    print(f"Results are in {arguments.out}")
+    print(f"Results are in {arguments.resume or arguments.out}")
+
+
+def _sweep(arguments: argparse.Namespace) -> None:
+    resuming = _resuming(arguments)
+    from mgenkf_torch.report.console import print_table
+    from mgenkf_torch.sweeps.gather import sweep_table
+    from mgenkf_torch.sweeps.sweep import carry_out, plan_of
+
+    if resuming:
+        unchanged = not (arguments.over or arguments.seeds or _overrides(arguments))
+        require(unchanged, "a sweep resumes as it was planned; drop --over, --seeds, --seed and --set")
+        plan = None
+    else:
+        over = _assignments([_as_list(text) for text in arguments.over], "--over")
+        seeds = _assignments([f"seeds={arguments.seeds or 1}"], "--seeds")["seeds"]
+        require(isinstance(seeds, int | list), f"--seeds is {arguments.seeds}; give a count, or a list such as [3,5,8]")
+        plan = plan_of(arguments.experiment, over, seeds, _overrides(arguments))
+    out = arguments.resume or arguments.out
+    dataset, leads = carry_out(plan, out, arguments.overwrite, arguments.batch, progress=True)
+    if leads:
+        print_table(*sweep_table(dataset))
+        print(f"Results are in {out}")
+        if (dataset["failure"] != "").all():
+            raise MGEnKFError("every run failed; the warnings above give the causes")
+
+
+def _as_list(assignment: str) -> str:
+    key, equals, values = assignment.partition("=")
+    return f"{key}=[{values}]" if equals and not values.startswith("[") else assignment
+
+
+def _bench(arguments: argparse.Namespace) -> None:
+    from mgenkf_torch.bench.suite import run_benchmarks
+
+    run_benchmarks(arguments.names, arguments.device, arguments.quick)
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    from mgenkf_torch.runs.check import check
+
+    check(arguments.file, _overrides(arguments))
+
+
+def _forecast(arguments: argparse.Namespace) -> None:
+    from mgenkf_torch.runs.forecast import forecast
+
+    out = arguments.out or arguments.directory / "forecast"
+    summary = forecast(arguments.directory, arguments.until, out=out, overwrite=arguments.overwrite).summary
+    print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. Results are in {out}")
 
 
 def _init(arguments: argparse.Namespace) -> None:
@@ -99,6 +148,28 @@ def _parser() -> argparse.ArgumentParser:
     experiment_command("run", _run, "run one experiment")
     experiment_command("train", _train, "train a correction offline")
 
+    sweep = experiment_command("sweep", _sweep, "run every combination of some settings, for several seeds")
+    sweep.add_argument("--over", action="append", default=[], metavar="KEY=A,B,...", help="values of a key; repeatable")
+    sweep.add_argument("--seeds", metavar="COUNT", help="how many seeds, from --seed on; or a list such as [3,5,8]")
+    sweep.add_argument(
+        "--batch", type=int, metavar="N", help="runs that advance together (default: by memory and cores)"
+    )
+
+    bench = command("bench", _bench, "measure speed as ratios to baselines")
+    bench.add_argument("names", nargs="*", metavar="NAME", help="kernel, burgers, dapper, scaling, overheads, sweep")
+    bench.add_argument("--device", default="auto")
+    bench.add_argument("--quick", action="store_true", help="shorter runs, rougher figures")
+
+    check = command("check", _check, "say what is understood of an experiment or a file of readings")
+    check.add_argument("file", metavar="FILE", help="an experiment file (.yaml), a preset, or readings")
+    check.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a key, or a reader's option")
+
+    forecast = command("forecast", _forecast, "go on past a run's last observation, with the spread")
+    forecast.add_argument("directory", type=Path, metavar="DIR")
+    forecast.add_argument("--until", type=float, metavar="TIME", help="default: a tenth of the run further")
+    forecast.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/forecast")
+    forecast.add_argument("--overwrite", action="store_true")
+
     init = command("init", _init, "write a preset out as a commented experiment file")
     init.add_argument("preset", choices=presets)
     init.add_argument("--out", type=Path, metavar="FILE", help="default: PRESET.yaml")
@@ -107,7 +178,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit codes: 0 done, 1 the run failed, 2 bad input, 130 interrupted."""
+    """Exit codes: 0 done, 1 the run failed, 2 bad input, 128 + the signal if interrupted."""
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"mgenkf: warning: {message}", file=sys.stderr)
@@ -116,7 +187,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (MGEnKFError, OSError) as error:
             print(f"mgenkf: error: {' '.join(str(error).split())}", file=sys.stderr)
             return 2 if isinstance(error, InputError) else 1
-        except KeyboardInterrupt:
-            print("mgenkf: interrupted", file=sys.stderr)
-            return 130
+        except KeyboardInterrupt as interrupt:
+            print(f"mgenkf: {str(interrupt) or 'interrupted'}", file=sys.stderr)
+            return getattr(interrupt, "exit_code", 130)
     return 0

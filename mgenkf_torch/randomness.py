@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.compiled import jit
 from mgenkf_torch.errors import require
 
 Seed = int | Sequence[int]
@@ -28,6 +29,19 @@ def batch_shape(seed: Seed) -> tuple[int, ...]:
 
 def generator(seed: int, purpose: str, counter: int = 0) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64([int(seed), zlib.crc32(purpose.encode()), counter]))
+
+
+@jit
+def _centre(draws: np.ndarray) -> None:
+    count, rows, columns = draws.shape
+    means = np.zeros((count, columns))
+    for draw in range(count):
+        for row in range(rows):
+            for column in range(columns):
+                means[draw, column] += draws[draw, row, column] * (1 / rows)
+        for row in range(rows):
+            for column in range(columns):
+                draws[draw, row, column] -= means[draw, column]
 
 
 class Stream:
@@ -60,12 +74,12 @@ class Stream:
     def _fill(self) -> None:
         count = min(256, max(1, _BLOCK_NUMBERS // max(1, math.prod(self._shape))))
         block = np.empty((len(self._seeds), count, *self._shape))
-        for seed, part in zip(self._seeds, block, strict=True):
-            generator(seed, self._purpose, self._block_number).standard_normal(out=part)
-        draws = torch.from_numpy(block).reshape(*self._batch, count, *self._shape)
-        if self._centred:
-            draws -= draws.mean(-2, keepdim=True)
-        self._draws = draws.to(self._device, self._dtype).unbind(-3)
+        for seed, draws in zip(self._seeds, block, strict=True):
+            generator(seed, self._purpose, self._block_number).standard_normal(out=draws)
+            if self._centred:
+                _centre(draws)
+        drawn = torch.from_numpy(block.reshape(*self._batch, count, *self._shape))
+        self._draws = drawn.to(self._device, self._dtype).unbind(-3)
 
     def state_dict(self) -> dict[str, Any]:
         return {"block": self._block_number, "shape": list(self._shape), "used": self._used}

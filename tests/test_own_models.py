@@ -53,3 +53,16 @@ def test_the_learned_correction_rescues_ks_multigrid():
 def test_chosen_surrogate_sensors_fit_the_correction(method, end_time):
     overrides = {"inner.method": method, "inner.sensors.greedy": 21, "end_time": end_time}
     assert mg.run("advection", overrides).summary["correction"]["alpha"]["mean"] == pytest.approx(-0.124, rel=0.2)
+
+
+def test_an_implicit_fine_model_from_the_config_reports_its_residuals():
+    overrides = {
+        "implicit": {"levels": 3},
+        "grid.fine_dt": 0.03125,
+        "twin.spin_up": 0,
+        "end_time": 0.5,
+        "outer.start": 0,
+    }
+    dataset = mg.run("burgers", overrides | {"twin.region": [0.1, 0.5], "members": 10}).dataset
+    assert (dataset.residual_closed < dataset.residual_updated / 10).all()
+    assert dataset.solver_cycles.min() >= 1

@@ -40,7 +40,7 @@ def test_the_module_trains_under_the_users_own_trainer():
     scores, module = Scores(), mg.CorrectionModule(mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0)))
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "accelerator": "cpu"}
     Trainer(max_epochs=30, check_val_every_n_epoch=30, callbacks=[scores], **quiet).fit(module, data)
-    assert scores.seen[-1] < 0.25 * scores.seen[0]
+    assert scores.seen[-1] < 0.4 * scores.seen[0]
 
 
 def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypatch):

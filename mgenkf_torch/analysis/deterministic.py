@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis import fused
 from mgenkf_torch.analysis.base import Analysis, Departures, stacked, unstacked
 from mgenkf_torch.analysis.gain import gain_increments, gram_matrix, truncated_svd
 
@@ -33,7 +34,12 @@ class ETKF(Analysis):
     def update(
         self, ensemble: Tensor, departures: Departures, extra: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        basis, pulls, shrinkage = _modes(departures.anomalies, stacked(departures.innovation, extra))
+        anomalies, innovation = departures.anomalies, departures.innovation
+        if anomalies.shape[-1] > anomalies.shape[-2] and fused.suits(ensemble, anomalies, innovation, extra):
+            updated = fused.transform_update(ensemble, anomalies, innovation, extra)
+            if updated is not None:
+                return updated
+        basis, pulls, shrinkage = _modes(anomalies, stacked(innovation, extra))
         weights = stacked(pulls[..., :1, :] - basis * shrinkage, None if extra is None else pulls[..., 1:, :])
         return unstacked(ensemble, weights @ (basis.mT @ (ensemble - ensemble.mean(-2, keepdim=True))))
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.errors import require, require_non_negative, require_positive
 
 _ADAPTATION_RATE = 0.01
@@ -38,7 +39,7 @@ class Inflation:
 def inflated(ensemble: Tensor, factor: float | Tensor) -> Tensor:
     if not isinstance(factor, Tensor) and factor == 1:
         return ensemble
-    return torch.lerp(ensemble.mean(-2, keepdim=True), ensemble, factor)  # type: ignore[arg-type]
+    return torch.lerp(member_mean(ensemble), ensemble, factor)
 
 
 def relaxed(analysed: Tensor, forecast: Tensor, share: float) -> Tensor:

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch.analysis import fused
 from mgenkf_torch.analysis.base import Analysis, Departures, stacked, unstacked
-from mgenkf_torch.analysis.fused import MOST_PRODUCTS, stochastic_update
 from mgenkf_torch.analysis.gain import gain_increments, sampled_gain_increments
 
 
@@ -22,14 +21,9 @@ class Stochastic(Analysis):
     ) -> tuple[Tensor, Tensor | None]:
         anomalies, errors = departures.anomalies, departures.perturbations
         assert errors is not None
-        members, sensors = anomalies.shape[-2:]
-        small = sensors <= members and members * sensors * (sensors + ensemble.shape[-1]) <= MOST_PRODUCTS
-        if (
-            small
-            and not self.sampled_covariance
-            and compiled.usable(ensemble, anomalies, departures.innovation, errors if extra is None else extra)
-        ):
-            updated = stochastic_update(ensemble, anomalies, departures.innovation, errors, extra)
+        in_observation_space = anomalies.shape[-1] <= anomalies.shape[-2] and not self.sampled_covariance
+        if in_observation_space and fused.suits(ensemble, anomalies, departures.innovation, errors, extra):
+            updated = fused.stochastic_update(ensemble, anomalies, departures.innovation, errors, extra)
             if updated is not None:
                 return updated
         innovations = stacked(departures.innovation + errors - anomalies, extra)

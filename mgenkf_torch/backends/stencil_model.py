@@ -14,6 +14,7 @@ from mgenkf_torch.backends.adjoint import AdjointStepper
 from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.fused import FusedStepper
 from mgenkf_torch.backends.structure import structure_of
+from mgenkf_torch.backends.torch_compiled import CompiledStepper
 from mgenkf_torch.errors import InputError, require, require_choice, require_positive
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
@@ -42,8 +43,8 @@ def _on_host(value: Any) -> Any:
 class StencilModel(Model):
     """Runs `scheme` on a one-dimensional grid in steps of at most `dt`.
 
-    `backend` is `conv1d` (any device, gradients of any order), `fused` (CPU, first-order gradients)
-    or `auto`, which is `fused` on a CPU.
+    `backend` is `conv1d` (any device, gradients of any order), `fused` (CPU, first-order gradients),
+    `compiled` (conv1d under `torch.compile`) or `auto`, which is `fused` on a CPU.
     """
 
     dt: float
@@ -52,7 +53,7 @@ class StencilModel(Model):
     def __init__(self, scheme: Scheme, grid: Grid, dt: float, *, backend: str = "auto") -> None:
         require(len(grid.shape) == 1, "a stencil scheme needs a one-dimensional grid of one variable")
         require_positive("dt", dt)
-        require_choice("backend", backend, ("auto", "conv1d", "fused"))
+        require_choice("backend", backend, ("auto", "conv1d", "fused", "compiled"))
         given = [end is not None for end in (scheme.left, scheme.right)]
         if grid.periodic[0]:
             require(not any(given), "a periodic grid has no ends; remove the left and right boundaries")
@@ -133,7 +134,8 @@ class StencilModel(Model):
         learnable = any(isinstance(value, Tensor) and value.requires_grad for value in terms.values())
         stepper: Stepper
         if not self._uses_fused(state):
-            stepper = Conv1dStepper(structure, terms, state)
+            compiling = self.backend == "compiled" and not (needs_gradient or (recording and learnable))
+            stepper = (CompiledStepper if compiling else Conv1dStepper)(structure, terms, state)
         elif needs_gradient or (recording and learnable):
             stepper = AdjointStepper(structure, terms, state)
         else:
@@ -147,7 +149,7 @@ class StencilModel(Model):
         possible = state.is_cpu and state.dtype in (torch.float32, torch.float64)
         if self.backend == "fused" and not possible:
             raise InputError("backend 'fused' needs float64 or float32 on the CPU; use backend=auto or device=cpu")
-        return possible and self.backend != "conv1d"
+        return possible and self.backend in ("auto", "fused")
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a time step at which short waves grow, and a parameter that nothing reads."""

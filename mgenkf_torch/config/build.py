@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from mgenkf_torch.analysis.deterministic import ETKF, LETKF, DEnKF
@@ -12,6 +11,7 @@ from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.config.inner import multigrid_options
+from mgenkf_torch.config.limits import check_memory
 from mgenkf_torch.config.models import build_grids, build_models, initial_field
 from mgenkf_torch.config.schema import Config, OuterConfig, ParameterConfig
 from mgenkf_torch.config.sources import (
@@ -65,6 +65,7 @@ def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
         "analysis": analyses[name],
         "localisation": None if outer.localisation is None else Localisation(outer.localisation),
         "inflation": Inflation(**outer.inflation.model_dump()),
+        "gross_error": outer.gross_error,
         "bounds": _limits(outer),
     }
 
@@ -111,11 +112,11 @@ def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
 def models_and_interval(config: Config) -> tuple[Model, Model, float, Observations | None]:
     """The coarse and fine models, the usual time between readings, and the readings if they are measured."""
     coarse, fine = build_grids(config)
+    check_memory(config, coarse, fine)
     measured = None
     if config.twin is None:
         measured = measured_source(config)
-        times = measured.times
-        interval = float(np.median(np.diff(times) if len(times) > 1 else np.abs(times - config.start_time)))
+        interval = config.observations.interval or measured.interval(config.start_time)
     else:
         interval = twin_interval(config, config.twin, coarse)
     return (*build_models(config, coarse, fine, interval), interval, measured)

@@ -14,6 +14,7 @@ from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import write_text
+from mgenkf_torch.io.text import read_text
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.presets import preset_paths
 
@@ -23,14 +24,14 @@ _PATH_KEYS = ("file", "data")
 _CODE_KEYS = ("net", "name", "transform", "function")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """A copy made of the types that YAML gives."""
     if isinstance(value, Mapping):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
-        return [_plain(each) for each in value]
+        return [plain(each) for each in value]
     return str(value) if isinstance(value, Path) else value
 
 
@@ -45,12 +46,11 @@ def _anchor_paths(section: Any, folder: Path) -> None:
 def read_config(source: ConfigSource) -> dict[str, Any]:
     """The raw keys. Paths in a file are relative to that file."""
     if isinstance(source, Mapping):
-        return _plain(source)
+        return plain(source)
     presets = preset_paths()
     path = presets.get(str(source), Path(source))
     require(path.is_file(), f"'{source}' is neither a file nor a preset; presets are {', '.join(presets)}")
-    require(path.stat().st_size <= MOST_BYTES, f"{path} is over {MOST_BYTES:,} bytes; give an experiment file")
-    raw = parse_yaml(path.read_text(encoding="utf-8-sig"), str(path))
+    raw = parse_yaml(read_text(path, most_bytes=MOST_BYTES)[0], str(path))
     require(isinstance(raw, dict), f"{path} holds no keys; start from `mgenkf init burgers`")
     check_version(raw.get("format_version", FORMAT_VERSION), path)
     _anchor_paths(raw, path.parent)
@@ -61,22 +61,20 @@ def _override(raw: dict[str, Any], key: str, value: Any) -> None:
     section: Any = raw
     parts = key.split(".")
     for depth, part in enumerate(parts):
-        index: Any = part
-        if isinstance(section, list):
+        listed = isinstance(section, list)
+        require(
+            listed or isinstance(section, dict),
+            f"cannot set {key}: {'.'.join(parts[:depth])} is a single value; set that",
+        )
+        if listed:
             require(
-                part.isdecimal() and int(part) < len(section),
-                f"cannot set {key}: use an index below {len(section)}",
+                part.isdecimal() and int(part) < len(section), f"cannot set {key}: use an index below {len(section)}"
             )
-            index = int(part)
-        else:
-            require(
-                isinstance(section, dict),
-                f"cannot set {key}: {'.'.join(parts[:depth])} is a single value; set that",
-            )
+        index = int(part) if listed else part
         if depth == len(parts) - 1:
-            section[index] = _plain(value)
+            section[index] = plain(value)
         else:
-            inside = section.get(index) if isinstance(section, dict) else section[index]
+            inside = section[index] if listed else section.get(index)
             # A copy, because a YAML alias may share this section with another key.
             section[index] = section = {} if inside is None else copy.copy(inside)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mgenkf_torch.backends.implicit_model import ImplicitModel
 from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.config import schema
 from mgenkf_torch.config.imports import imported
@@ -17,7 +18,7 @@ from mgenkf_torch.equations.burgers import burgers
 from mgenkf_torch.equations.kuramoto_sivashinsky import SpectralKS, kuramoto_sivashinsky
 from mgenkf_torch.equations.lorenz96 import Lorenz96
 from mgenkf_torch.errors import InputError, require, require_choice
-from mgenkf_torch.io.tables import read_series
+from mgenkf_torch.io.tables import read_field, read_series
 from mgenkf_torch.numerics.boundaries import Boundary, Fixed, Inlet, Outlet, Sinusoid
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, flat_field, split_interval
@@ -84,13 +85,20 @@ def _boundary(config: Config, side: str) -> Boundary:
     if isinstance(end, schema.InletConfig):
         return Inlet(end.mean, [Sinusoid(**wave.model_dump()) for wave in end.waves])
     if isinstance(end, schema.SeriesConfig):
-        return read_series(data_file(config, end, f"boundaries.{side}"), end.column, time_column=end.time_column)
+        return read_series(data_file(config, end, f"boundaries.{side}"), end.column, **config.read | end.read)
     return Outlet(end.points)
 
 
 def initial_field(config: Config, grid: Grid) -> np.ndarray:
     x = grid.coordinates[:, 0]
     field = np.full(grid.size, config.initial.value)
+    initial = config.initial
+    require(
+        initial.file or not (initial.column or initial.read),
+        "initial.column and initial.read need initial.file; set it",
+    )
+    if initial.file is not None:
+        field += read_field(initial.file, grid, column=initial.column, **config.read | initial.read).ravel()
     if config.initial.function is not None:
         field += flat_field(imported(config.initial.function, "initial.function"), grid, "initial.function").numpy()
     for wave in config.initial.waves:
@@ -139,8 +147,11 @@ def _equation(config: Config) -> Callable[..., Any]:
     return build
 
 
-def _model(config: Config, equation: Callable[..., Any], grid: Grid, dt: float) -> Model:
+def _model(config: Config, equation: Callable[..., Any], grid: Grid, dt: float, finest: bool) -> Model:
     built = equation(grid=grid, dt=dt)
+    if config.implicit is not None and (finest or config.implicit.grids == "both"):
+        require(isinstance(built, Scheme), f"{config.equation.name} is not a stencil scheme; set implicit=null")
+        return ImplicitModel(built, grid, dt, **config.implicit.model_dump(exclude={"grids"}))
     if isinstance(built, Scheme):
         return StencilModel(built, grid, dt, backend=config.backend)
     name = config.equation.name
@@ -152,9 +163,9 @@ def _model(config: Config, equation: Callable[..., Any], grid: Grid, dt: float) 
 def build_models(config: Config, coarse: Grid, fine: Grid, interval: float) -> tuple[Model, Model]:
     """Each grid gets its own time step at the same CFL number, shortened to fit the usual `interval`."""
     equation, dt = _equation(config), longest_step(config, coarse)
-    coarse_model = _model(config, equation, coarse, split_interval(interval, dt)[1])
+    coarse_model = _model(config, equation, coarse, split_interval(interval, dt)[1], finest=fine is coarse)
     if fine is coarse:
         require(config.grid.fine_dt is None, "there is no fine grid; drop grid.fine_dt, or set grid.fine_dx")
         return coarse_model, coarse_model
     fine_dt = config.grid.fine_dt or dt * fine.dx / coarse.dx
-    return coarse_model, _model(config, equation, fine, split_interval(interval, fine_dt)[1])
+    return coarse_model, _model(config, equation, fine, split_interval(interval, fine_dt)[1], finest=True)

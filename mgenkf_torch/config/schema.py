@@ -56,12 +56,12 @@ class InletConfig(Section):
 
 class FileConfig(Section):
     file: str | None = None
-    time_column: str = "time"
+    read: dict[str, Any] = {}
 
 
 class SeriesConfig(FileConfig):
     type: Literal["series"]
-    column: str
+    column: str | int
 
 
 class OutletConfig(Section):
@@ -89,13 +89,27 @@ class GridConfig(Section):
     fine_dt: Positive | None = None
 
 
+class ImplicitConfig(Section):
+    grids: Literal["fine", "both"] = "fine"
+    implicitness: float = 0.5
+    smoother: Literal["gauss-seidel", "jacobi"] = "gauss-seidel"
+    sweeps: Count = 2
+    levels: Count | None = None
+    tolerance: Positive | None = None
+    max_cycles: Count = 50
+    closing_iterations: Annotated[int, Field(ge=0)] = 2
+    keep_update: bool = True
+    update_ratio: Count = 4
+
+
 class InitialWaveConfig(Section):
     amplitude: float
     wavelength: Positive
     phase: float = 0.0
 
 
-class InitialConfig(Section):
+class InitialConfig(FileConfig):
+    column: str | list[str] | None = None
     value: float = 0.0
     waves: list[InitialWaveConfig] = []
     function: str | None = None
@@ -122,10 +136,12 @@ class TwinConfig(Section):
 
 
 class ObservationsConfig(FileConfig):
-    std: Positive | list[Positive] | None = None
+    std: Positive | list[Positive] | dict[str, Positive] | None = None
     covariance: list[list[float]] | None = None
     transform: str | None = None
-    columns: dict[str, Position] | None = None
+    held_out: list[str | int | float] = []
+    interval: Positive | None = None
+    columns: dict[str, Position | None] | None = None
 
 
 class InflationConfig(Section):
@@ -143,6 +159,7 @@ class OuterConfig(Section):
     inflation: InflationConfig = InflationConfig()
     lower: float | None = None
     upper: float | None = None
+    gross_error: Positive | None = None
     estimation: Literal["dual", "joint"] = "dual"
     start: float | None = None
     every: Count = 1
@@ -162,7 +179,7 @@ class InnerEnKFConfig(Section):
 class IteratedConfig(Section):
     horizon: Count = 64
     replay: Count = 128
-    weights: Literal["last-layer", "all"] = "last-layer"
+    weights: Literal["last-layer", "all"] = "all"
 
 
 class GradientConfig(Section):
@@ -224,7 +241,8 @@ class TrainConfig(Section):
 class OutputConfig(Section):
     snapshots: Count = 100
     average_from: float | None = None
-    diagnostics_every: Count = 7
+    diagnostics_every: Count = 23
+    checkpoint_seconds: NonNegative = 60.0
     tensorboard: bool = True
     figures: bool = True
 
@@ -233,11 +251,13 @@ class Config(Section):
     format_version: int = FORMAT_VERSION
     equation: EquationConfig
     grid: GridConfig
+    implicit: ImplicitConfig | None = None
     boundaries: BoundariesConfig | None = None
     initial: InitialConfig = InitialConfig()
     parameters: dict[str, ParameterConfig] = {}
     truth: dict[str, float] = {}
     data: str | None = None
+    read: dict[str, Any] = {}
     twin: TwinConfig | None = None
     observations: ObservationsConfig
     filter: Literal["mgenkf", "enkf", "fine-enkf"] = "mgenkf"
@@ -249,7 +269,7 @@ class Config(Section):
     start_time: float = 0.0
     end_time: float | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    backend: Literal["auto", "conv1d", "fused"] = "auto"
+    backend: Literal["auto", "conv1d", "fused", "compiled"] = "auto"
     device: str = "auto"
     dtype: Literal["float64", "float32"] = "float64"
     output: OutputConfig = OutputConfig()

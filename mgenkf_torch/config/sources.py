@@ -64,11 +64,12 @@ def _transform(config: Config) -> Any:
 def measured_source(config: Config) -> Observations:
     section = config.observations
     path = data_file(config, section, "observations")
-    if section.columns is None:
-        raise InputError("observations.columns is missing; map each sensor's column to its position")
-    source = read_observations(path, columns=section.columns, std=section.std, time_column=section.time_column)
+    errors: dict[str, Any] = {"std": section.std, "covariance": section.covariance}
+    source = read_observations(
+        path, columns=section.columns, transform=_transform(config), **errors, **config.read | section.read
+    )
     source.true_parameters = dict(config.truth)
-    return source
+    return source.holding_out([str(name) for name in section.held_out]) if section.held_out else source
 
 
 def twin_interval(config: Config, twin: schema.TwinConfig, coarse: Grid) -> float:
@@ -93,9 +94,10 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
 def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
     config, twin = configs[0], configs[0].twin
     assert twin is not None
+    for key in config.observations.model_dump(exclude={"std", "covariance", "transform"}, exclude_defaults=True):
+        raise InputError(f"observations.{key} is for measured data; set twin=null to use a file, or drop the key")
     require(
-        config.observations.file is None and config.observations.columns is None,
-        "observations come from a twin or from a file, not both; set twin=null to use the file",
+        not isinstance(config.observations.std, dict), "a twin's sensors have no names; give observations.std as a list"
     )
     if config.end_time is None:
         raise InputError("end_time is missing; a twin experiment needs one")
@@ -106,8 +108,9 @@ def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
         initial_field(config, fine.grid),
         sensors=placed_sensors(twin, coarse, "twin", _transform(config)),
         interval=twin_interval(config, twin, coarse),
-        std=config.observations.std
-        and per_experiment([np.reshape(each.observations.std or 0, (1, -1)) for each in configs]),
+        std=None
+        if config.observations.std is None
+        else per_experiment([np.reshape(np.array(each.observations.std), (1, -1)) for each in configs]),
         covariance=config.observations.covariance,
         truth={name: per_experiment([each.truth[name] for each in configs]) for name in config.truth},
         spin_up=twin.spin_up,

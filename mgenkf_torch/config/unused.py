@@ -19,6 +19,9 @@ def unused_sections(config: Config, training: bool) -> dict[str, str]:
         unused |= dict.fromkeys(("correction.legendre", "correction.neural"), "correction.file defines the correction")
     if config.outer.estimation == "joint":
         unused["outer.reforecast"] = "outer.estimation is joint"
+    ends = (config.boundaries.left, config.boundaries.right) if config.boundaries else ()
+    if config.twin and not config.initial.file and not any(end.type == "series" for end in ends):
+        unused |= dict.fromkeys(("data", "read"), "this twin experiment reads no file")
     if config.filter != "mgenkf":
         unused["outer.bias"] = f"filter is {config.filter}"
     return unused

@@ -85,7 +85,7 @@ class Neural(Correction):
             # An end node has a face on one side only.
             for axis in np.flatnonzero(np.logical_not(grid.periodic)):
                 np.moveaxis(self.free_nodes, axis, 0)[[0, -1]] = 0
-        self._may_fuse = getattr(model, "backend", "auto") != "conv1d"
+        self._may_fuse = getattr(model, "backend", "auto") in ("auto", "fused")
         self._positions = constant(self.positions.reshape(-1, *grid.nodes))
         self._free_nodes = constant(self.free_nodes)
         if net is not None:

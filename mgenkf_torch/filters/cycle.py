@@ -37,6 +37,6 @@ class Cycle:
         weights, root = self.reading.weights, self.reading.correlation_root
         scale = (weights / math.sqrt(2 * math.pi)).where(weights > 0, 1).log().sum((-2, -1))
         if root is not None:
-            scale = scale - root.diagonal().log().sum()
+            scale = scale - root.diagonal(0, -2, -1).log().sum(-1)
         chi_square, determinant = chi_square_and_log_determinant(self.departures)
         return scale - (chi_square + determinant) / 2

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +11,30 @@ from mgenkf_torch.analysis.base import Analysis, Departures, departures_from
 from mgenkf_torch.analysis.inflation import Inflation, inflated
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
+from mgenkf_torch.analysis.screening import screened
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.devices import checked_device
-from mgenkf_torch.errors import InputError, require, require_count, require_non_negative
+from mgenkf_torch.errors import InputError, require, require_count, require_non_negative, require_positive
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.health import Health, Repair
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.filters.state_update import StateUpdater
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
+from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
+
+
+class OuterStep(NamedTuple):
+    forecast: Tensor
+    """The first one, before any parameter update."""
+    reading: Reading
+    """Without any rejected values."""
+    departures: Departures | None = None
+    fine_innovation: Tensor | None = None
+    fine_increment: Tensor | None = None
+    """On the coarse grid."""
 
 
 class EnKF:
@@ -48,6 +61,7 @@ class EnKF:
         localisation: Localisation | None = None,
         inflation: Inflation | None = None,
         bounds: tuple[float, float] | None = None,
+        gross_error: float | None = None,
         start: float | None = None,
         every: int = 1,
         start_time: float = 0.0,
@@ -65,6 +79,12 @@ class EnKF:
         self.cycles = 0
         self.health = Health(seed)
         self._cadence = Cadence(start, every)
+        if gross_error is not None:
+            require_positive("gross_error", gross_error)
+        self._gross_error = gross_error
+        self.counts = dict.fromkeys(
+            ("rejected_readings", "ensemble_restarts"), torch.zeros(self.batch, dtype=torch.int64, device=device)
+        )
         self._reforecast = False
         self._parameters_follow_fine = False
         self._forecaster = model
@@ -109,7 +129,7 @@ class EnKF:
     def step(self, reading: Reading) -> Cycle:
         """Forecast to the reading's time and assimilate it."""
         self._check_time(reading)
-        _, departures, _ = self._step_ensemble(reading, None)
+        _, reading, departures, _, _ = self._step_ensemble(reading, None)
         self._rotate(departures)
         return self._finish(Cycle(reading.time, self._state, self._theta, reading, departures))
 
@@ -122,6 +142,10 @@ class EnKF:
     def next_after(self) -> float:
         """A reading at the very start is still to come; later ones at the present time have been seen."""
         return self.time if self.cycles else math.nextafter(self.time, -math.inf)
+
+    def check_sensors(self, sensors: Sensors, correlated: bool) -> None:
+        """Raise now what the first analysis would."""
+        self._updater.local_domains(sensors, correlated)
 
     def _rotate(self, departures: Departures | None) -> None:
         if self._analysis.rotate and departures is not None:
@@ -137,20 +161,23 @@ class EnKF:
         self.cycles += 1
         return cycle
 
-    def _step_ensemble(
-        self, reading: Reading, fine_innovation: Tensor | None
-    ) -> tuple[Tensor, Departures | None, Tensor | None]:
-        """Returns the first forecast, its departures, and the gain times `fine_innovation`."""
+    def _step_ensemble(self, reading: Reading, fine_predicted: Tensor | None) -> OuterStep:
         if reading.empty or not self._cadence.due(reading.time):
             self._state = self._forecast(reading)
-            return self._state, None, None
+            return OuterStep(self._state, reading)
         observe = reading.sensors.on(self.model.grid)
         perturbations = None
         if self._analysis.perturbs_observations:
             perturbations = self._streams["perturbations"].normal(self.members, len(reading.sensors))
         self._theta = self._space.walked(self._theta, self._streams["walk"])
         first = forecast = self._forecast(reading)
-        first_departures = departures = departures_from(reading, observe(forecast), perturbations)
+        predicted = observe(forecast)
+        if self._gross_error is not None:
+            offered, reading = reading.present, screened(reading, predicted, self._gross_error)
+            rejected = self.counts["rejected_readings"] + (offered - reading.present)[..., 0, 0]
+            self.counts = self.counts | {"rejected_readings": rejected}
+        fine_innovation = None if fine_predicted is None else reading.whiten(reading.values - fine_predicted)
+        first_departures = departures = departures_from(reading, predicted, perturbations)
         if self._space.names:
             if self._parameters_follow_fine and fine_innovation is not None:
                 departures = Departures(departures.anomalies, fine_innovation, perturbations)
@@ -162,7 +189,7 @@ class EnKF:
             if self._updater.inflation.parameter_factor != 1:
                 self._theta = self._space.bounded(inflated(self._theta, self._updater.inflation.parameter_factor))
         self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation)
-        return first, first_departures, fine_increment
+        return OuterStep(first, reading, first_departures, fine_innovation, fine_increment)
 
     def _forecast(self, reading: Reading) -> Tensor:
         if reading.time == self.time:
@@ -186,6 +213,7 @@ class EnKF:
             "ensemble": self._state,
             "parameters": self._theta,
             "adapted_factor": self._updater.adapted_factor,
+            "counts": self.counts,
             "health": self.health.state_dict(),
             "streams": {name: stream.state_dict() for name, stream in self._streams.items()},
         }
@@ -194,6 +222,7 @@ class EnKF:
         self.time, self.cycles, self._cadence.seen = state["time"], state["cycles"], state["seen"]
         self._state, self._theta = state["ensemble"].to(self._state), state["parameters"].to(self._state)
         self._updater.adapted_factor = state["adapted_factor"]
+        self.counts = state["counts"]
         self.health.load_state_dict(state["health"])
         for name, saved in state["streams"].items():
             self._streams[name].load_state_dict(saved)

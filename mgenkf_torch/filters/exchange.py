@@ -40,7 +40,7 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
     )
     sensors = as_sensors(sensors)
     values = np.full(len(sensors), np.nan) if values is None else as_array(values)
-    ((reading, _),) = Observations([time], values.reshape(1, -1), sensors, **errors).readings(-math.inf, handed)
+    (reading,) = Observations([time], values.reshape(1, -1), sensors, **errors).as_given(-math.inf, handed)
     model.handed = time, handed
     try:
         estimator.step(reading)

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.errors import InputError, require, require_choice
 from mgenkf_torch.filters.anchor import anchored
@@ -61,7 +62,7 @@ class MGEnKF(DualEnKF):
         restricted = self.transfer.restrict(field).unflatten(-1, coarse.grid.shape)
         super().__init__(coarse, restricted if isinstance(initial, Tensor) else restricted.numpy(), **options)
         self._fine = field.to(self._state).expand(*self._state.shape[:-1], -1).mean(-2, keepdim=True)
-        mean = self._theta.mean(-2, keepdim=True)
+        mean = member_mean(self._theta)
         if not self._state.is_meta:
             fine.check(*unflattened(fine.grid, self._fine, self._named(mean)))
         self._parameters_follow_fine = bias == "subtract"
@@ -99,6 +100,10 @@ class MGEnKF(DualEnKF):
         learned.load_flat_weights(self._psi.mean(0))
         return learned
 
+    def stop_learning(self) -> None:
+        """Keep the correction as it is from here on."""
+        self._fitter = None
+
     def _use(self, psi: Tensor) -> None:
         assert self.correction is not None
         self._psi, self._forecaster = psi, self.correction.corrected(psi)
@@ -107,15 +112,15 @@ class MGEnKF(DualEnKF):
         """Forecast both grids to the reading's time, run the outer loop, then the inner one."""
         self._check_time(reading)
         initial = forecast = self._fine
-        mean = self._theta.mean(-2, keepdim=True)
+        mean = member_mean(self._theta)
         if reading.time > self.time:
             forecast = self.fine_model.advance_flat(initial, self._named(mean), self.time, reading.time)
             forecast = self.health.checked_fine(forecast, initial, reading)
         discrepancy, theta = self._discrepancy, self._theta
         if discrepancy is not None:
             reading = discrepancy.widened(reading)
-        innovation = reading.whiten(reading.values - reading.sensors.on(self.fine_model.grid)(forecast))
-        members, departures, increment = self._step_ensemble(reading, innovation)
+        predicted = reading.sensors.on(self.fine_model.grid)(forecast)
+        members, reading, departures, innovation, increment = self._step_ensemble(reading, predicted)
         self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
         solver = None
         if self._closes and reading.time > self.time:
@@ -125,11 +130,12 @@ class MGEnKF(DualEnKF):
             self._fine = closed.reshape(forecast.shape)
         self._fine = self._updater.bounded(self._fine)
         if discrepancy is not None and discrepancy.due(self.cycles, departures is not None):
-            self._measure(discrepancy, reading, members.mean(-2, keepdim=True), forecast)
-            self._state = anchored(self._state, self.transfer.restrict(self._fine), self.model.grid.variables)
-            if departures is not None and self._space.names:
+            self._measure(discrepancy, reading, member_mean(members), forecast)
+            self._state, lost = anchored(self._state, self.transfer.restrict(self._fine), self.model.grid.variables)
+            self.counts = self.counts | {"ensemble_restarts": self.counts["ensemble_restarts"] + lost}
+            if departures is not None and innovation is not None and self._space.names:
                 if not self._parameters_follow_fine:
-                    discrepancy.measure_bias(theta, departures, innovation)
+                    discrepancy.measure_bias(theta, self._space.prior_std, departures, innovation)
                 self._fade(discrepancy)
             self._state = self._updater.bounded(self._state)
         step = None
@@ -159,7 +165,7 @@ class MGEnKF(DualEnKF):
     def _replace_members(self, repair: Repair) -> None:
         super()._replace_members(repair)
         if self.correction is not None and self._psi is not None and self._psi.shape[-2] > 1:
-            self._use(self.correction.project(repair(self._psi), self._named(self._theta.mean(-2, keepdim=True))))
+            self._use(self.correction.project(repair(self._psi), self._named(member_mean(self._theta))))
 
     def state_dict(self) -> dict[str, Any]:
         inner = self._fitter.state_dict() if self._fitter else None

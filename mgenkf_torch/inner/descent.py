@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.backends.conv1d import ieee_convolutions
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.errors import require
 from mgenkf_torch.inner.minimise import minimise
@@ -66,6 +67,7 @@ class Descent:
         factor, failed = torch.linalg.cholesky_ex(matrix.nan_to_num(0, 0, 0))
         return None if failed else factor
 
+    @ieee_convolutions()
     def run(self, evaluations: int, random: np.random.Generator) -> Tensor:
         """ψ after about this many gradients."""
         point = (self._psi[self._fitted] / self._scales).double()

@@ -62,8 +62,8 @@ class _EnKFFitter(Fitter):
         self._chosen: Tensor | None = None
         self._calibrating = False
         self._sample: list[Interval] = []
-        self._fitted = like.new_zeros(len(problem.correction.flat_weights()))
-        self._fitted[problem.correction.fitted(last_layer_only=True)] = 1
+        fitted = problem.correction.fitted(last_layer_only=True)
+        self._fitted = torch.zeros(len(problem.correction.flat_weights())).index_fill(0, fitted, 1).to(like)
         self._streams = {
             purpose: Stream(problem.seed, f"inner {purpose}", like.dtype, like.device, centred=True)
             for purpose in ("walk", "perturbations")

@@ -25,14 +25,14 @@ class Iterated(InnerMethod):
     """Members with perturbed ψ restart from the fine run and are compared with it at `sensors`.
 
     Windows grow up to `horizon` cycles within the last `replay` cycles. Of a net, `weights` fits
-    the `last-layer` or `all`.
+    `all` or the `last-layer`.
     """
 
     start: float | None = None
     sensors: Any = None
     horizon: int = 64
     replay: int = 128
-    weights: str = "last-layer"
+    weights: str = "all"
 
     def __post_init__(self) -> None:
         require_count("horizon", self.horizon)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -46,7 +46,7 @@ class Replay:
     ) -> "Replay":
         intervals = list(intervals)
         tensors = (
-            torch.stack([getattr(each, name) for each in intervals])[(slice(None), *experiment)].detach()
+            torch.stack([getattr(each, name) for each in intervals]).movedim(0, len(experiment))[experiment].detach()
             for name in Interval._fields[2:]
         )
         return cls(
@@ -60,9 +60,11 @@ class Replay:
     @classmethod
     def joined(cls, parts: Sequence["Replay"]) -> "Replay":
         """One after another; a window must not straddle two of them."""
-        times = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ("starts", "stops")}
+        times: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts]) for name in ("starts", "stops")
+        }
         tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in Interval._fields[2:]}
-        return replace(parts[0], **times, **tensors)
+        return replace(parts[0], **times | tensors)
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -111,7 +111,10 @@ class ReplayFitter(Fitter):
     def _choose_sensors(
         self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...], count: int
     ) -> None:
-        psi, fitted = calibrated(self.correction, psi, replay), self.correction.fitted(last_layer_only=True)
+        psi, fitted = (
+            calibrated(self.correction, psi, replay),
+            self.correction.fitted(last_layer_only=True).to(psi.device),
+        )
         draws = generator(self.seed_of(where), "sensor choice", progress.visits).standard_normal((_PROBES, len(fitted)))
         offsets = psi.new_zeros(_PROBES + 1, len(psi))
         offsets[1:, fitted] = psi.new_tensor(draws) * torch.finfo(psi.dtype).eps ** 0.4

@@ -1,5 +1,7 @@
 """Readings that were measured, held in memory."""
 
+import copy
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,13 +11,23 @@ from torch import Tensor
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import require
 from mgenkf_torch.observations.sensors import as_sensors
-from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, tensor_like
+from mgenkf_torch.observations.source import (
+    Reading,
+    Source,
+    checked_errors,
+    correlation_root,
+    tensor_like,
+    weights_like,
+)
 
 _NUMBERS_PER_COPY = 1 << 16
 
 
 class Observations(Source):
-    """`values[time, sensor]`, with NaN where a reading is missing, and their error: a `std` or a full `covariance`."""
+    """`values[time, sensor]`, with NaN where a reading is missing, and their error: a `std` or a full `covariance`.
+
+    `std` is one number, one per sensor or one per reading. `notes` say how a file was understood.
+    """
 
     def __init__(
         self,
@@ -37,7 +49,7 @@ class Observations(Source):
         )
         require(len(times) and np.isfinite(times).all(), "give at least one observation time, all finite")
         require(not np.isinf(values).any(), "a reading is infinite; write NaN for a missing one")
-        order = np.argsort(times, kind="stable")
+        order = slice(None) if (np.diff(times) > 0).all() else np.argsort(times, kind="stable")
         self.times, self.values = times[order], values[order]
         require((np.diff(self.times) > 0).all(), "an observation time is repeated; give each time once")
         std, self.correlation = checked_errors(std, covariance, values.shape)
@@ -48,16 +60,57 @@ class Observations(Source):
         self.end_time = float(self.times[-1])
         self.true_parameters = {}
 
+    def _only(self, columns: np.ndarray) -> "Observations":
+        chosen = copy.copy(self)
+        chosen.sensors, chosen.names = self.sensors.subset(columns), [self.names[column] for column in columns]
+        chosen.values, chosen.std = self.values[:, columns], self.std[:, columns]
+        chosen.correlation = None if self.correlation is None else self.correlation[np.ix_(columns, columns)]
+        return chosen
+
+    def holding_out(self, names: Sequence[str]) -> "Observations":
+        """A copy in which these sensors are kept from the filter, and score the run instead."""
+        require(self.held_out is None, "sensors are already held out; name them all at once")
+        for name in names:
+            require(
+                str(name) in self.names,
+                f"there is no sensor '{name}' to hold out; choose from {', '.join(self.names[:20])}",
+            )
+        held = np.isin(self.names, [str(name) for name in names])
+        require(held.any() and not held.all(), "hold out at least one sensor, and leave at least one to assimilate")
+        kept = self._only(np.flatnonzero(~held))
+        kept.held_out = self._only(np.flatnonzero(held))
+        return kept
+
     def has_readings(self, start: float, stop: float) -> bool:
         return bool(((self.times >= start) & (self.times <= stop)).any())
 
+    def interval(self, start_time: float) -> float:
+        gaps = np.diff(self.times) if len(self.times) > 1 else np.abs(self.times - start_time)
+        return float(np.median(gaps)) or 1.0
+
+    def _in_standard_order(self) -> "Observations":
+        """Sorted by place and without silent sensors, so that neither changes which noise a sensor draws."""
+        order = np.lexsort([np.nansum(self.values, 0), self.sensors.variables, *self.sensors.positions.T])
+        heard = ~np.isnan(self.values).all(0)
+        order = order[heard[order]] if heard.any() else order
+        return self if np.array_equal(order, np.arange(len(self.sensors))) else self._only(order)
+
     def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, None]]:
+        return ((reading, None) for reading in self._in_standard_order().as_given(after, like))
+
+    def as_given(self, after: float, like: Tensor) -> Iterator[Reading]:
         block = max(1, min(256, _NUMBERS_PER_COPY // len(self.sensors)))
         for first in range(int(np.searchsorted(self.times, after, "right")), len(self.times), block):
             rows = slice(first, first + block)
             present = ~np.isnan(self.values[rows])
             values = tensor_like(np.where(present, self.values[rows], 0.0), like).split(1)
-            weights = tensor_like(np.where(present, 1 / self.std[rows], 0.0), like).split(1)
-            for row, time in enumerate(self.times[rows].tolist()):
+            weights = weights_like(np.where(present, self.std[rows], np.inf), like).split(1)
+            for row, (time, heard) in enumerate(zip(self.times[rows].tolist(), present.any(1).tolist(), strict=True)):
                 root = correlation_root(self.correlation, present[row], like)
-                yield Reading(time, self.sensors, values[row], weights[row], not present[row].any(), root), None
+                yield Reading(time, self.sensors, values[row], weights[row], not heard, root)
+
+    def fingerprint(self, until: float) -> int:
+        rows, columns = np.nonzero(~np.isnan(self.values[: np.searchsorted(self.times, until, "right")]))
+        places = self.sensors.positions[columns].sum(1) + self.sensors.variables[columns]
+        readings = np.stack([self.std[rows, columns], self.values[rows, columns], places, self.times[rows]])
+        return zlib.crc32(np.ascontiguousarray(readings[:, np.lexsort(readings)]).tobytes())

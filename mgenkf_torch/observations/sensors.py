@@ -1,5 +1,6 @@
 """Where sensors are, and what they would read on a grid: the operator H."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -52,6 +53,15 @@ class Sensors:
 
     def __len__(self) -> int:
         return len(self.positions)
+
+    def subset(self, columns: np.ndarray) -> "Sensors":
+        chosen = copy.copy(self)
+        chosen.positions, chosen.variables, chosen._operators = self.positions[columns], self.variables[columns], {}
+        if self._transform or self._operator:
+            # The user's functions expect every sensor, in the order given.
+            chosen._transform = None
+            chosen._operator = lambda field, grid: self.on(grid)(field.flatten(-len(grid.shape)))[..., columns]
+        return chosen
 
     def on(self, grid: Grid) -> Operator:
         """Maps flat fields `(..., grid.size)` to readings `(..., sensor)`."""

@@ -1,8 +1,9 @@
 """What a filter is fed, one time at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,10 @@ class Source(ABC):
     end_time: float
     truth_grid: Grid | None = None
     true_parameters: dict[str, Any]
+    held_out: Any = None
+    """`Observations` that only score the run."""
+    failures: Mapping[int, str] = MappingProxyType({})
+    """The experiments of a batch whose readings are lost, with the cause."""
 
     @abstractmethod
     def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, Tensor | None]]:
@@ -57,6 +62,14 @@ class Source(ABC):
 
     @abstractmethod
     def has_readings(self, start: float, stop: float) -> bool: ...
+
+    @abstractmethod
+    def interval(self, start_time: float) -> float:
+        """The usual time between readings."""
+
+    def fingerprint(self, until: float) -> int:
+        """Changes if the readings up to this time do."""
+        return 0
 
     def state_dict(self) -> dict[str, Any]:
         return {}
@@ -104,6 +117,16 @@ def _checked_std(std: Any, shape: tuple[int, ...]) -> np.ndarray:
         f"the observations' std is {std.min():g}; give a positive standard deviation",
     )
     return std
+
+
+def weights_like(std: np.ndarray, like: Tensor) -> Tensor:
+    """1/std. Squares of whitened values must stay within the dtype's range."""
+    smallest = torch.finfo(like.dtype).max ** -0.25
+    require(
+        std.min() >= smallest,
+        f"a std of {std.min():g} is too small for {like.dtype}; use {smallest:.0e} or more, or change units",
+    )
+    return tensor_like(1 / std, like)
 
 
 def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:

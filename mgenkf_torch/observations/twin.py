@@ -12,7 +12,14 @@ from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import DivergenceError, require, require_non_negative, require_positive
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
 from mgenkf_torch.observations.sensors import as_sensors
-from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, tensor_like
+from mgenkf_torch.observations.source import (
+    Reading,
+    Source,
+    checked_errors,
+    correlation_root,
+    tensor_like,
+    weights_like,
+)
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
 _NUMBERS_PER_BLOCK = 1 << 16
@@ -55,7 +62,7 @@ class Twin(Source):
         self._spin_up, self._initial_std = spin_up, initial_std
         self._initial = flat_field(initial, model.grid)
         self._observe = self.sensors.on(model.grid)
-        self._std, self._correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))
+        self._std, self.correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))
         self._count = math.floor((end_time - start_time) / interval + 1e-9)
         self.end_time = self._time(self._count)
         self._block_start: dict[str, Any] = {}
@@ -69,6 +76,9 @@ class Twin(Source):
 
     def has_readings(self, start: float, stop: float) -> bool:
         return start < self.end_time and stop >= self._time(1)
+
+    def interval(self, start_time: float) -> float:
+        return self._interval
 
     def _parameters(self, like: Tensor) -> dict[str, Tensor]:
         batch = batch_shape(self._seed)
@@ -93,8 +103,8 @@ class Twin(Source):
             noise.load_state_dict(saved["noise"])
         first, state = (saved["index"], saved["state"].to(like)) if saved else (0, self._developed(like))
         parameters, std = self._parameters(like), tensor_like(self._std, like)
-        weights = (1 / std).expand(*batch_shape(self._seed), 1, len(self.sensors))
-        root = correlation_root(self._correlation, np.ones(len(self.sensors), bool), like)
+        weights = weights_like(self._std, like).expand(*batch_shape(self._seed), 1, len(self.sensors))
+        root = correlation_root(self.correlation, np.ones(len(self.sensors), bool), like)
         # Working a block of times at once keeps the cost per reading close to the model's own.
         block = min(64, max(1, _NUMBERS_PER_BLOCK // max(self._model.grid.size, len(self.sensors))))
         for first in range(first, self._count, block):  # noqa: B020
@@ -104,7 +114,9 @@ class Twin(Source):
                 with torch.no_grad():
                     state = self._model.advance_flat(state, parameters, self._time(index), self._time(index + 1))
                 states.append(state)
-            self._check_finite(state, self._time(first + len(states)))
+            if not state.is_meta and not state.isfinite().all():
+                states = self._without_lost(states, self._time(first + len(states)))
+                state = states[-1]
             errors = noise.normal(block, len(self.sensors))[..., : len(states), :]
             errors = (errors if root is None else errors @ root.mT) * std
             values = (self._observe(torch.cat(states, -2)) + errors).split(1, -2)
@@ -112,10 +124,14 @@ class Twin(Source):
                 if self._time(index) > after:
                     yield Reading(self._time(index), self.sensors, value, weights, False, root), truth
 
-    def _check_finite(self, state: Tensor, time: float) -> None:
-        # In a batch, the filter sets aside the one experiment whose readings are lost.
-        if not state.isfinite().all(-1).any():
-            raise DivergenceError(f"the true run blew up before t = {time:g}; lower the time step or check the truth")
+    def _without_lost(self, states: list[Tensor], time: float) -> list[Tensor]:
+        """In a batch, an experiment whose truth blew up is noted and zeroed, and the others go on."""
+        message = f"the true run blew up before t = {time:g}; lower the time step or check the truth"
+        lost = ~states[-1].isfinite().all(-1, keepdim=True)
+        self.failures = dict.fromkeys(lost.flatten().nonzero().flatten().tolist(), message) | dict(self.failures)
+        if len(self.failures) == lost.numel():
+            raise DivergenceError(message)
+        return [state.masked_fill(lost, 0) for state in states]
 
     def state_dict(self) -> dict[str, Any]:
         return self._block_start

@@ -59,6 +59,11 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         for key, label in (("spread", "spread"), ("chi_square", "chi-square per sensor"))
         if key in summary
     ]
-    if summary["replaced_members"]:
-        rows.append(["replaced members", summary["replaced_members"]])
+    for name, scores in summary.get("held_out", {}).items():
+        rows += [[f"RMS error at {name}, {level}", scores[level]] for level in ("coarse", "fine") if level in scores]
+    rows += [
+        [key.replace("_", " "), summary[key]]
+        for key in ("replaced_members", "rejected_readings", "ensemble_restarts")
+        if summary[key]
+    ]
     print_table(["", "value", "std", "truth", "error"], [*rows, ["seconds", f"{summary['seconds']:.2f}"]])

@@ -11,6 +11,7 @@ from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.report.held_out import held_out_variables
 from mgenkf_torch.report.history import Table
 
 _TIME_AXES = {
@@ -20,7 +21,7 @@ _TIME_AXES = {
     "solver": "solver_time",
     "snapshot": "time",
 }
-_LABELLED_AXES = {"parameter": "parameter", "psi": "coefficient", "rank": "rank"}
+_LABELLED_AXES = {"parameter": "parameter", "psi": "coefficient", "rank": "rank", "held": "held_sensor"}
 
 
 def _field_axes(grid: Grid, level: str) -> dict[str, np.ndarray]:
@@ -53,6 +54,9 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
                 values = values.reshape(*values.shape[:-1], *map(len, field.values()))
                 axes += list(field)
             variables[name] = (axes, values)
+    if source.held_out is not None and "cycle" in tables:
+        coordinates["held_sensor"] = source.held_out.names
+        variables |= held_out_variables(source.held_out, tables["cycle"]["time"])
     known = [name for name in estimator.parameters if name in source.true_parameters]
     if known:
         truth = [source.true_parameters.get(name, np.nan) for name in estimator.parameters]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_WINDOW = 20
+_WINDOW = 12
 _TOO_LARGE = 4.0
 
 

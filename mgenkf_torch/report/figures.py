@@ -140,8 +140,26 @@ def diagnostics_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
+def held_out_figure(dataset: xr.Dataset) -> Figure:
+    names = dataset["held_sensor"].values.tolist()[:6]
+    figure, axes = panels(len(names), width=10)
+    for panel, name in zip(axes[:, 0], names, strict=True):
+        sensor = dataset.sel(held_sensor=name)
+        panel.plot(dataset["cycle_time"], sensor["held_reading"], "k.", markersize=2, label="measured, held out")
+        for level, label in (("held_coarse", "ensemble mean"), ("held_fine", "fine run")):
+            if level in sensor:
+                panel.plot(dataset["cycle_time"], sensor[level], linewidth=0.8, label=label)
+        panel.set(xlabel="time", ylabel=literal(name))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    figures = {"state": state_figure(dataset), "diagnostics": diagnostics_figure(dataset)}
+    figures = {"state": state_figure(dataset)}
+    if "crps" in dataset:
+        figures["diagnostics"] = diagnostics_figure(dataset)
+    if "held_reading" in dataset:
+        figures["held_out"] = held_out_figure(dataset)
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
     if "coefficient" in dataset.dims:

@@ -8,23 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.analysis.base import Departures
-from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.inner.base import InnerStep
-from mgenkf_torch.numerics.interpolation import SparseMap, interpolation
+from mgenkf_torch.numerics.interpolation import interpolation
 from mgenkf_torch.numerics.model import named_columns, unflattened
-from mgenkf_torch.observations.source import Reading, Source
+from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.moments import moments
-from mgenkf_torch.report.scores import ensemble_scores
+from mgenkf_torch.report.scores import ensemble_scores, innovation_figures
 
 Table = dict[str, np.ndarray]
 """Columns whose first axis follows the column `time`; the batch axes come next."""
 
 _NUMBERS_PER_CHUNK = 1 << 17
-_DENSE_ANALYSES = 100
+_DENSE_ANALYSES = 50
 
 
 class _Waiting(NamedTuple):
@@ -36,12 +33,12 @@ class _Waiting(NamedTuple):
     fine: Tensor | None
     psi: Tensor | None
     truth: Tensor | None
-    reading: Reading
-    departures: Departures | None
-    inner: InnerStep | None
     state_variance: Tensor | None
     parameter_bias: Tensor | None
+    innovations: dict[str, Tensor] | None
+    inner: dict[str, Tensor] | None
     solver: dict[str, Tensor] | None
+    snapshot: dict[str, Tensor] | None
 
 
 def _stacked_or_zero(rows: list[Tensor | None]) -> Tensor | float:
@@ -71,22 +68,19 @@ class History:
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
         largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
-        self._queue_length = min(
-            64, max(1, _NUMBERS_PER_CHUNK // max(largest, estimator.members * len(source.sensors) // 8))
-        )
+        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // largest))
         self._queue: list[_Waiting] = []
-        self._snapshots: list[dict[str, Tensor]] = []
-        self._snapshot_times: list[float] = []
         self._chunks: dict[str, list[Table]] = defaultdict(list)
         self._last: tuple[Cycle, Tensor | None] | None = None
-        self._truth_on: dict[str, SparseMap] = {}
-        if truth_grid is not None:
-            grids = {"coarse": estimator.model.grid}
-            if isinstance(estimator, MGEnKF):
-                grids["fine"] = estimator.fine_model.grid
-            self._truth_on = {
-                name: interpolation(truth_grid, grid.coordinates, grid.entry_variables) for name, grid in grids.items()
-            }
+        grids = {"coarse": estimator.model.grid}
+        if isinstance(estimator, MGEnKF):
+            grids["fine"] = estimator.fine_model.grid
+        self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
+        self._truth_on = {
+            name: interpolation(truth_grid, grid.coordinates, grid.entry_variables)
+            for name, grid in grids.items()
+            if truth_grid
+        }
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
         """Returns whether it is time to `flush`."""
@@ -94,28 +88,23 @@ class History:
         reduced = moments(cycle.ensemble)
         psi = cycle.psi if self.coefficients else None
         self._analyses += cycle.departures is not None
-        departures = (
-            cycle.departures if self._analyses <= _DENSE_ANALYSES or self._analyses % self._every == 0 else None
+        sampled = self._analyses <= _DENSE_ANALYSES or self._analyses % self._every == 0
+        innovations = innovation_figures(cycle.reading, cycle.departures) if sampled and cycle.departures else None
+        inner = None
+        if cycle.inner is not None:
+            inner = {f"inner_{name}": getattr(cycle.inner, name) for name in ("mismatch", "accepted", "rejected")}
+        snapshot = self._snapshot(cycle, truth) if self._snapshot_due(cycle.time) else None
+        own = (
+            cycle.time,
+            reduced,
+            cycle.parameters,
+            cycle.fine,
+            psi,
+            truth,
+            cycle.state_variance,
+            cycle.parameter_bias,
         )
-        self._queue.append(
-            _Waiting(
-                cycle.time,
-                reduced,
-                cycle.parameters,
-                cycle.fine,
-                psi,
-                truth,
-                cycle.reading,
-                departures,
-                cycle.inner,
-                cycle.state_variance,
-                cycle.parameter_bias,
-                cycle.solver,
-            )
-        )
-        if self._snapshot_due(cycle.time):
-            self._snapshots.append(self._snapshot(cycle, truth))
-            self._snapshot_times.append(cycle.time)
+        self._queue.append(_Waiting(*own, innovations, inner, cycle.solver, snapshot))
         return len(self._queue) >= self._queue_length
 
     def flush(self) -> dict[str, Table]:
@@ -125,12 +114,11 @@ class History:
             return {}
         new = {
             "cycle": self._cycle_rows(cycles),
-            "analysis": self._analysis_rows([cycle for cycle in cycles if cycle.departures is not None]),
-            "inner": self._inner_rows([cycle for cycle in cycles if cycle.inner is not None]),
-            "solver": self._solver_rows(cycles),
-            "snapshot": self._snapshot_rows(self._snapshot_times, self._snapshots),
+            "analysis": self._rows([(cycle.time, cycle.innovations) for cycle in cycles]),
+            "inner": self._rows([(cycle.time, cycle.inner) for cycle in cycles]),
+            "solver": self._rows([(cycle.time, cycle.solver) for cycle in cycles]),
+            "snapshot": self._rows([(cycle.time, cycle.snapshot) for cycle in cycles]),
         }
-        self._snapshots, self._snapshot_times = [], []
         new = {name: rows for name, rows in new.items() if rows}
         for name, rows in new.items():
             self._chunks[name].append(rows)
@@ -156,61 +144,33 @@ class History:
             "spread": variance.mean(-1).sqrt(),
         }
         if self.coefficients:
-            psi = torch.stack([cycle.psi for cycle in cycles if cycle.psi is not None])
-            psi, psi_variance = moments(psi[..., : len(self.coefficients)])
+            # ψ seldom changes, so most cycles share one tensor.
+            distinct = {id(cycle.psi): cycle.psi for cycle in cycles if cycle.psi is not None}
+            reduced = {key: moments(each[..., : len(self.coefficients)]) for key, each in distinct.items()}
+            psi, psi_variance = torch.stack([reduced[id(cycle.psi)] for cycle in cycles], 1)
             columns |= {"psi_mean": psi, "psi_std": psi_variance.sqrt()}
+        fines = [cycle.fine for cycle in cycles if cycle.fine is not None]
+        if self._held_on:
+            columns["held_coarse"] = self._held_on["coarse"](mean)
+            if fines:
+                columns["held_fine"] = self._held_on["fine"](torch.stack(fines).squeeze(-2))
         if truths := [cycle.truth for cycle in cycles if cycle.truth is not None]:
             truth = torch.stack(truths).squeeze(-2)
             columns["rmse_coarse"] = _rms(mean - self._truth_on["coarse"](truth))
             if "fine" in self._truth_on:
-                fine = torch.stack([cycle.fine for cycle in cycles if cycle.fine is not None]).squeeze(-2)
+                fine = torch.stack(fines).squeeze(-2)
                 columns["rmse_fine"] = _rms(fine - self._truth_on["fine"](truth))
         return self._table([cycle.time for cycle in cycles], columns)
 
-    def _analysis_rows(self, cycles: list[_Waiting]) -> Table:
-        if not cycles:
+    def _rows(self, entries: list[tuple[float, dict[str, Tensor] | None]]) -> Table:
+        """A table of the times that have figures."""
+        kept = [(time, figures) for time, figures in entries if figures]
+        if not kept:
             return {}
-        found = [cycle.departures for cycle in cycles if cycle.departures]
-        anomalies, innovation = (
-            torch.stack([each.anomalies for each in found]),
-            torch.stack([each.innovation for each in found]),
-        )
-        chi_square, _ = chi_square_and_log_determinant(Departures(anomalies, innovation))
-        weights = torch.stack([cycle.reading.weights.expand_as(innovation[0]) for cycle in cycles])
-        if cycles[0].reading.correlation_root is not None:
-            innovation = torch.stack(
-                [
-                    row @ cycle.reading.correlation_root.mT
-                    for row, cycle in zip(innovation, cycles, strict=True)
-                    if cycle.reading.correlation_root is not None
-                ]
-            )
-        count = (weights > 0).sum((-2, -1)).clamp(min=1)
-        squares = torch.where(weights > 0, innovation / weights, 0).square().sum((-2, -1))
-        columns = {"innovation_rms": (squares / count).sqrt(), "innovation_chi_square": chi_square / count}
-        return self._table([cycle.time for cycle in cycles], columns)
+        columns = {name: torch.stack([figures[name] for _, figures in kept]) for name in kept[0][1]}
+        return self._table([time for time, _ in kept], columns)
 
-    def _solver_rows(self, cycles: list[_Waiting]) -> Table:
-        figures = [cycle.solver for cycle in cycles if cycle.solver]
-        if not figures:
-            return {}
-        columns = {name: torch.stack([each[name] for each in figures]) for name in figures[0]}
-        return self._table([cycle.time for cycle in cycles if cycle.solver], columns)
-
-    def _inner_rows(self, cycles: list[_Waiting]) -> Table:
-        if not cycles:
-            return {}
-        names = ("mismatch", "accepted", "rejected")
-        return self._table(
-            [cycle.time for cycle in cycles],
-            {f"inner_{name}": torch.stack([getattr(cycle.inner, name) for cycle in cycles]) for name in names},
-        )
-
-    def _snapshot_rows(self, times: list[float], snapshots: list[dict[str, Tensor]]) -> Table:
-        if not snapshots:
-            return {}
-        return self._table(times, {name: torch.stack([each[name] for each in snapshots]) for name in snapshots[0]})
-
+    @torch.no_grad()
     def _snapshot(self, cycle: Cycle, truth: Tensor | None) -> dict[str, Tensor]:
         mean, variance = moments(cycle.ensemble)
         if cycle.state_variance is not None:
@@ -253,25 +213,29 @@ class History:
     def tables(self) -> dict[str, Table]:
         """All rows so far. The snapshots always end with the latest state."""
         self.flush()
-        tables = {name: self.table(name) for name in list(self._chunks) if self._chunks[name]}
-        kept = tables.get("snapshot")
-        if self._last is not None and (kept is None or kept["time"][-1] != self._last[0].time):
-            last = self._snapshot_rows([self._last[0].time], [self._snapshot(*self._last)])
+        tables = self.tables_until(math.inf)
+        last, kept = tables.pop("latest", {}), tables.get("snapshot")
+        if last and (kept is None or kept["time"][-1] != last["time"][-1]):
             tables["snapshot"] = {name: np.concatenate([kept[name], last[name]]) for name in last} if kept else last
         return tables
 
-    def state_dict(self) -> dict[str, Any]:
-        self.flush()
-        tables = {name: self.table(name) for name in list(self._chunks) if self._chunks[name]}
+    def place(self) -> dict[str, Any]:
+        """With `tables_until` the same moment, all that it takes to go on from here."""
+        return {"analyses": self._analyses, "next_snapshot": self._next_snapshot, "interval": self.snapshot_interval}
+
+    def tables_until(self, time: float) -> dict[str, Table]:
+        if self._last is not None:
+            self._chunks["latest"] = [self._rows([(self._last[0].time, self._snapshot(*self._last))])]
+        tables = {name: table for name in list(self._chunks) if (table := self.table(name))}
+        kept = {name: int(table["time"].searchsorted(time, "right")) for name, table in tables.items()}
         return {
-            "tables": tables,
-            "analyses": self._analyses,
-            "next_snapshot": self._next_snapshot,
-            "snapshot_interval": self.snapshot_interval,
+            name: {key: rows[: kept[name]] for key, rows in table.items()}
+            for name, table in tables.items()
+            if kept[name]
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._next_snapshot, self.snapshot_interval = state["next_snapshot"], state["snapshot_interval"]
-        self._analyses = state["analyses"]
-        for name, table in state["tables"].items():
-            self._chunks[name] = [{column: np.asarray(values) for column, values in table.items()}]
+    def restore(self, place: dict[str, Any], tables: dict[str, dict[str, Tensor]]) -> None:
+        self._analyses, self._next_snapshot = place["analyses"], place["next_snapshot"]
+        self.snapshot_interval = place["interval"]
+        for name, table in tables.items():
+            self._chunks[name] = [{column: values.numpy(force=True) for column, values in table.items()}]

@@ -1,4 +1,4 @@
-"""Whether an ensemble's spread is honest: CRPS and ranks."""
+"""Whether an ensemble's spread is honest: CRPS, ranks and innovations."""
 
 import functools
 
@@ -6,6 +6,10 @@ import numpy as np
 import scipy.special
 import torch
 from torch import Tensor
+
+from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
+from mgenkf_torch.observations.source import Reading
 
 
 @functools.cache
@@ -24,7 +28,9 @@ def ensemble_scores(
     size = members.shape[-2]
     if extra_std is not None:
         members = members + extra_std * members.new_tensor(_dressing(size))
-    offsets = (members - target).mT.contiguous().sort(-1).values
+    offsets = (members - target).mT.contiguous()
+    # NumPy's vectorised sort is ten times quicker on a CPU.
+    offsets = torch.from_numpy(np.sort(offsets.numpy())) if offsets.is_cpu else offsets.sort(-1).values
     counted = (
         torch.ones_like(offsets[..., 0])
         if counted is None
@@ -36,3 +42,12 @@ def ensemble_scores(
     ranked = counted * (offsets[..., -1] > offsets[..., 0])
     histogram = offsets.new_zeros(*offsets.shape[:-2], size + 1).scatter_add_(-1, (offsets < 0).sum(-1), ranked)
     return {"crps": crps, "rank_counts": histogram}
+
+
+def innovation_figures(reading: Reading, departures: Departures) -> dict[str, Tensor]:
+    """The innovation's RMS in the sensors' units, and its chi-square per sensor."""
+    root, count = reading.correlation_root, reading.present[..., 0, 0].clamp(min=1)
+    scaled = departures.innovation if root is None else departures.innovation @ root.mT
+    squares = torch.where(reading.weights > 0, scaled / reading.weights, 0).square().sum((-2, -1))
+    chi_square, _ = chi_square_and_log_determinant(departures)
+    return {"innovation_rms": (squares / count).sqrt(), "innovation_chi_square": chi_square / count}

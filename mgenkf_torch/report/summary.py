@@ -7,6 +7,7 @@ import xarray as xr
 
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.report.divergence import divergence_warning
+from mgenkf_torch.report.held_out import held_out_scores
 
 AVERAGED_FRACTION = 0.1
 
@@ -33,7 +34,11 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
         levels = [level for level in ("coarse", "fine") if f"rmse_{level}" in dataset]
         summary["rmse"] = {level: float(averaged(f"rmse_{level}")) for level in levels}
     summary["spread"] = float(averaged("spread"))
-    summary["crps"] = float(dataset["crps"].values[dataset["time"].values >= average_from].mean())
+    scored = (dataset["time"].values >= average_from) & (dataset["crps"].values > 0)
+    if scored.any():
+        summary["crps"] = float(dataset["crps"].values[scored].mean())
+    if "held_reading" in dataset:
+        summary["held_out"] = held_out_scores(dataset, average_from)
     if "analysis_time" in dataset.coords:
         analyses, chi_square = dataset["analysis_time"].values, dataset["innovation_chi_square"].values
         summary["chi_square"] = float(chi_square[analyses >= min(average_from, analyses[-1])].mean())

@@ -21,7 +21,9 @@ from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.divergence import divergence_warning
 from mgenkf_torch.report.history import History, Table
 from mgenkf_torch.report.summary import summarise
+from mgenkf_torch.runs.checkpoints import Checkpoints
 from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
 from mgenkf_torch.runs.result import Result
 
 # Below this many values in an ensemble, torch's threads cost more than they give.
@@ -52,7 +54,7 @@ class Assimilation:
         end_time: float | None = None,
         snapshots: int = 100,
         average_from: float | None = None,
-        diagnostics_every: int = 7,
+        diagnostics_every: int = 23,
     ) -> None:
         require_count("snapshots", snapshots)
         self.estimator, self.source, self.average_from = estimator, source, average_from
@@ -70,41 +72,71 @@ class Assimilation:
         for model in models:
             model.check_span(self.start_time, self.end_time)
             source.sensors.on(model.grid)
+        estimator.check_sensors(source.sensors, getattr(source, "correlation", None) is not None)
         self._grids = [model.grid for model in models]
         self.history = History(
             estimator, source, (self.end_time - self.start_time) / snapshots or 1.0, diagnostics_every
         )
         self._warned = False
         self.seconds = 0.0
-        self._logs: list[Any] = []
+        self.logs: list[Any] = []
+        self._checkpoints: Checkpoints | None = None
+
+    def keep_checkpoints(self, directory: Path, period: float, resume: bool) -> None:
+        self._checkpoints = Checkpoints(directory, period, self.estimator, self.source, self.history)
+        if resume:
+            self.seconds = self._checkpoints.restore()
+            now = self.estimator.time
+            require(now <= self._last_time, f"the run has already reached t = {now:g}; give an end_time after that")
 
     def log_to(self, directories: Sequence[Path]) -> None:
         """Write TensorBoard events, one directory per experiment."""
         from mgenkf_torch.report.tensorboard import RunLog
 
         names, span = list(self.estimator.parameters), (self.start_time, self.end_time)
-        self._logs = [
+        self.logs = [
             RunLog(path, names, self.history.coefficients, span, self.estimator.cycles) for path in directories
         ]
 
+    @property
+    def _last_time(self) -> float:
+        return self.end_time + 1e-9 * (self.end_time - self.start_time)
+
     def run(self, progress: bool = False) -> None:
-        estimator, like = self.estimator, self.estimator.ensemble
-        last = self.end_time + 1e-9 * (self.end_time - self.start_time)
+        estimator, like, checkpoints, last = self.estimator, self.estimator.ensemble, self._checkpoints, self._last_time
         began = time.perf_counter() - compile_seconds() - self.seconds
-        try:
-            with torch.no_grad(), tuned_for(like.numel()), progress_bar("assimilating", progress) as report:
-                for reading, truth in self.source.readings(estimator.next_after, like):
-                    if reading.time > last:
-                        break
-                    if self.history.add(estimator.step(reading), truth):
-                        self._publish()
-                        report((reading.time - self.start_time) / (last - self.start_time or 1))
-                report(1.0)
-        finally:
+
+        def settle(write: bool) -> None:
             self._publish()
-            for log in self._logs:
-                log.events.close()
             self.seconds = time.perf_counter() - compile_seconds() - began
+            if checkpoints:
+                checkpoints.mark(self.seconds)
+                if write or checkpoints.due:
+                    checkpoints.write()
+
+        with (
+            torch.no_grad(),
+            tuned_for(like.numel()),
+            progress_bar("assimilating", progress) as report,
+            deferred_signals(checkpoints is not None) as signals,
+        ):
+            settle(write=False)
+            for reading, truth in self.source.readings(estimator.next_after, like):
+                if reading.time > last or signals:
+                    break
+                if self.history.add(estimator.step(reading), truth) or (checkpoints and checkpoints.due):
+                    settle(write=False)
+                    report((reading.time - self.start_time) / (last - self.start_time or 1))
+            settle(write=True)
+            if signals and checkpoints:
+                message = f"stopped at t = {estimator.time:g}; go on with: mgenkf run --resume {checkpoints.directory}"
+                raise Interrupted(signals[0], message)
+            report(1.0)
+
+    def close_logs(self) -> None:
+        self._publish()
+        for log in self.logs:
+            log.events.close()
 
     def _of_experiment(self, table: Table, index: int) -> Table:
         if not self.estimator.batch:
@@ -120,7 +152,7 @@ class Assimilation:
             if message:
                 self._warned = True
                 warnings.warn(message, stacklevel=2)
-        for index, log in enumerate(self._logs if new else ()):
+        for index, log in enumerate(self.logs if new else ()):
             log.rows({name: self._of_experiment(table, index) for name, table in new.items()})
             if log.pictures_due(self.estimator.time) and (snapshots := self.history.table("snapshot")):
                 log.pictures(self._of_experiment(snapshots, index), self._grids)
@@ -133,19 +165,24 @@ class Assimilation:
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
-            if index in health.failures:
-                summary["failure"] = health.failures[index]
+            summary |= {name: int(counts.reshape(-1)[index]) for name, counts in self.estimator.counts.items()}
+            if failure := self.source.failures.get(index) or health.failures.get(index):
+                summary["failure"] = failure
             results.append(Result(summary, own))
         return results
 
     def run_and_save(self, out: Path | None, progress: bool, figures: bool = True) -> Result:
-        """Run a single experiment. If it blows up, what it had reached is saved before the error."""
+        """Run a single experiment. If it blows up or is interrupted, what it had reached is saved first."""
         try:
-            self.run(progress)
-        except DivergenceError as error:
+            with contextlib.ExitStack() as stack:
+                stack.callback(self.close_logs)
+                self.run(progress)
+        except (DivergenceError, Interrupted) as error:
             self.estimator.health.failures.setdefault(0, str(error))
             if out is not None:
-                self.results()[0].save(out, figures=figures)
+                self.results()[0].save(out, figures=figures and isinstance(error, DivergenceError))
+            if self._checkpoints and isinstance(error, DivergenceError):
+                self._checkpoints.write()
             raise
         (result,) = self.results()
         if out is not None:
@@ -164,16 +201,24 @@ def assimilate(
     average_from: float | None = None,
     out: str | Path | None = None,
     overwrite: bool = False,
+    resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Run a filter through the observations, up to `end_time` or their end.
 
-    With `out`, TensorBoard events are written there as it runs, and results and figures at the end.
+    With `out`, TensorBoard events are written there as it runs, and checkpoints every
+    minute, and results and figures at the end. To `resume` from there, build the filter as before.
     """
     require(not estimator.batch, "assimilate takes a single seed; for many use sweep, or call step in a loop")
+    require(
+        not resume or (out and Path(out).is_dir() and not overwrite),
+        "to resume, give the run's directory as out, without overwrite",
+    )
     assimilation = Assimilation(estimator, observations, end_time, snapshots, average_from)
     if out is not None:
         out = Path(out)
-        prepare(out, overwrite)
+        if not resume:
+            prepare(out, overwrite)
+        assimilation.keep_checkpoints(out, 60.0, resume)
         assimilation.log_to([out / "tensorboard"])
     return assimilation.run_and_save(out, progress)

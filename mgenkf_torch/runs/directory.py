@@ -6,14 +6,23 @@ from pathlib import Path
 
 from mgenkf_torch.errors import InputError, require
 
-RUN_FILES = ("config.yaml", "summary.json", "results.nc", "tensorboard", "figures", "correction.safetensors")
+RUN_FILES = (
+    "config.yaml",
+    "summary.json",
+    "results.nc",
+    "tensorboard",
+    "figures",
+    "correction.safetensors",
+    "checkpoint.safetensors",
+    "forecast",
+)
 
 
 def check_free(directory: Path, overwrite: bool) -> None:
     if directory.exists():
         require(directory.is_dir(), f"{directory} is a file; give a directory for the output")
         require(
-            overwrite or not any(directory.iterdir()),
+            overwrite or all(path.name == ".config.yaml.part" for path in directory.iterdir()),
             f"{directory} is not empty; choose another directory, or pass --overwrite (overwrite=True)",
         )
 

@@ -1,13 +1,15 @@
 """What a finished run gives back, and how it is stored."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from mgenkf_torch.errors import InputError
+from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import replacing, write_json
 from mgenkf_torch.io.versions import check_version
 
@@ -39,17 +41,25 @@ class Result:
 
     @classmethod
     def load(cls, directory: str | Path) -> "Result":
-        path = Path(directory) / "summary.json"
-        try:
-            summary = json.loads(path.read_text(encoding="utf-8"))
-            check_version(summary.get("format_version"), path)
-            path = path.with_name("results.nc")
+        summary, path = load_summary(Path(directory)), Path(directory) / "results.nc"
+        with _reading(path):
             dataset = xr.load_dataset(path, engine="netcdf4")
-        except InputError:
-            raise
-        except FileNotFoundError:
-            raise InputError(f"{path} does not exist; give the directory of a finished run") from None
-        except (OSError, ValueError, RuntimeError, AttributeError) as error:
-            raise InputError(f"{path} is damaged ({error}); restore it or repeat the run") from None
         check_version(dataset.attrs.get("format_version"), path)
         return cls(summary, dataset)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    require(path.is_file(), f"{path} does not exist; give the directory of a finished run")
+    try:
+        yield
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged ({error}); restore it or repeat the run") from None
+
+
+def load_summary(directory: Path) -> dict[str, Any]:
+    path = directory / "summary.json"
+    with _reading(path):
+        summary = json.loads(path.read_text(encoding="utf-8"))
+    check_version(summary.get("format_version") if isinstance(summary, dict) else None, path)
+    return summary

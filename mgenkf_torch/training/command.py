@@ -50,7 +50,22 @@ class _SafeCheckpoints(CheckpointIO):
 
 
 class _Checkpoint(ModelCheckpoint):
+    """Remembers no paths, so that a training directory can be moved."""
+
     FILE_EXTENSION = ".safetensors"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best_model_score}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["best"] is not None:
+            self.best_model_path = self.kth_best_model_path = self.format_checkpoint_name({})
+            self.best_model_score = self.kth_value = state_dict["best"]
+            self.best_k_models = {self.best_model_path: self.kth_value}
+
+
+def _leads() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0
 
 
 def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
@@ -122,7 +137,7 @@ def _fit(
 
 def train(experiment: ConfigSource, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> str | None:
     """Returns the card, in the first process only. Under DDP each further process runs this too."""
-    config, leads = load_config(experiment, overrides, training=True), rank_zero_only.rank == 0
+    config, leads = load_config(experiment, overrides, training=True), _leads()
     if leads:
         check_free(out, overwrite)
     module, data = _module_and_data(config)
@@ -142,6 +157,6 @@ def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None
         load_config(directory / "config.yaml", overrides, training=True),
         directory / "checkpoints" / "last.safetensors",
     )
-    if rank_zero_only.rank == 0:
+    if _leads():
         save_config(config, directory / "config.yaml")
     return _fit(config, *_module_and_data(config), directory, last if last.exists() else None)

@@ -98,7 +98,9 @@ class CorrectionModule(LightningModule):
     def configure_optimizers(self) -> Any:
         # The scheme's coefficients lead ψ, and take smaller steps than a net's weights.
         leading = self.correction.scheme_coefficients()
-        groups = [{"params": [each for each in self.parameters() if each.requires_grad and each is not leading]}]
+        groups: list[dict[str, Any]] = [
+            {"params": [each for each in self.parameters() if each.requires_grad and each is not leading]}
+        ]
         groups += [] if leading is None else [{"params": [leading], "lr": self.learning_rate * COEFFICIENT_STEP}]
         optimiser = torch.optim.Adam(
             [group for group in groups if group["params"]], self.learning_rate, betas=(0.9, 0.99)

@@ -1,0 +1,76 @@
+"""Benchmarks that need fresh processes: start-up, peak memory, and a sweep on two cores."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from typing import Any
+
+from mgenkf_torch.bench.timing import Lines, Setting, fastest, timed
+
+_MEASURED_RUN = """
+import json, resource, sys
+import mgenkf_torch as mg
+overrides = json.loads(sys.argv[1])
+mg.run("burgers", overrides | {"end_time": 1, "members": 10})
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+seconds = mg.run("burgers", overrides).summary["seconds"]
+added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
+print(seconds, added / (2**20 if sys.platform == "darwin" else 2**10))
+"""
+
+
+def _python(*arguments: str) -> str:
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    return subprocess.run(
+        [sys.executable, *arguments], env=environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def start_up(setting: Setting) -> Lines:
+    asking, importing = fastest(
+        3,
+        lambda: timed(lambda: _python("-m", "mgenkf_torch", "--help")),
+        lambda: timed(lambda: _python("-c", "import torch")),
+    )
+    yield "mgenkf --help over import torch", asking / importing
+
+
+def scaling(setting: Setting) -> Lines:
+    end = 4 if setting.quick else 24
+    base: dict[str, Any] = {"end_time": end, "outer.start": 0, "inner.method": "none", "device": setting.device}
+    # Ten times the length at the same spacing: ten times the nodes, and the same steps.
+    larger: dict[str, dict[str, Any]] = {
+        "members": {"members": 1000},
+        "nodes": {"grid.domain": [0, 100]},
+        "cycles": {"end_time": 10 * end},
+    }
+
+    def measured(overrides: dict[str, Any]) -> list[float]:
+        return [float(word) for word in _python("-c", _MEASURED_RUN, json.dumps(base | overrides)).split()]
+
+    seconds, megabytes = measured({})
+    for name, overrides in larger.items():
+        more_seconds, more_megabytes = measured(overrides)
+        yield f"10 times the {name}: time", more_seconds / seconds
+        yield f"10 times the {name}: added peak memory", f"{megabytes:.0f} to {more_megabytes:.0f} MB"
+
+
+def sweep(setting: Setting) -> Lines:
+    def seconds(processes: int) -> float:
+        launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"] * (processes - 1)
+        with tempfile.TemporaryDirectory() as out:
+            command = [
+                "sweep",
+                "burgers",
+                "--out",
+                out,
+                f"--seeds={4 if setting.quick else 128}",
+                f"--set=device={setting.device}",
+            ]
+            return timed(lambda: _python(*launcher, "-m", "mgenkf_torch", *command))
+
+    one, two = fastest(1, functools.partial(seconds, 1), functools.partial(seconds, 2))
+    yield "sweep: one process over two, start-up included", one / two

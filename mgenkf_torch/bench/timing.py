@@ -1,0 +1,40 @@
+"""Timing that a busy machine disturbs as little as possible."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from mgenkf_torch.runs.experiment import run
+
+Line = tuple[str, float | str]
+Lines = Iterator[Line]
+
+
+@dataclass(frozen=True)
+class Setting:
+    device: str
+    quick: bool
+
+    def seconds(self, preset: str, overrides: Mapping[str, Any], **options: Any) -> float:
+        return run(preset, {"device": self.device, **overrides}, **options).summary["seconds"]
+
+
+def timed(function: Callable[[], object], calls: int = 1) -> float:
+    began = time.perf_counter()
+    for _ in range(calls):
+        function()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return (time.perf_counter() - began) / calls
+
+
+def fastest(rounds: int, *contenders: Callable[[], float]) -> list[float]:
+    """Each contender's best time. They take turns, so that all see the same spells of load."""
+    best = [math.inf] * len(contenders)
+    for _ in range(rounds):
+        best = [min(so_far, contender()) for so_far, contender in zip(best, contenders, strict=True)]
+    return best

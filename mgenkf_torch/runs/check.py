@@ -1,0 +1,95 @@
+"""`mgenkf check`: what was understood, before a long run depends on it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mgenkf_torch.config.limits import estimated_bytes
+from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.config.models import build_grids
+from mgenkf_torch.errors import require
+from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.io.tables import TableOptions
+from mgenkf_torch.io.tables.readings import read_readings
+from mgenkf_torch.io.tables.sources import open_table
+from mgenkf_torch.observations.measured import Observations
+from mgenkf_torch.presets import preset_paths
+from mgenkf_torch.report.console import print_table, printable
+from mgenkf_torch.runs.experiment import build_assimilation
+
+_MOST_SENSORS_SHOWN = 40
+
+
+def _print_times(notes: Sequence[str], times: np.ndarray) -> None:
+    for note in notes:
+        print(printable(note))
+    gaps = np.diff(times)
+    spacing = f", {gaps.min():.6g} to {gaps.max():.6g} apart" if len(gaps) else ""
+    print(f"{len(times)} times from {times[0]:.10g} to {times[-1]:.10g}{spacing}")
+
+
+def _sensor_rows(names: Sequence[str], values: np.ndarray, positions: Any, std: Any, role: str) -> list[list[Any]]:
+    rows = []
+    for column, name in enumerate(names[:_MOST_SENSORS_SHOWN]):
+        present = values[:, column][~np.isnan(values[:, column])]
+        extremes = [float(present.min()), float(present.max())] if len(present) else ["", ""]
+        place = "not given" if positions[column] is None else np.squeeze(positions[column]).tolist()
+        error = "not given" if std is None else float(np.nanmedian(std[..., column]))
+        rows.append([name, place, len(present), len(values) - len(present), *extremes, error, role])
+    return rows + [[f"{len(names) - _MOST_SENSORS_SHOWN} more"]] * (len(names) > _MOST_SENSORS_SHOWN)
+
+
+def _print_sensors(rows: list[list[Any]]) -> None:
+    print_table(["sensor", "position", "readings", "missing", "lowest", "highest", "std", ""], rows)
+
+
+def _print_observations(source: Observations) -> None:
+    _print_times(source.notes, source.times)
+    rows = []
+    for part, role in ((source, "assimilated"), (source.held_out, "held out")):
+        if part is not None:
+            rows += _sensor_rows(part.names, part.values, part.sensors.positions, part.std, role)
+    _print_sensors(rows)
+
+
+def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
+    config = load_config(name, overrides)
+    run = build_assimilation([config])
+    estimator, source = run.estimator, run.source
+    models = {"ensemble": estimator.model} | (
+        {"fine run": estimator.fine_model} if isinstance(estimator, MGEnKF) else {}
+    )
+    rows = [
+        [label, f"shape {model.grid.shape}, dx {model.grid.dx:g}, dt {model.dt or 'its own'}"]
+        for label, model in models.items()
+    ]
+    rows += [[f"parameter {key}", f"{prior.mean:g} ± {prior.std:g}"] for key, prior in config.parameters.items()]
+    rows += [
+        [
+            "filter",
+            f"{config.filter}, {config.members} members, {config.outer.analysis}, inner loop {config.inner.method}",
+        ],
+        ["time", f"{run.start_time:g} to {run.end_time:g}"],
+        ["runs in", f"{config.dtype} on {estimator.ensemble.device}"],
+        ["memory", f"about {estimated_bytes(config, *build_grids(config)) / 1e6:,.0f} MB beside the libraries"],
+    ]
+    print_table([config.equation.name, ""], rows)
+    if isinstance(source, Observations):
+        _print_observations(source)
+    else:
+        print(f"Twin experiment: {len(source.sensors)} sensors, read every {source.interval(run.start_time):g}")
+    print("Ready to run.")
+
+
+def check(name: str, overrides: Mapping[str, Any]) -> None:
+    """`name` is a preset, an experiment file, or a file of readings, whose reader takes the `overrides`."""
+    if name in preset_paths() or Path(name).suffix.lower() in (".yaml", ".yml"):
+        _check_experiment(name, overrides)
+        return
+    require(Path(name).exists(), f"'{name}' is neither a file nor a preset; presets are {', '.join(preset_paths())}")
+    table = open_table(name, TableOptions.of(overrides))
+    readings = read_readings(table, None)
+    _print_times(table.notes, readings.times)
+    _print_sensors(_sensor_rows(readings.names, readings.values, readings.positions, readings.errors, ""))

@@ -1,0 +1,94 @@
+"""Saving a run between two cycles, and taking it up again."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mgenkf_torch.errors import require
+from mgenkf_torch.filters.enkf import EnKF
+from mgenkf_torch.io.tensor_file import load_state, save_state
+from mgenkf_torch.observations.source import Source
+from mgenkf_torch.report.history import History
+
+CHECKPOINT_FILE = "checkpoint.safetensors"
+_KIND = "run checkpoint"
+
+
+def _setup(estimator: EnKF) -> dict[str, Any]:
+    state = estimator.state_dict()
+    shapes = {name: list(state[name].shape) for name in ("ensemble", "fine") if name in state}
+    weights = 0 if state.get("psi") is None else state["psi"].shape[-1]
+    inner = sorted(state.get("inner") or ())
+    return shapes | {
+        "parameters": list(estimator.parameters),
+        "seed": np.asarray(estimator.seed).tolist(),
+        "weights": weights,
+        "inner": inner,
+    }
+
+
+def load_filter(directory: Path, estimator: EnKF) -> dict[str, Any]:
+    """Put a newly built filter where the checkpoint left off; returns the whole checkpoint."""
+    path = directory / CHECKPOINT_FILE
+    saved = load_state(path, _KIND, estimator.ensemble.device)
+    for key, value in _setup(estimator).items():
+        found = saved["setup"].get(key)
+        require(found == value, f"{path} has {key} {found}, and this run {value}; resume with the original set-up")
+    estimator.load_state_dict(saved["filter"])
+    return saved
+
+
+class Checkpoints:
+    """Remembers the last sound moment of a run, which is cheap, and writes it out when asked."""
+
+    def __init__(self, directory: Path, period: float, estimator: EnKF, source: Source, history: History) -> None:
+        self.directory, self._period = directory, period
+        self._estimator, self._source, self._history = estimator, source, history
+        self._setup = _setup(estimator)
+        self._moment: dict[str, Any] | None = None
+        self._written = time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._written >= self._period
+
+    def mark(self, seconds: float) -> None:
+        """Call between cycles, with the history flushed. Filters replace tensors and never change them."""
+        self._moment = {
+            "filter": self._estimator.state_dict(),
+            "source": self._source.state_dict(),
+            "history": self._history.place(),
+            "seconds": seconds,
+        }
+
+    def write(self) -> None:
+        if self._moment is None:
+            return
+        now, path = self._moment["filter"]["time"], self.directory / CHECKPOINT_FILE
+        rest = {
+            "setup": self._setup,
+            "tables": self._history.tables_until(now),
+            "readings": self._source.fingerprint(now),
+        }
+        try:
+            save_state(path, _KIND, self._moment | rest)
+        except OSError as error:
+            raise OSError(
+                f"cannot write {path} ({error.strerror}); the earlier one is kept: make room, then resume"
+            ) from None
+        self._written = time.monotonic()
+
+    def restore(self) -> float:
+        """Go back to the file's moment, if there is a file. Returns the seconds run until then."""
+        if not (self.directory / CHECKPOINT_FILE).exists():
+            return 0.0
+        saved, now = load_filter(self.directory, self._estimator), self._estimator.time
+        require(
+            saved["readings"] == self._source.fingerprint(now),
+            f"the observations up to t = {now:g} are not those that were assimilated; only append, or start a new run",
+        )
+        self._source.load_state_dict(saved["source"])
+        self._history.restore(saved["history"], saved["tables"])
+        return saved["seconds"]

@@ -1,0 +1,1 @@
+"""Many experiments: batched where their shapes agree, and shared among processes."""

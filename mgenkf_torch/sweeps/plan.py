@@ -1,0 +1,75 @@
+"""Which runs a sweep holds, and which of them advance together."""
+
+import itertools
+import json
+import math
+import os
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from mgenkf_torch.config.limits import estimated_bytes, machine_bytes
+from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.config.models import build_grids, longest_step
+from mgenkf_torch.config.schema import Config
+from mgenkf_torch.devices import checked_device
+from mgenkf_torch.errors import InputError, require
+
+# On a CPU a larger batch saves no more dispatch, and leaves the cache.
+_LARGEST_CPU_BATCH = 64
+_MOST_RUNS = 100_000
+
+
+@dataclass(frozen=True)
+class Run:
+    number: int
+    settings: dict[str, Any]
+    config: Config
+
+
+def planned_runs(base: Mapping[str, Any], axes: Mapping[str, Sequence[Any]]) -> list[Run]:
+    """Every combination, the last axis varying fastest. All are checked before any runs."""
+    for key, values in axes.items():
+        require(isinstance(values, list) and values, f"{key} has no list of values to sweep; give one")
+        require(len({json.dumps(value) for value in values}) == len(values), f"{key} repeats a value; give each once")
+    count = math.prod(map(len, axes.values()))
+    require(count <= _MOST_RUNS, f"the sweep has {count:,} runs; split it into sweeps of at most {_MOST_RUNS:,}")
+    settings = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return [Run(number, each, load_config(base, each)) for number, each in enumerate(settings)]
+
+
+def _shape_and_size(config: Config) -> tuple[str, float]:
+    """What runs must share to form a batch, and the bytes that each needs."""
+    try:
+        coarse, fine = build_grids(config)
+        step = longest_step(config, coarse)
+    except InputError:
+        # It fails alone, with its own message, when its turn comes.
+        return config.model_dump_json(), math.inf
+    free: dict[str, Any] = {"seed": True, "parameters": {"__all__": {"mean", "std", "walk"}}}
+    if config.twin is not None:
+        free |= {"truth": True} | ({"observations": {"std"}} if isinstance(config.observations.std, float) else {})
+    return f"{config.model_dump_json(exclude=free)}{step}{sorted(config.truth)}", estimated_bytes(config, coarse, fine)
+
+
+def _batch_size(config: Config, runs: int, size: float, processes: int) -> int:
+    device = checked_device(config.device, getattr(torch, config.dtype))
+    if device.type == "cuda":
+        return int(min(math.ceil(runs / processes), 0.5 * torch.cuda.get_device_properties(device).total_memory / size))
+    # It follows the cores rather than the processes, so that results do not depend on how many were started.
+    cores = os.cpu_count() or 1
+    return int(min(_LARGEST_CPU_BATCH, math.ceil(runs / cores), 0.5 * machine_bytes() / cores / size))
+
+
+def batches(runs: Sequence[Run], processes: int, largest: int | None) -> list[list[Run]]:
+    groups: dict[tuple[str, float], list[Run]] = defaultdict(list)
+    for run in runs:
+        groups[_shape_and_size(run.config)].append(run)
+    chunks = []
+    for (_, size), group in groups.items():
+        length = largest or max(1, _batch_size(group[0].config, len(group), size, processes))
+        chunks += [group[first : first + length] for first in range(0, len(group), length)]
+    return chunks

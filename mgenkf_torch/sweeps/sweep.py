@@ -1,0 +1,168 @@
+"""Runs a sweep, or what is left of it."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+from torch.utils.tensorboard.summary import hparams
+
+from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
+from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
+from mgenkf_torch.errors import InputError, MGEnKFError, require, require_count
+from mgenkf_torch.io.atomic import write_json, write_text
+from mgenkf_torch.io.text import read_text
+from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
+from mgenkf_torch.report.console import progress_bar
+from mgenkf_torch.report.events import EventFile
+from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.experiment import build_assimilation
+from mgenkf_torch.runs.result import Result, load_summary, write_dataset
+from mgenkf_torch.sweeps.gather import csv_text, figures_of, label, sweep_dataset, sweep_table
+from mgenkf_torch.sweeps.plan import Run, batches, planned_runs
+from mgenkf_torch.sweeps.processes import joined_processes
+
+_OWN_FILES = ("sweep.yaml", "sweep.nc", "table.csv", "runs")
+
+
+def _folder(out: Path, run: Run) -> Path:
+    return out / "runs" / f"{run.number:05d}"
+
+
+def _finished(folder: Path) -> bool:
+    try:
+        return "failure" not in load_summary(folder) and (folder / "results.nc").exists()
+    except InputError:
+        return False
+
+
+def _log_hyperparameters(folder: Path, run: Run, summary: Mapping[str, Any]) -> None:
+    settings = {key: value if type(value) in (int, float) else label(value) for key, value in run.settings.items()}
+    figures = {f"summary/{name}": value for name, value in figures_of(summary).items()}
+    events = EventFile(folder / "tensorboard")
+    for record in hparams(settings, figures):
+        events.write_event(summary=record)
+    events.scalars(0, figures)
+    events.close()
+
+
+def _run_batch(out: Path, runs: Sequence[Run]) -> None:
+    output, folders = runs[0].config.output, [_folder(out, run) for run in runs]
+    for run, folder in zip(runs, folders, strict=True):
+        prepare(folder, overwrite=True)
+        save_config(run.config, folder / "config.yaml")
+    try:
+        assimilation = build_assimilation([run.config for run in runs])
+        try:
+            assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
+            assimilation.run()
+        finally:
+            assimilation.close_logs()
+        results = assimilation.results()
+    except OSError:
+        raise
+    except Exception as error:
+        if len(runs) > 1:
+            # Halving finds the culprit, and also a size that fits when memory ran out.
+            _run_batch(out, runs[: len(runs) // 2])
+            _run_batch(out, runs[len(runs) // 2 :])
+            return
+        cause = str(error) if isinstance(error, MGEnKFError) else repr(error)
+        write_json(folders[0] / "summary.json", {"format_version": FORMAT_VERSION, "failure": cause})
+        return
+    for run, folder, result in zip(runs, folders, results, strict=True):
+        if output.tensorboard and "failure" not in result.summary:
+            _log_hyperparameters(folder, run, result.summary)
+        result.save(folder, figures=False)
+
+
+def _gather(out: Path, axes: Mapping[str, Sequence[Any]], runs: Sequence[Run]) -> None:
+    results = []
+    for folder in (_folder(out, run) for run in runs):
+        result = Result.load(folder) if _finished(folder) else Result(load_summary(folder), xr.Dataset())
+        results.append(Result(result.summary, result.dataset.drop_dims("time", errors="ignore")))
+        if problem := result.summary.get("failure") or result.summary.get("warning"):
+            warnings.warn(f"{folder}: {problem}", stacklevel=2)
+    dataset = sweep_dataset(axes, results)
+    write_dataset(dataset, out / "sweep.nc")
+    write_text(out / "table.csv", csv_text(*sweep_table(dataset)))
+
+
+def _stored_plan(out: Path) -> dict[str, Any]:
+    path = out / "sweep.yaml"
+    require(path.is_file(), f"{out} has no sweep.yaml; give the directory of a sweep")
+    plan = parse_yaml(read_text(path)[0], str(path))
+    require(isinstance(plan, dict) and {"base", "axes"} <= set(plan), f"{path} is damaged; restore it from a copy")
+    check_version(plan.get("format_version"), path)
+    return plan
+
+
+def carry_out(
+    plan: Mapping[str, Any] | None, out: Path, overwrite: bool, batch: int | None, progress: bool
+) -> tuple[xr.Dataset, bool]:
+    """Without a `plan`, resume the one in `out`. Returns the dataset, and whether this is the first process."""
+    if batch is not None:
+        require_count("batch", batch)
+    resuming, plan = plan is None, plan or _stored_plan(out)
+    runs = planned_runs(plan["base"], plan["axes"])
+    with joined_processes() as processes:
+        chunks, refusal = batches(runs, processes.count, batch), None
+        if processes.rank == 0 and not resuming:
+            try:
+                prepare(out, overwrite, _OWN_FILES)
+                write_text(out / "sweep.yaml", dump_yaml(plan))
+            except InputError as error:
+                refusal = str(error)
+        done = {run.number for run in runs if processes.rank == 0 and _finished(_folder(out, run))}
+        refusal, done = processes.first_says((refusal, done))
+        require(refusal is None, refusal)
+        left = [rest for chunk in chunks if (rest := [run for run in chunk if run.number not in done])]
+        own = left[processes.rank :: processes.count]
+        with progress_bar("sweeping", progress and processes.rank == 0) as report, warnings.catch_warnings():
+            # Each run's own warning is in its summary, and is raised with its folder's name below.
+            warnings.filterwarnings("ignore", "the filter has diverged")
+            for index, chunk in enumerate(own, 1):
+                _run_batch(out, chunk)
+                report(index / len(own))
+        processes.wait()
+        if processes.rank == 0:
+            _gather(out, plan["axes"], runs)
+        processes.wait()
+    return xr.load_dataset(out / "sweep.nc"), processes.rank == 0
+
+
+def plan_of(
+    experiment: ConfigSource,
+    over: Mapping[str, Sequence[Any]],
+    seeds: int | Sequence[int],
+    overrides: Mapping[str, Any],
+) -> dict[str, Any]:
+    require("seed" not in over, "seeds have their own argument; use --seeds")
+    for key in over:
+        require(key not in overrides, f"{key} is both set and swept; keep one")
+    base = load_config(experiment, overrides)
+    require(isinstance(seeds, int) or "seed" not in overrides, "seed is only the first of a count of seeds; drop it")
+    listed = list(range(base.seed, base.seed + seeds)) if isinstance(seeds, int) else seeds
+    return {"format_version": FORMAT_VERSION, "axes": plain({**over, "seed": listed}), "base": base.model_dump()}
+
+
+def sweep(
+    experiment: ConfigSource,
+    over: Mapping[str, Sequence[Any]] | None = None,
+    *,
+    out: str | Path,
+    seeds: int | Sequence[int] = 1,
+    overrides: Mapping[str, Any] | None = None,
+    batch: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Run every combination of the values in `over` with every seed, as `mgenkf sweep` does.
+
+    `seeds` is a list, or a count that starts at the experiment's seed. `batch` sets how many runs
+    advance together. If `out` holds this same sweep, only its unfinished runs are done.
+    """
+    out, plan = Path(out), plan_of(experiment, over or {}, seeds, overrides or {})
+    resuming = not overwrite and (out / "sweep.yaml").is_file() and _stored_plan(out) == plan
+    return carry_out(None if resuming else plan, out, overwrite, batch, progress)[0]
