@@ -39,7 +39,9 @@ def errors(runs, level="coarse"):
 def published(seed):
     """analysis RMSE over 5000 cycles, six seeds, beside DAPPER's published value"""
     for name, (preset, overrides, value) in PUBLISHED.items():
-        print(name, value, errors(summaries(preset, overrides, range(seed, seed + 6))).round(3), flush=True)
+        for rescue in (False, True) if name.startswith("ETKF") else (False,):
+            runs = summaries(preset, overrides | {"outer.inflation.rescue": rescue}, range(seed, seed + 6))
+            print(name, value, "with rescue" * rescue, errors(runs).round(3), flush=True)
 
 
 def ks_multigrid(seed):

@@ -207,3 +207,16 @@ def test_advection_diffusion_follows_a_decaying_wave():
     x = torch.from_numpy(grid.axes[0])[None]
     after = mg.StencilModel(mg.advection_diffusion(1.0, 0.1), grid, 0.002).advance(x.sin(), {}, 0, 1)
     assert_close(after, math.exp(-0.1) * (x - 1).sin(), 5e-4)
+
+
+def test_rescue_brings_back_a_filter_that_has_lost_track():
+    lost = {
+        "twin.initial_std": 3,
+        "outer.analysis": "etkf",
+        "outer.inflation.factor": 1.005,
+        "members": 24,
+        "end_time": 40,
+    }
+    with pytest.warns(UserWarning, match="diverged"):
+        assert mg.run("lorenz96", lost).summary["rmse"]["coarse"] > 1
+    assert mg.run("lorenz96", lost | {"outer.inflation.rescue": True}).summary["rmse"]["coarse"] < 0.3

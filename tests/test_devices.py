@@ -33,7 +33,7 @@ def options_of(case, coarse):
         "letkf": {
             "analysis": mg.LETKF(rotate=True),
             "localisation": mg.Localisation(0.5),
-            "inflation": mg.Inflation(adaptive=True, relaxation=0.3, additive=0.01),
+            "inflation": mg.Inflation(adaptive=True, rescue=True, relaxation=0.3, additive=0.01),
             "bounds": (0, 2),
         },
     }[case]

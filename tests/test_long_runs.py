@@ -31,7 +31,7 @@ CASES = {
             "outer.rotate": True,
             "outer.localisation": 4,
             "output.average_from": None,
-            "outer.inflation": {"adaptive": True, "additive": 0.01},
+            "outer.inflation": {"adaptive": True, "rescue": True, "additive": 0.01},
         },
     ),
 }

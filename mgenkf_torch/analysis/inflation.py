@@ -10,7 +10,8 @@ from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.errors import require, require_non_negative, require_positive
 
 _ADAPTATION_RATE = 0.01
-_LARGEST_ADAPTED = 2.0
+_LARGEST_FACTOR = 2.0
+_RESCUE_MEMORY, _RESCUE_THRESHOLD, _RESCUE_SLOPE = 10, 3.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,13 +20,15 @@ class Inflation:
 
     `relaxation` (0 to 1) takes each entry's spread that share of the way back to the forecast's.
     `factor` multiplies the state's anomalies; if `adaptive` it is only the starting value, and then
-    follows the innovations. `additive` is the std of white noise on the state. `parameter_factor`
+    follows the innovations. `rescue` inflates further, but only while the innovations are larger than
+    chance allows. `additive` is the std of white noise on the state. `parameter_factor`
     multiplies the parameters' anomalies.
     """
 
     relaxation: float = 0.0
     factor: float = 1.0
     adaptive: bool = False
+    rescue: bool = False
     additive: float = 0.0
     parameter_factor: float = 1.0
 
@@ -49,8 +52,21 @@ def relaxed(analysed: Tensor, forecast: Tensor, share: float) -> Tensor:
     return inflated(analysed, 1 + share * ((before.where(spread, 1) / after.where(spread, 1)).sqrt() - 1))
 
 
-def adapted(factor: Tensor, departures: Departures, sensors: Tensor) -> Tensor:
-    """Nudge the factor until innovations are as large as spread and observation error predict."""
+def excess_of(departures: Departures, sensors: Tensor) -> Tensor:
+    """By what share the squared innovation exceeds what spread and observation error predict."""
     predicted = departures.anomalies.square().sum((-2, -1), keepdim=True) / (departures.anomalies.shape[-2] - 1)
     ratio = departures.innovation.square().sum(-1, keepdim=True) / (sensors + predicted)
-    return (factor * (1 + _ADAPTATION_RATE * (ratio.detach().clamp(max=5) - 1))).clamp(1, _LARGEST_ADAPTED)
+    return ratio.detach().nan_to_num(1).clamp(max=5) - 1
+
+
+def adapted(factor: Tensor, excess: Tensor) -> Tensor:
+    """Nudge the factor until the excess is zero on average."""
+    return (factor * (1 + _ADAPTATION_RATE * excess)).clamp(1, _LARGEST_FACTOR)
+
+
+def rescued(recent: Tensor | None, excess: Tensor, sensors: Tensor) -> tuple[Tensor, Tensor]:
+    """The running mean of the excess in standard deviations, and the factor that it calls for."""
+    # In a sound filter the excess has variance 2/p, which the running mean divides by about twice its memory.
+    surprise = excess * (sensors * _RESCUE_MEMORY).sqrt()
+    recent = torch.lerp(torch.zeros_like(surprise) if recent is None else recent, surprise, 1 / _RESCUE_MEMORY)
+    return recent, (1 + _RESCUE_SLOPE * (recent - _RESCUE_THRESHOLD)).clamp(1, _LARGEST_FACTOR)

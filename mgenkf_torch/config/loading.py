@@ -70,7 +70,7 @@ def _override(raw: dict[str, Any], key: str, value: Any) -> None:
             require(
                 part.isdecimal() and int(part) < len(section), f"cannot set {key}: use an index below {len(section)}"
             )
-        index = int(part) if listed else part
+        index: Any = int(part) if listed else part
         if depth == len(parts) - 1:
             section[index] = plain(value)
         else:

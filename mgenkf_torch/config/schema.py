@@ -148,6 +148,7 @@ class InflationConfig(Section):
     relaxation: Annotated[float, Field(ge=0, le=1)] = 0.0
     factor: Positive = 1.0
     adaptive: bool = False
+    rescue: bool = False
     additive: NonNegative = 0.0
     parameter_factor: Positive = 1.0
 

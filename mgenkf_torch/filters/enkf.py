@@ -212,7 +212,7 @@ class EnKF:
             "seen": self._cadence.seen,
             "ensemble": self._state,
             "parameters": self._theta,
-            "adapted_factor": self._updater.adapted_factor,
+            "inflation": self._updater.memory,
             "counts": self.counts,
             "health": self.health.state_dict(),
             "streams": {name: stream.state_dict() for name, stream in self._streams.items()},
@@ -221,7 +221,7 @@ class EnKF:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.time, self.cycles, self._cadence.seen = state["time"], state["cycles"], state["seen"]
         self._state, self._theta = state["ensemble"].to(self._state), state["parameters"].to(self._state)
-        self._updater.adapted_factor = state["adapted_factor"]
+        self._updater.memory = state["inflation"]
         self.counts = state["counts"]
         self.health.load_state_dict(state["health"])
         for name, saved in state["streams"].items():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Analysis, Departures
-from mgenkf_torch.analysis.inflation import Inflation, adapted, inflated, relaxed
+from mgenkf_torch.analysis.inflation import Inflation, adapted, excess_of, inflated, relaxed, rescued
 from mgenkf_torch.analysis.localisation import LocalDomains, Localisation
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.grid import Grid
@@ -32,7 +32,7 @@ class StateUpdater:
         self._bounds = (lower, upper) if math.isfinite(lower) or math.isfinite(upper) else None
         self._grid, self._analysis, self._localisation, self._noise = grid, analysis, localisation, noise
         self.inflation = inflation or Inflation()
-        self.adapted_factor: Tensor | None = None
+        self.memory: dict[str, Tensor] = {}
         self._domains: tuple[Sensors, LocalDomains] | None = None
 
     def bounded(self, state: Tensor) -> Tensor:
@@ -50,6 +50,21 @@ class StateUpdater:
             self._domains = sensors, LocalDomains(self._grid, sensors.positions, self._localisation.half_width)
         return self._domains[1]
 
+    def _factor(self, reading: Reading, departures: Departures) -> float | Tensor:
+        inflation = self.inflation
+        if not (inflation.adaptive or inflation.rescue):
+            return inflation.factor
+        sensors = reading.present.to(departures.innovation)
+        excess, memory = excess_of(departures, sensors), dict(self.memory)
+        factor = memory.get("factor", torch.full_like(excess, inflation.factor))
+        if inflation.adaptive:
+            factor = memory["factor"] = adapted(factor, excess)
+        if inflation.rescue:
+            memory["surprise"], boost = rescued(memory.get("surprise"), excess, sensors)
+            factor = factor * boost
+        self.memory = memory
+        return factor
+
     def __call__(
         self, forecast: Tensor, reading: Reading, departures: Departures, extra: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
@@ -62,10 +77,7 @@ class StateUpdater:
         inflation = self.inflation
         if inflation.relaxation:
             state = relaxed(state, forecast, inflation.relaxation)
-        if inflation.adaptive:
-            factor = state.new_tensor(inflation.factor) if self.adapted_factor is None else self.adapted_factor
-            self.adapted_factor = adapted(factor, departures, reading.present)
-        state = inflated(state, inflation.factor if self.adapted_factor is None else self.adapted_factor)
+        state = inflated(state, self._factor(reading, departures))
         if inflation.additive:
             state = torch.add(state, self._noise.normal(*state.shape[-2:]), alpha=inflation.additive)
         return self.bounded(state), increment

@@ -63,8 +63,10 @@ class Replay:
         times: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in ("starts", "stops")
         }
-        tensors = {name: torch.cat([getattr(part, name) for part in parts]) for name in Interval._fields[2:]}
-        return replace(parts[0], **times | tensors)
+        tensors: dict[str, Any] = {
+            name: torch.cat([getattr(part, name) for part in parts]) for name in Interval._fields[2:]
+        }
+        return replace(parts[0], **times, **tensors)
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -97,7 +97,7 @@ class Sensors:
     def _check(self, grid: Grid) -> None:
         require(
             self.positions.shape[1] == grid.dimensions,
-            f"sensors have {self.positions.shape[1]} coordinates; give {grid.dimensions}, as the grid has",
+            f"sensors have {self.positions.shape[1]} coordinates; give {grid.dimensions} (for a file, set axes)",
         )
         require(
             ((self.variables >= 0) & (self.variables < grid.variables)).all(),

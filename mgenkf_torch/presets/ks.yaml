@@ -22,7 +22,9 @@ members: 20
 outer:
   analysis: etkf
   rotate: true
-  inflation: {factor: 1.03}
+  inflation:
+    factor: 1.03
+    rescue: true          # not in the published set-up, which loses track for good in about half the seeds
 
 end_time: 7000
 output:

@@ -11,6 +11,6 @@ def divergence_warning(times: np.ndarray, chi_square: np.ndarray) -> str | None:
     if len(chi_square) < _WINDOW or (level := float(np.median(chi_square[-_WINDOW:]))) <= _TOO_LARGE:
         return None
     return (
-        f"the filter has diverged by t = {times[-1]:g}: its innovations are {level**0.5:.1f} times what its spread and "
+        f"the filter has diverged: at t = {times[-1]:g} its innovations are {level**0.5:.1f} times what its spread and "
         "the observation error explain. Add inflation, localisation, members or an inner loop, or raise the std"
     )

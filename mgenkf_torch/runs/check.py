@@ -62,7 +62,7 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         {"fine run": estimator.fine_model} if isinstance(estimator, MGEnKF) else {}
     )
     rows = [
-        [label, f"shape {model.grid.shape}, dx {model.grid.dx:g}, dt {model.dt or 'its own'}"]
+        [label, f"shape {model.grid.shape}, dx {model.grid.dx:g}, dt {f'{model.dt:g}' if model.dt else 'its own'}"]
         for label, model in models.items()
     ]
     rows += [[f"parameter {key}", f"{prior.mean:g} ± {prior.std:g}"] for key, prior in config.parameters.items()]
