@@ -112,7 +112,9 @@ def _forecast(arguments: argparse.Namespace) -> None:
     from mgenkf_torch.runs.forecast import forecast
 
     out = arguments.out or arguments.directory / "forecast"
-    summary = forecast(arguments.directory, arguments.until, out=out, overwrite=arguments.overwrite).summary
+    summary = forecast(
+        arguments.directory, arguments.until, overrides=_overrides(arguments), out=out, overwrite=arguments.overwrite
+    ).summary
     print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. Results are in {out}")
 
 
@@ -168,6 +170,7 @@ def _parser() -> argparse.ArgumentParser:
     forecast.add_argument("directory", type=Path, metavar="DIR")
     forecast.add_argument("--until", type=float, metavar="TIME", help="default: a tenth of the run further")
     forecast.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/forecast")
+    forecast.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a moved file, or the device")
     forecast.add_argument("--overwrite", action="store_true")
 
     init = command("init", _init, "write a preset out as a commented experiment file")

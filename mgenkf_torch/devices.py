@@ -26,7 +26,10 @@ def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.devi
 
 def as_array(values: Any) -> np.ndarray:
     """A float64 copy on the host, so that the caller's data is never shared or changed."""
-    return np.array(values.numpy(force=True) if isinstance(values, Tensor) else values, dtype=np.float64)
+    try:
+        return np.array(values.numpy(force=True) if isinstance(values, Tensor) else values, dtype=np.float64)
+    except (ValueError, TypeError):
+        raise InputError(f"{values!r:.60} is not an array of numbers; give numbers, in rows of equal length") from None
 
 
 class PerDevice(Generic[Built]):

@@ -32,5 +32,10 @@ def require_count(name: str, value: int, least: int = 1) -> None:
     require(value == int(value) and value >= least, f"{name} is {value}; give a whole number from {least} up")
 
 
+def require_kind(name: str, value: object, kind: type, example: str) -> None:
+    """`None` passes."""
+    require(value is None or isinstance(value, kind), f"{name} is {value!r:.60}; give, for example, {example}")
+
+
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     require(value in choices, f"{name} is {value!r}; choose from {', '.join(choices)}")

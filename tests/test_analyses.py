@@ -29,7 +29,7 @@ def analysed(analysis, values, positions, ensemble=None, sensors=None, **options
     """One analysis of a fixed ensemble on the ring."""
     errors = {key: options.pop(key) for key in ("std", "covariance") if key in options}
     ensemble = randn(8, 12) if ensemble is None else ensemble
-    estimator = mg.EnKF(mg.Lorenz96(RING), ensemble, members=len(ensemble), analysis=analysis, **options)
+    estimator = mg.EnKF(mg.TorchModel(None, RING), ensemble, members=len(ensemble), analysis=analysis, **options)
     (cycle,) = estimator.assimilating(mg.Observations([0], [values], sensors or positions, **errors))
     return cycle
 

@@ -47,11 +47,12 @@ def test_the_resolved_config_repeats_the_run(finished):
 
 
 def test_an_existing_directory_is_kept_unless_overwriting_is_asked(tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "figures").mkdir()
+    (tmp_path / "figures" / "notes.txt").write_text("mine")
     with pytest.raises(mg.InputError, match="--overwrite"):
         mg.run("burgers", QUICK, out=tmp_path)
     mg.run("burgers", QUICK, out=tmp_path, overwrite=True)
-    assert (tmp_path / "notes.txt").read_text() == "mine"
+    assert (tmp_path / "figures" / "notes.txt").read_text() == "mine"
     with pytest.raises(mg.InputError, match="members"):
         mg.run("burgers", {"members": 0}, out=tmp_path, overwrite=True)
     assert (tmp_path / "summary.json").exists()
@@ -85,6 +86,8 @@ def test_init_writes_a_file_that_runs_as_the_preset(tmp_path, monkeypatch):
         ("burgers", "boundaries.left.waves.0.amplitude=0.1", "never uses parameter 'amplitude'"),
         ("burgers", "end_time=.nan", "finite"),
         ("burgers", "members", "key=value"),
+        ("lorenz96", "observations.covariance=[[1], [1, 2]]", "either std or covariance"),
+        ("burgers", "twin={interval: 0.0625, positions: [1, [2, 3]]}", "rows of equal length"),
         ("burger", "members=3", "presets are"),
     ],
 )

@@ -45,7 +45,7 @@ def test_resuming_with_later_end_times_equals_one_long_run(case, tmp_path):
     for end_time in (4.4, 9, 9):
         resumed = mg.resume(tmp_path, {"end_time": end_time}).dataset
     whole = mg.run(preset, QUICK | overrides | {"end_time": 9}).dataset
-    # The snapshots keep the first run's spacing.
+    # Only the snapshots' spacing depends on the end time.
     assert resumed.isel(time=-1).identical(whole.isel(time=-1))
 
 
@@ -132,7 +132,7 @@ def test_check_says_what_it_understood(tmp_path, capsys):
     (tmp_path / "e.yaml").write_text(json.dumps(gauge_experiment(tmp_path, 40), default=str), encoding="utf-16")
     assert main(["check", str(tmp_path / "e.yaml")]) == 0
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("40 times from 0.05 to 2", "held out", "dt 0.025", "Ready"))
+    assert all(words in printed for words in ("40 times from 0.05 to 2", "held out", "dt 0.025", "first cycle ran"))
 
 
 def test_a_forecast_spreads_out_and_leaves_the_run_alone(tmp_path):
@@ -218,3 +218,55 @@ def test_an_awkward_parameter_name_stays_plain_text(tmp_path):
     tags = EventAccumulator(str(tmp_path / "out" / "tensorboard")).Reload().Tags()["scalars"]
     assert {tag.count("/") for tag in tags if tag.startswith("parameters")} == {2}
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_no_command_destroys_what_another_left(tmp_path):
+    for name in ("run", "training"):
+        shutil.copytree(FIXTURES / name, tmp_path / name)
+    run, training = str(tmp_path / "run"), str(tmp_path / "training")
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    for arguments in (
+        ["run", "--resume", training],
+        ["train", "--resume", run],
+        ["train", "--resume", training, "--set=device=cuda:99"],
+        ["forecast", run, "--out", training, "--overwrite"],
+        ["run", f"{run}/config.yaml", "--out", run, "--overwrite"],
+        [
+            "train",
+            f"{training}/config.yaml",
+            "--out",
+            run,
+            "--overwrite",
+            f"--set=correction.file={run}/correction.safetensors",
+        ],
+        ["sweep", "burgers", "--over=grid.coarse_dx=0.3,0.7", "--out", run, "--overwrite"],
+    ):
+        assert main(arguments) == 2
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def test_an_edited_config_is_not_resumed(tmp_path):
+    shutil.copytree(FIXTURES / "run", tmp_path / "run")
+    config = tmp_path / "run" / "config.yaml"
+    config.write_text(config.read_text().replace("viscosity: 0.005", "viscosity: 0.006"))
+    with pytest.raises(mg.InputError, match=r"equation.viscosity 0.005, and this run 0.006"):
+        mg.resume(tmp_path / "run")
+
+
+def test_a_run_keeps_its_own_copy_of_a_stored_correction(tmp_path):
+    shutil.copy(ROOT / "models" / "burgers-neural" / "correction.safetensors", stored := tmp_path / "net.safetensors")
+    with pytest.warns(UserWarning, match="another equation or other coefficients"):
+        mg.run("burgers", QUICK | {"correction.file": stored, "equation.viscosity": 0.01}, out=tmp_path / "out")
+        stored.unlink()
+        mg.resume(tmp_path / "out", {"end_time": 6.5})
+        assert mg.resume((tmp_path / "out").rename(tmp_path / "moved"), {"end_time": 7}).summary["end_time"] == 7
+
+
+def test_gradient_learns_from_unevenly_spaced_readings(tmp_path):
+    overrides = {"inner.method": "gradient", "correction.neural": {}} | QUICK_TRAINING
+    assert (
+        mg.run(gauge_experiment(tmp_path, 100), overrides | {"inner.gradient.tolerance": 0})
+        .dataset.inner_accepted[-2:]
+        .sum()
+        > 0
+    )

@@ -66,3 +66,13 @@ def test_an_implicit_fine_model_from_the_config_reports_its_residuals():
     dataset = mg.run("burgers", overrides | {"twin.region": [0.1, 0.5], "members": 10}).dataset
     assert (dataset.residual_closed < dataset.residual_updated / 10).all()
     assert dataset.solver_cycles.min() >= 1
+
+
+def test_a_parameter_without_effect_is_pointed_out():
+    prior, grid = {"rate": mg.Parameter(1, 1)}, mg.Grid((0, 8), 8, periodic=True)
+    with pytest.raises(mg.InputError, match="never uses parameter 'rate'"):
+        mg.EnKF(mg.Lorenz96(grid), 0.0, parameters=prior)
+    with pytest.warns(UserWarning, match="did not read parameter 'rate'"):
+        mg.TorchModel(lambda state, *_: state, grid).advance(torch.ones(2, 8), {"rate": 1.0}, 0, 1)
+    with pytest.raises(mg.InputError, match=r"for example, Inflation\(factor"):
+        mg.EnKF(mg.Lorenz96(grid), 0.0, inflation=1.05)

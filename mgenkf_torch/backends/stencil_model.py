@@ -18,7 +18,7 @@ from mgenkf_torch.backends.torch_compiled import CompiledStepper
 from mgenkf_torch.errors import InputError, require, require_choice, require_positive
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
 from mgenkf_torch.numerics.scheme import Scheme
 from mgenkf_torch.numerics.stencil import Term, merged
 from mgenkf_torch.numerics.von_neumann import amplification
@@ -157,8 +157,7 @@ class StencilModel(Model):
         terms = self.terms(watched, self.dt)
         self._uses_fused(state)
         self._end_values(state, watched, 0.0, 1, self.dt)
-        for name in sorted(set(parameters) - watched.read):
-            raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
+        refuse_unused(parameters, watched.read)
         speed = float(state.detach().abs().max())
         angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
         growth = float(amplification(terms, angles, speed).abs().max())

@@ -1,9 +1,11 @@
 """Builds the filter that a config describes, and joins it to its observations."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from mgenkf_torch.analysis.deterministic import ETKF, LETKF, DEnKF
@@ -27,6 +29,9 @@ from mgenkf_torch.filters.parameters import Parameter
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import Source
+
+# In usual intervals between readings.
+_LONGEST_LEAD = 10_000
 
 
 def _limits(section: OuterConfig | ParameterConfig) -> tuple[float, float]:
@@ -109,6 +114,16 @@ def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
     return _filter(configs, coarse, fine, interval), source
 
 
+def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
+    """With start_time left at its default, times that begin far from 0 are probably an oversight."""
+    if "start_time" in config.model_fields_set:
+        return
+    fix = f"set start_time, for example to {times[0]:.15g}"
+    require(times[0] < _LONGEST_LEAD * interval, f"the readings begin at t = {times[0]:.15g} and the run at 0; {fix}")
+    if times[0] < 0:
+        warnings.warn(f"{int((times < 0).sum())} times before t = 0 are skipped; to use them, {fix}", stacklevel=2)
+
+
 def models_and_interval(config: Config) -> tuple[Model, Model, float, Observations | None]:
     """The coarse and fine models, the usual time between readings, and the readings if they are measured."""
     coarse, fine = build_grids(config)
@@ -117,6 +132,7 @@ def models_and_interval(config: Config) -> tuple[Model, Model, float, Observatio
     if config.twin is None:
         measured = measured_source(config)
         interval = config.observations.interval or measured.interval(config.start_time)
+        _check_start(config, measured.times, interval)
     else:
         interval = twin_interval(config, config.twin, coarse)
     return (*build_models(config, coarse, fine, interval), interval, measured)

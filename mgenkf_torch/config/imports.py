@@ -30,6 +30,8 @@ def imported(reference: str, key: str) -> Any:
     require(where and name, f"{key} is '{reference}'; write package.module:name or file.py:name")
     try:
         module = _module_from_file(Path(where)) if where.endswith(".py") else importlib.import_module(where)
+    except SyntaxError as error:
+        raise InputError(f"{key}: {error.filename}, line {error.lineno}: {error.msg}; correct it") from None
     except (ImportError, OSError) as error:
         raise InputError(
             f"{key}: cannot import {where} ({error}); install it, or give the path of a .py file"

@@ -31,7 +31,13 @@ def _own_net(config: Config) -> nn.Module | None:
     # Its layers draw their first weights from torch's global generator.
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        net = imported(config.correction.neural.net, "correction.neural.net")()
+        make = imported(config.correction.neural.net, "correction.neural.net")
+        try:
+            net = make()
+        except TypeError as error:
+            raise InputError(
+                f"correction.neural.net is called without arguments ({error}); wrap it in a function"
+            ) from error
     require(isinstance(net, nn.Module), "correction.neural.net must return an nn.Module when called without arguments")
     return net
 

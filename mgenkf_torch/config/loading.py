@@ -87,7 +87,8 @@ def _one_line(error: ValidationError, raw: Any) -> str:
     )
     path = []
     # The location also names union branches, which the user never wrote.
-    for part in first["loc"]:
+    location: tuple[Any, ...] = first["loc"]
+    for part in location:
         if (isinstance(raw, dict) and part in raw) or (isinstance(raw, list) and isinstance(part, int)):
             path.append(str(part))
             raw = raw[part]
@@ -104,6 +105,9 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     raw = read_config(source)
     for key, value in (overrides or {}).items():
         _override(raw, key, value)
+    for given, other in (("grid.cfl", "grid.dt"), ("grid.dt", "grid.cfl")):
+        if (overrides or {}).get(given) is not None and other not in (overrides or {}):
+            _override(raw, other, None)
     _anchor_paths(raw, Path.cwd())
     try:
         config = Config.model_validate(raw)
@@ -117,4 +121,8 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
 
 
 def save_config(config: Config, path: Path) -> None:
-    write_text(path, dump_yaml(config.model_dump()))
+    content = config.model_dump()
+    # A correction beside the config stays relative, so that the directory can be moved.
+    if config.correction.file and Path(config.correction.file).parent == path.parent.resolve():
+        content["correction"]["file"] = Path(config.correction.file).name
+    write_text(path, dump_yaml(content))

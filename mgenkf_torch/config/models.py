@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -156,7 +157,8 @@ def _model(config: Config, equation: Callable[..., Any], grid: Grid, dt: float, 
         return StencilModel(built, grid, dt, backend=config.backend)
     name = config.equation.name
     require(isinstance(built, Model), f"{name} returned a {type(built).__name__}; return a Scheme or a Model")
-    require(config.backend == "auto", f"{name} is not a stencil scheme and has no back ends; set backend=auto")
+    if config.backend != "auto" and finest:
+        warnings.warn(f"backend={config.backend} has no effect, because {name} is not a stencil scheme", stacklevel=2)
     return built
 
 

@@ -1,5 +1,6 @@
 """The paper's correction: α(x) and γ(x) as Legendre series."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,11 +19,6 @@ from mgenkf_torch.numerics.stencil import Term
 _REFITS = 4
 
 
-class _AnyValue(dict[str, float]):
-    def __missing__(self, name: str) -> float:
-        return 1.0
-
-
 class Legendre(Correction):
     """Scales each adjustable term of the model's scheme by a polynomial of degree `order` in x."""
 
@@ -30,13 +26,16 @@ class Legendre(Correction):
 
     def __init__(self, model: Model, order: int = 4) -> None:
         if not isinstance(model, StencilModel) or model.scheme.adjustable is None:
-            raise InputError("a Legendre correction needs a stencil scheme that declares adjustable terms")
+            raise InputError(
+                "a Legendre correction needs a stencil scheme with adjustable terms; "
+                "use a neural one (correction.legendre=null, correction.neural={})"
+            )
         super().__init__(model)
         require_count("the Legendre order", order, least=0)
         require(order < model.grid.size, f"order {order} is too high for {model.grid.size} nodes; lower it")
         self.order = order
         self._declare = model.scheme.adjustable
-        self.terms = list(self._adjustable(_AnyValue()))
+        self.terms = list(self._adjustable(defaultdict(lambda: 1.0)))
         self.coefficients = nn.Parameter(torch.zeros(len(self.terms), order + 1, dtype=torch.float64))
         position = 2 * (model.grid.axes[0] - model.grid.domain[0, 0]) / model.grid.lengths[0] - 1
         basis = np.polynomial.legendre.legvander(position, order)

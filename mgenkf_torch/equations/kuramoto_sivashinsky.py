@@ -9,7 +9,7 @@ from torch import Tensor
 from mgenkf_torch.devices import PerDevice
 from mgenkf_torch.errors import require, require_positive
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, split_interval, value_of
+from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, refuse_unused, split_interval, value_of
 from mgenkf_torch.numerics.scheme import Adjustable, Scheme
 from mgenkf_torch.numerics.stencil import CENTRED_DIFFERENCE, SECOND_DIFFERENCE, Term
 
@@ -62,6 +62,9 @@ class SpectralKS(Model):
         require(grid.periodic == (True,) and grid.variables == 1, "Kuramoto-Sivashinsky needs a periodic line")
         require_positive("dt", dt)
         self.grid, self.dt = grid, dt
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        refuse_unused(parameters, [])
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         nodes, (steps, dt) = self.grid.size, split_interval(stop - start, self.dt)

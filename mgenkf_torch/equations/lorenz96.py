@@ -7,7 +7,7 @@ from torch import Tensor
 from mgenkf_torch import compiled
 from mgenkf_torch.errors import require, require_positive
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, Value, split_interval, value_of
+from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, Value, refuse_unused, split_interval, value_of
 
 # Each stage's weight in the sum, and how far ahead the next stage looks.
 _STAGES = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
@@ -51,6 +51,10 @@ class Lorenz96(Model):
         )
         require_positive("dt", dt)
         self.grid, self.dt, self._forcing = grid, dt, forcing
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        value_of(self._forcing, parameters)
+        refuse_unused(parameters, [self._forcing])
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         forcing, (steps, dt) = value_of(self._forcing, parameters), split_interval(stop - start, self.dt)

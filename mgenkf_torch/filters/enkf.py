@@ -15,13 +15,12 @@ from mgenkf_torch.analysis.screening import screened
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.devices import checked_device
-from mgenkf_torch.errors import InputError, require, require_count, require_non_negative, require_positive
+from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.health import Health, Repair
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.filters.state_update import StateUpdater
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
-from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
@@ -69,6 +68,10 @@ class EnKF:
         dtype: torch.dtype | None = None,
         device: str | torch.device | None = None,
     ) -> None:
+        require_kind("model", model, Model, "TorchModel(function, grid)")
+        require_kind("analysis", analysis, Analysis, "ETKF()")
+        require_kind("localisation", localisation, Localisation, "Localisation(half_width)")
+        require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
         require_count("members", members, least=2)
         require_non_negative("initial_std", initial_std)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
@@ -135,6 +138,7 @@ class EnKF:
 
     def assimilating(self, observations: Source) -> Iterator[Cycle]:
         """Step through the observations that lie ahead. Gradients flow, unless the caller turns them off."""
+        self.check_source(observations)
         for reading, _ in observations.readings(self.next_after, self._state):
             yield self.step(reading)
 
@@ -143,9 +147,13 @@ class EnKF:
         """A reading at the very start is still to come; later ones at the present time have been seen."""
         return self.time if self.cycles else math.nextafter(self.time, -math.inf)
 
-    def check_sensors(self, sensors: Sensors, correlated: bool) -> None:
+    def check_source(self, source: Source) -> None:
         """Raise now what the first analysis would."""
-        self._updater.local_domains(sensors, correlated)
+        require(
+            source.batch in ((), self.batch),
+            "the twin and the filter have different numbers of seeds; give both the same",
+        )
+        self._updater.local_domains(source.sensors, source.correlation is not None)
 
     def _rotate(self, departures: Departures | None) -> None:
         if self._analysis.rotate and departures is not None:

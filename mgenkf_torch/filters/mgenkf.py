@@ -7,7 +7,7 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.errors import InputError, require, require_choice
+from mgenkf_torch.errors import InputError, require, require_choice, require_kind
 from mgenkf_torch.filters.anchor import anchored
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.discrepancy import Discrepancy
@@ -46,6 +46,10 @@ class MGEnKF(DualEnKF):
         bias: str = "auto",
         **options: Any,
     ) -> None:
+        for name, model in (("fine", fine), ("coarse", coarse)):
+            require_kind(name, model, Model, "TorchModel(function, grid)")
+        require_kind("correction", correction, Correction, "Legendre(coarse)")
+        require_kind("inner", inner, InnerMethod, "Iterated()")
         require(correction is not None or inner is None, "an inner loop needs something to fit; pass a correction")
         require(
             correction is None or correction.model is coarse,

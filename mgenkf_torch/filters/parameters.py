@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import as_array
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import require, require_kind
 from mgenkf_torch.randomness import Stream
 
 
@@ -57,7 +57,9 @@ class ParameterSpace:
     def __init__(self, parameters: Mapping[str, Parameter], batch: tuple[int, ...], like: Tensor) -> None:
         self.names = list(parameters)
         for name, prior in parameters.items():
-            require(isinstance(prior, Parameter), f"parameter '{name}' is {prior!r}; give Parameter(mean, std)")
+            require_kind(f"parameter '{name}'", prior, Parameter, "Parameter(mean, std)")
+            sizes = {np.size(as_array(value)) for value in (prior.mean, prior.std, prior.walk)}
+            require(sizes <= {1, *batch}, f"parameter '{name}' holds several values; give one, or one per seed")
         priors = parameters.values()
 
         def columns(field: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""The loss and the checks that training uses, inside a run and offline alike."""
+"""Gradient descent on the mismatch of rollouts."""
 
 import math
 
@@ -10,7 +10,7 @@ from mgenkf_torch.backends.conv1d import ieee_convolutions
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.errors import require
 from mgenkf_torch.inner.minimise import minimise
-from mgenkf_torch.inner.replay import Replay, Windows
+from mgenkf_torch.inner.replay import Windows
 
 # A net's weights act on the mismatch far more gently, per unit of their scale, than a scheme's coefficients.
 COEFFICIENT_STEP = 0.05
@@ -33,15 +33,15 @@ class Descent:
         psi = self._psi.index_put((self._fitted,), point.to(self._psi) * self._scales)
         return self._correction.project(psi, self._windows.replay.latest_parameters)
 
-    def _errors(self, psi: Tensor, members: int) -> Tensor:
-        errors = self._windows.errors(self._correction.corrected(psi), members)
+    def _errors(self, psi: Tensor, members: int, windows: Windows) -> Tensor:
+        errors = windows.errors(self._correction.corrected(psi), members)
         require(errors.requires_grad, "the coarse model gives no gradients; use inner.method=iterated")
         return errors
 
     @torch.enable_grad()
     def _objective(self, point: Tensor) -> tuple[float, Tensor]:
         point = point.detach().requires_grad_()
-        loss = self._errors(self._placed(point), 1).square().mean().log()
+        loss = self._errors(self._placed(point), 1, self._windows).square().mean().log()
         (gradient,) = torch.autograd.grad(loss, point)
         value = float(loss.detach())
         return (
@@ -57,11 +57,16 @@ class Descent:
         if len(point) > _MOST_PRECONDITIONED:
             return None
         copies = -(-max(2 * len(point), 64) // len(self._windows))
-        psi = self._placed(point).expand(len(self._windows), copies, -1).clone().requires_grad_()
-        errors = self._errors(psi, copies)
-        signs = torch.from_numpy(random.integers(0, 2, errors.shape, np.int8)).to(errors) * 2 - 1
-        rows = (torch.autograd.grad(errors, psi, signs)[0].flatten(0, 1)[:, self._fitted] * self._scales).double()
-        matrix = rows.T @ rows * (2 / errors.detach().square().sum())
+        psi, rows, total = self._placed(point), [], 0.0
+        together = self._windows.advance_together(self._correction.model)
+        for windows in [self._windows] if together else self._windows.one_by_one():
+            own = psi.expand(*[len(windows)] * together, copies, -1).clone().requires_grad_()
+            errors = self._errors(own, copies, windows)
+            signs = torch.from_numpy(random.integers(0, 2, errors.shape, np.int8)).to(errors) * 2 - 1
+            rows.append(torch.autograd.grad(errors, own, signs)[0].flatten(0, -2))
+            total += float(errors.detach().square().sum())
+        sketch = (torch.cat(rows)[:, self._fitted] * self._scales).double()
+        matrix = sketch.T @ sketch * (2 / (total or 1))
         diagonal = matrix.diagonal()
         diagonal.add_(_DAMPING * diagonal.masked_fill(diagonal == 0, torch.nan).nanmedian())
         factor, failed = torch.linalg.cholesky_ex(matrix.nan_to_num(0, 0, 0))
@@ -75,20 +80,3 @@ class Descent:
         for _ in range(evaluations // per_round):
             point = minimise(self._objective, point, per_round, self._curvature_factor(point, random))
         return self._placed(point)
-
-
-def stays_bounded(correction: Correction, psi: Tensor, replay: Replay, intervals: int) -> bool:
-    """Whether a free run, going round the replay's times, stays within one range of the fine run's values."""
-    model, variables = correction.corrected(psi), correction.model.grid.variables
-    state, extremes = replay.initial[:1], []
-    for interval in range(intervals):
-        row = interval % len(replay)
-        state = replay.advance(model, state, np.array([row]), replay.parameters[row : row + 1])
-        if interval % 16 == 15 or interval == intervals - 1:
-            extremes.append(state.reshape(variables, -1))
-    values = torch.cat(extremes, -1)
-    lowest, highest = (
-        replay.forecast.reshape(len(replay), variables, -1).transpose(0, 1).flatten(1).aminmax(dim=1, keepdim=True)
-    )
-    room = torch.where(highest > lowest, highest - lowest, (highest - lowest).max())
-    return bool(((values >= lowest - room) & (values <= highest + room)).all())

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mgenkf_torch.errors import require_count, require_non_negative
+from mgenkf_torch.errors import require, require_count, require_non_negative
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
-from mgenkf_torch.inner.descent import Descent, stays_bounded
+from mgenkf_torch.inner.descent import Descent
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Replay, Windows
 from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
+from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
 from mgenkf_torch.randomness import generator
 
 _WINDOWS_PER_RUN = 5
 _GROWTH = 4
 _STAGES_AT_LAST_LENGTH = 2
-_FREE_RUN_REPLAYS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +53,9 @@ class Gradient(InnerMethod):
         require_non_negative("tolerance", self.tolerance)
 
     def fitter(self, problem: InnerProblem, like: Tensor) -> Fitter:
+        require(
+            problem.correction.model.differentiable, "the coarse model gives no gradients; use inner.method=iterated"
+        )
         return _GradientFitter(self, problem)
 
 
@@ -131,7 +134,7 @@ class _GradientFitter(ReplayFitter):
         before, after = self._held_out(runs, psi), self._held_out(runs, candidate)
         if after >= before:
             return Outcome(psi, before, before, 0, 1)
-        if not stays_bounded(self.correction, candidate, replay, _FREE_RUN_REPLAYS * settings.replay):
+        if not stays_bounded(self.correction, candidate, replay, FREE_RUN_REPLAYS * settings.replay):
             # There was something to gain, so this must not count as an idle visit.
             return Outcome(psi, math.inf, before, 0, 1)
         progress.horizon = horizon

@@ -11,6 +11,7 @@ from mgenkf_torch.errors import require_choice, require_count
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
 from mgenkf_torch.inner.replay import Replay, Windows, tiling
 from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
+from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
 from mgenkf_torch.randomness import generator
 
 _DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9)
@@ -91,9 +92,16 @@ class _IteratedFitter(ReplayFitter):
         chosen = int((gains >= 0.9 * gains.max()).nonzero()[0])
         return trials[chosen], errors, outcomes[chosen], True
 
+    def _stable_share(self, old: Tensor, new: Tensor, replay: Replay) -> Tensor:
+        """As much of the way from `old` to `new` as a long free run survives."""
+        for candidate in (new, *(torch.lerp(old, new, share) for share in (0.75, 0.5, 0.25))):
+            if stays_bounded(self.correction, candidate, replay, FREE_RUN_REPLAYS * self._settings.replay):
+                return candidate
+        return old
+
     def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
         seed = self.seed_of(where)
-        psi = calibrated(self.correction, psi, replay)
+        psi = first = calibrated(self.correction, psi, replay)
         longest = min(self._settings.horizon, len(replay))
         accepted = rejected = 0
         fall = 1.0
@@ -115,4 +123,10 @@ class _IteratedFitter(ReplayFitter):
                 break
             progress.horizon = horizon
             windows = Windows(replay, tiling(len(replay), horizon, _MOST_WINDOWS), horizon, self.observe)
+        # A scheme's coefficients have bounds; a net has none.
+        if accepted and len(psi) > len(self.correction.coefficient_names()):
+            stable = self._stable_share(first, psi, replay)
+            if stable is not psi:
+                mismatch = rms(self._errors(windows, stable[None]))
+                return Outcome(stable, math.inf, mismatch, int(stable is not first), rejected + 1)
         return Outcome(psi, rms(after) / (fall or 1), rms(after), accepted, rejected)

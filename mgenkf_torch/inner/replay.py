@@ -13,6 +13,10 @@ from mgenkf_torch.numerics.model import Model, named_columns, unflattened
 from mgenkf_torch.observations.sensors import Operator
 
 
+def _all_equal(durations: np.ndarray) -> bool:
+    return bool(np.ptp(durations) <= 1e-9 * durations[0])
+
+
 class Interval(NamedTuple):
     """One interval of a fine run, restricted to the coarse grid. Tensors are `(*batch, 1, ...)`."""
 
@@ -86,7 +90,7 @@ class Replay:
         """Take `state[window]` through the interval `rows[window]`."""
         durations = self.stops[rows] - self.starts[rows]
         named = named_columns(self.parameter_names, parameters)
-        if model.accepts_many_starts and np.ptp(durations) <= 1e-9 * durations[0]:
+        if model.accepts_many_starts and _all_equal(durations):
             starts = self.starts[rows].reshape(-1, 1, 1)
             if len(model.grid.shape) == 1:
                 return model.advance_by(state, named, starts, float(durations[0]))
@@ -117,6 +121,13 @@ class Windows:
 
     def __len__(self) -> int:
         return self._rows.shape[1]
+
+    def advance_together(self, model: Model) -> bool:
+        """Whether one call of the model takes every window through an interval."""
+        return model.accepts_many_starts and all(map(_all_equal, (self.replay.stops - self.replay.starts)[self._rows]))
+
+    def one_by_one(self) -> list["Windows"]:
+        return [Windows(self.replay, first[None], self.horizon, self._observe) for first in self._rows[0]]
 
     def errors(self, model: Model, members: int = 1, every: int = 1) -> Tensor:
         """Coarse minus fine at every `every`-th lead time and the last, `(lead, window, member, sensor)`.

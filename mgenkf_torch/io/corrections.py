@@ -1,31 +1,49 @@
 """Trained corrections on disk, with the grid and time step that they hold for."""
 
 import math
+import warnings
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
+from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.numerics.von_neumann import amplification
+
+
+def _scheme_print(model: Model) -> list[float]:
+    """A stencil scheme's gain at a few wavenumbers, with every parameter at 1: it changes if the equation does."""
+    if not isinstance(model, StencilModel):
+        return []
+    gain = amplification(model.scheme.terms(defaultdict(lambda: 1.0), model.grid.dx, model.dt), [0.5, 1.5, 3.0])
+    return torch.view_as_real(gain.reshape(-1, 3).mean(0) - 1).flatten().tolist()
 
 
 def save_correction(correction: Correction, path: str | Path) -> None:
     model = correction.model
-    state = {"grid": model.grid.describe(), "dt": model.dt, "design": correction.describe()}
+    state = {
+        "grid": model.grid.describe(),
+        "dt": model.dt,
+        "design": correction.describe(),
+        "scheme": _scheme_print(model),
+    }
     save_state(Path(path), "correction", state | {"weights": correction.state_dict()})
 
 
-def _check_setting(path: Path, name: str, stored: Any, wanted: Any) -> None:
+def _check_setting(path: Path, name: str, stored: Any, wanted: Any, fix: str = "match that") -> None:
     same = stored == wanted or (
         None not in (stored, wanted) and np.shape(stored) == np.shape(wanted) and np.allclose(stored, wanted, 1e-6, 0)
     )
-    require(same, f"{path} was made for {name} = {stored}, and this run has {wanted}; match that, or train another")
+    require(same, f"{path} was made for {name} = {stored}, and this run has {wanted}; {fix}, or train another")
 
 
 def _rebuilt(path: Path, design: dict[str, Any], model: Model, net: nn.Module | None) -> Correction:
@@ -50,9 +68,20 @@ def load_correction(
     design = state["design"]
     for name, wanted in model.grid.describe().items():
         _check_setting(path, f"grid {name}", state["grid"][name], wanted)
-    _check_setting(path, "time step", state["dt"], model.dt)
     if interval is not None and "interval" in design and not math.isclose(design["interval"], model.dt or 0):
-        _check_setting(path, "observation interval", design["interval"], interval)
+        _check_setting(
+            path,
+            "observation interval",
+            design["interval"],
+            interval,
+            "set observations.interval (or twin.interval) to that",
+        )
+    _check_setting(path, "time step", state["dt"], model.dt, "match grid.cfl and observations.interval")
+    scheme = _scheme_print(model)
+    if len(scheme) != len(state["scheme"]) or not np.allclose(scheme, state["scheme"], 1e-4, 1e-12):
+        warnings.warn(
+            f"{path} was made for another equation or other coefficients; train or fine-tune it", stacklevel=2
+        )
     require(
         net is None or design.get("architecture", {}) is None, f"{path} was not made with your own net; drop the net"
     )

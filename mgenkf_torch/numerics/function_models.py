@@ -1,5 +1,6 @@
 """Models made of the user's own function."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import InputError
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, Parameters
+from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters
 
 
 def _check_shape(found: Any, wanted: tuple[int, ...]) -> None:
@@ -19,7 +20,22 @@ def _check_shape(found: Any, wanted: tuple[int, ...]) -> None:
         raise InputError(f"the model function returned {what} for a state of shape {wanted}; return the new state")
 
 
-class TorchModel(Model):
+class _FunctionModel(Model):
+    _function: Callable[..., Any]
+    _first_call = True
+
+    def _call(self, state: Any, parameters: Parameters, start: float, stop: float) -> Any:
+        watched = WatchedParameters(parameters)
+        result = self._function(state, watched, start, stop)
+        _check_shape(result, tuple(state.shape))
+        # Only a warning, as the function may read a parameter at later times.
+        for name in sorted(parameters.keys() - watched.read) if self._first_call else ():
+            warnings.warn(f"the model function did not read parameter '{name}'; use it or remove it", stacklevel=2)
+        self._first_call = False
+        return result
+
+
+class TorchModel(_FunctionModel):
     """`function(state, parameters, start, stop)` advances a whole ensemble `(..., member, *grid.shape)`.
 
     Parameters broadcast against the state. Say `autonomous` if only `stop - start` matters: the
@@ -33,16 +49,16 @@ class TorchModel(Model):
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         # A copy, in case the function works in place.
-        result = self._function(state.clone(), parameters, start, stop)
-        _check_shape(result, tuple(state.shape))
-        return torch.as_tensor(result).to(state)
+        return torch.as_tensor(self._call(state.clone(), parameters, start, stop)).to(state)
 
 
-class NumpyModel(Model):
+class NumpyModel(_FunctionModel):
     """A black box without gradients: `function(state, parameters, start, stop)` advances one member.
 
     The state is a float64 array of the grid's shape, and the parameters are floats.
     """
+
+    differentiable = False
 
     def __init__(
         self, function: Callable[[np.ndarray, dict[str, float], float, float], np.ndarray], grid: Grid
@@ -56,9 +72,7 @@ class NumpyModel(Model):
         columns = {name: np.broadcast_to(as_array(value), members.shape) for name, value in parameters.items()}
         for member in np.ndindex(members.shape[: -len(self.grid.shape)]):
             own = {name: float(values[member].flat[0]) for name, values in columns.items()}
-            result = self._function(members[member], own, start, stop)
-            _check_shape(result, self.grid.shape)
-            members[member] = result
+            members[member] = self._call(members[member], own, start, stop)
         return torch.from_numpy(members).to(state)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -44,6 +44,25 @@ class WatchedParameters(dict[str, Value]):
         self.read.add(name)
         return super().get(name, default)
 
+    def __missing__(self, name: str) -> Value:
+        raise InputError(f"the model uses '{name}', which has no value; add it to parameters")
+
+    def __iter__(self) -> Iterator[str]:
+        self.read.update(self.keys())
+        return super().__iter__()
+
+    def items(self) -> Any:
+        return [(name, self[name]) for name in self]
+
+    def values(self) -> Any:
+        return [self[name] for name in self]
+
+
+def refuse_unused(parameters: Parameters, used: Iterable[object]) -> None:
+    """A parameter without effect would still be "estimated", from chance correlations."""
+    for name in sorted(parameters.keys() - set(used)):
+        raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
+
 
 def split_interval(duration: float, dt: float) -> tuple[int, float]:
     """The fewest equal steps no longer than `dt`, and their length."""
@@ -62,6 +81,7 @@ class Model(ABC):
     dt: float | None = None
     """The longest time step, if the model has one."""
 
+    differentiable = True
     autonomous = False
     """Whether only the length of an interval matters, not when it starts."""
 
@@ -116,7 +136,10 @@ def named_columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:
 def flat_field(source: FieldSource | Callable[..., Tensor], grid: Grid, name: str = "initial") -> Tensor:
     """Evaluate a field on a grid, as `(*leading, grid.size)` float64 on the host."""
     if callable(source):
-        source = source(*torch.meshgrid(*map(torch.from_numpy, grid.axes), indexing="ij"))
+        try:
+            source = source(*torch.meshgrid(*map(torch.from_numpy, grid.axes), indexing="ij"))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{name} failed ({error}); it must take one tensor of all positions per axis") from error
     field = source.cpu().double().clone() if isinstance(source, Tensor) else torch.from_numpy(as_array(source))
     if field.ndim == 0:
         field = field.expand(grid.shape)

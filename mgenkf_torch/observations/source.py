@@ -51,6 +51,8 @@ class Source(ABC):
     end_time: float
     truth_grid: Grid | None = None
     true_parameters: dict[str, Any]
+    batch: tuple[int, ...] = ()
+    correlation: np.ndarray | None = None
     held_out: Any = None
     """`Observations` that only score the run."""
     failures: Mapping[int, str] = MappingProxyType({})

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import as_array
-from mgenkf_torch.errors import DivergenceError, require, require_non_negative, require_positive
+from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative, require_positive
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.observations.source import (
@@ -48,6 +48,7 @@ class Twin(Source):
         start_time: float = 0.0,
         seed: Seed = 0,
     ) -> None:
+        require_kind("model", model, Model, "TorchModel(function, grid)")
         require_positive("interval", interval)
         require_non_negative("spin_up", spin_up)
         require_non_negative("initial_std", initial_std)
@@ -56,7 +57,7 @@ class Twin(Source):
             f"end_time is {end_time:g}, before the first observation at {start_time + interval:g}; raise it",
         )
         self.sensors = as_sensors(sensors)
-        self.truth_grid = model.grid
+        self.truth_grid, self.batch = model.grid, batch_shape(seed)
         self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items()}
         self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
         self._spin_up, self._initial_std = spin_up, initial_std

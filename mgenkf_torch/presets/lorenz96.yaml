@@ -17,7 +17,7 @@ filter: enkf              # one grid, no fine run
 members: 40
 outer:
   analysis: stochastic    # or denkf, etkf, letkf
-  inflation: {factor: 1.06}
+  inflation: {factor: 1.06}   # with less, add rescue: true, or a run may lose track for good
 
 end_time: 270             # 5400 cycles
 output:

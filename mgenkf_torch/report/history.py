@@ -236,6 +236,6 @@ class History:
 
     def restore(self, place: dict[str, Any], tables: dict[str, dict[str, Tensor]]) -> None:
         self._analyses, self._next_snapshot = place["analyses"], place["next_snapshot"]
-        self.snapshot_interval = place["interval"]
+        self.snapshot_interval = max(self.snapshot_interval, place["interval"])
         for name, table in tables.items():
             self._chunks[name] = [{column: values.numpy(force=True) for column, values in table.items()}]

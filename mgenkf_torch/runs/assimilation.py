@@ -64,15 +64,13 @@ class Assimilation:
             source.has_readings(self.start_time, self.end_time),
             f"no observation lies between t = {self.start_time:g} and {self.end_time:g}; check the start and end times",
         )
-        require(
-            average_from is None or average_from <= self.end_time,
-            f"average_from is {average_from}, after the end at {self.end_time:g}; lower it",
-        )
+        if average_from is not None and average_from > self.end_time:
+            warnings.warn(f"average_from={average_from:g} is after the end; the last 10% is averaged", stacklevel=2)
         models = [estimator.model, *([estimator.fine_model] if isinstance(estimator, MGEnKF) else [])]
         for model in models:
             model.check_span(self.start_time, self.end_time)
             source.sensors.on(model.grid)
-        estimator.check_sensors(source.sensors, getattr(source, "correlation", None) is not None)
+        estimator.check_source(source)
         self._grids = [model.grid for model in models]
         self.history = History(
             estimator, source, (self.end_time - self.start_time) / snapshots or 1.0, diagnostics_every
@@ -82,8 +80,8 @@ class Assimilation:
         self.logs: list[Any] = []
         self._checkpoints: Checkpoints | None = None
 
-    def keep_checkpoints(self, directory: Path, period: float, resume: bool) -> None:
-        self._checkpoints = Checkpoints(directory, period, self.estimator, self.source, self.history)
+    def keep_checkpoints(self, directory: Path, period: float, resume: bool, settings: dict[str, Any]) -> None:
+        self._checkpoints = Checkpoints(directory, period, self.estimator, self.source, self.history, settings)
         if resume:
             self.seconds = self._checkpoints.restore()
             now = self.estimator.time
@@ -219,6 +217,6 @@ def assimilate(
         out = Path(out)
         if not resume:
             prepare(out, overwrite)
-        assimilation.keep_checkpoints(out, 60.0, resume)
+        assimilation.keep_checkpoints(out, 60.0, resume, {})
         assimilation.log_to([out / "tensorboard"])
     return assimilation.run_and_save(out, progress)

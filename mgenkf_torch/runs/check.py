@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from mgenkf_torch.config.limits import estimated_bytes
 from mgenkf_torch.config.loading import load_config
@@ -80,7 +81,9 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         _print_observations(source)
     else:
         print(f"Twin experiment: {len(source.sensors)} sensors, read every {source.interval(run.start_time):g}")
-    print("Ready to run.")
+    with torch.no_grad():
+        next(estimator.assimilating(source))
+    print("The first cycle ran.")
 
 
 def check(name: str, overrides: Mapping[str, Any]) -> None:

@@ -29,13 +29,14 @@ def _setup(estimator: EnKF) -> dict[str, Any]:
     }
 
 
-def load_filter(directory: Path, estimator: EnKF) -> dict[str, Any]:
+def load_filter(directory: Path, estimator: EnKF, settings: dict[str, Any]) -> dict[str, Any]:
     """Put a newly built filter where the checkpoint left off; returns the whole checkpoint."""
     path = directory / CHECKPOINT_FILE
     saved = load_state(path, _KIND, estimator.ensemble.device)
-    for key, value in _setup(estimator).items():
-        found = saved["setup"].get(key)
-        require(found == value, f"{path} has {key} {found}, and this run {value}; resume with the original set-up")
+    # A key that the file lacks was added by a later release.
+    for key, value in (_setup(estimator) | settings).items():
+        found = saved["setup"].get(key, value)
+        require(found == value, f"{path} has {key} {found}, and this run {value}; go on with the original set-up")
     estimator.load_state_dict(saved["filter"])
     return saved
 
@@ -43,10 +44,18 @@ def load_filter(directory: Path, estimator: EnKF) -> dict[str, Any]:
 class Checkpoints:
     """Remembers the last sound moment of a run, which is cheap, and writes it out when asked."""
 
-    def __init__(self, directory: Path, period: float, estimator: EnKF, source: Source, history: History) -> None:
+    def __init__(
+        self,
+        directory: Path,
+        period: float,
+        estimator: EnKF,
+        source: Source,
+        history: History,
+        settings: dict[str, Any],
+    ) -> None:
         self.directory, self._period = directory, period
         self._estimator, self._source, self._history = estimator, source, history
-        self._setup = _setup(estimator)
+        self._settings, self._setup = settings, _setup(estimator) | settings
         self._moment: dict[str, Any] | None = None
         self._written = time.monotonic()
 
@@ -84,7 +93,7 @@ class Checkpoints:
         """Go back to the file's moment, if there is a file. Returns the seconds run until then."""
         if not (self.directory / CHECKPOINT_FILE).exists():
             return 0.0
-        saved, now = load_filter(self.directory, self._estimator), self._estimator.time
+        saved, now = load_filter(self.directory, self._estimator, self._settings), self._estimator.time
         require(
             saved["readings"] == self._source.fingerprint(now),
             f"the observations up to t = {now:g} are not those that were assimilated; only append, or start a new run",

@@ -1,21 +1,14 @@
 """Output directories, which are never overwritten unasked."""
 
-import shutil
 from collections.abc import Iterable
 from pathlib import Path
 
 from mgenkf_torch.errors import InputError, require
 
-RUN_FILES = (
-    "config.yaml",
-    "summary.json",
-    "results.nc",
-    "tensorboard",
-    "figures",
-    "correction.safetensors",
-    "checkpoint.safetensors",
-    "forecast",
-)
+_FIGURES = ("state", "diagnostics", "held_out", "parameters", "correction", "inner")
+RESULT_FILES = ("summary.json", "results.nc", *(f"figures/{name}.png" for name in _FIGURES))
+SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", "correction.safetensors")
+RUN_FILES = (*RESULT_FILES, *SHARED_FILES, "checkpoint.safetensors", *(f"forecast/{name}" for name in RESULT_FILES))
 
 
 def check_free(directory: Path, overwrite: bool) -> None:
@@ -28,14 +21,12 @@ def check_free(directory: Path, overwrite: bool) -> None:
 
 
 def prepare(directory: Path, overwrite: bool, own_files: Iterable[str] = RUN_FILES) -> None:
-    """Create the directory. Overwriting removes what an earlier run wrote there, and nothing else."""
+    """Create the directory. Overwriting removes the files that match `own_files`, and nothing else."""
     check_free(directory, overwrite)
     try:
         directory.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot create {directory} ({error.strerror}); choose another directory") from None
-    for path in (directory / name for name in own_files):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+    for pattern in own_files:
+        for path in list(directory.glob(pattern)):
+            path.unlink()

@@ -10,22 +10,10 @@ from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
 from mgenkf_torch.runs.assimilation import Assimilation
-from mgenkf_torch.runs.directory import check_free, prepare
+from mgenkf_torch.runs.checkpoints import CHECKPOINT_FILE
+from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.inputs import check_output, fixed_settings, stored_config, with_own_correction
 from mgenkf_torch.runs.result import Result
-
-_RESUMABLE_KEYS = (
-    "end_time",
-    "data",
-    "observations.file",
-    "boundaries.left.file",
-    "boundaries.right.file",
-    "device",
-    "backend",
-    "output.average_from",
-    "output.checkpoint_seconds",
-    "output.figures",
-    "output.tensorboard",
-)
 
 
 def build_assimilation(configs: Sequence[Config]) -> Assimilation:
@@ -59,15 +47,12 @@ def run(
     config = load_config(experiment, overrides)
     if out is not None:
         out = Path(out)
-        check_free(out, overwrite)
-        kept = (
-            config.correction.file is None or Path(config.correction.file) != out.resolve() / "correction.safetensors"
-        )
-        require(kept, f"correction.file is in {out} and would be replaced; copy it elsewhere, or choose another --out")
+        check_output(experiment, out, overwrite)
     assimilation = build_assimilation([config])
     if out is None:
         return assimilation.run_and_save(None, progress)
-    prepare(out, overwrite)
+    config = with_own_correction(config, out)
+    prepare(out, overwrite=True)
     return _run_in(out, config, assimilation, progress, resuming=False)
 
 
@@ -76,21 +61,22 @@ def _run_in(out: Path, config: Config, assimilation: Assimilation, progress: boo
         # Time steps follow the usual interval, which appended readings must not change.
         pinned = config.observations.model_copy(update={"interval": assimilation.source.interval(config.start_time)})
         config = config.model_copy(update={"observations": pinned})
-    assimilation.keep_checkpoints(out, config.output.checkpoint_seconds, resuming)
+    assimilation.keep_checkpoints(out, config.output.checkpoint_seconds, resuming, fixed_settings(config))
     save_config(config, out / "config.yaml")
     if config.output.tensorboard:
         assimilation.log_to([out / "tensorboard"])
     return assimilation.run_and_save(out, progress, config.output.figures)
 
 
-def stored_config(directory: Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    require((directory / "config.yaml").is_file(), f"{directory} has no config.yaml; give the directory of a run")
-    return load_config(directory / "config.yaml", overrides)
-
-
 def resume(directory: str | Path, overrides: Mapping[str, Any] | None = None, *, progress: bool = False) -> Result:
     """Go on from the checkpoint in a run's directory, to a later `end_time` or through appended readings."""
-    for key in overrides or {}:
-        require(key in _RESUMABLE_KEYS, f"{key} cannot change on resuming; only {', '.join(_RESUMABLE_KEYS)} can")
-    config = stored_config(Path(directory), overrides)
-    return _run_in(Path(directory), config, build_assimilation([config]), progress, resuming=True)
+    directory = Path(directory)
+    config = stored_config(directory, overrides)
+    finished_otherwise = any(
+        (directory / name).exists() for name in ("checkpoints", "correction.safetensors", "results.nc")
+    )
+    require(
+        (directory / CHECKPOINT_FILE).exists() or not finished_otherwise,
+        f"{directory} holds results but no checkpoint of a run; for a training or a sweep use that command's --resume",
+    )
+    return _run_in(directory, config, build_assimilation([config]), progress, resuming=True)

@@ -1,7 +1,9 @@
 """Goes on from a run's checkpoint without observations."""
 
 import math
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,28 +13,42 @@ from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.checkpoints import load_filter
-from mgenkf_torch.runs.directory import check_free, prepare
-from mgenkf_torch.runs.experiment import stored_config
+from mgenkf_torch.runs.directory import RESULT_FILES, check_free, prepare
+from mgenkf_torch.runs.inputs import fixed_settings, stored_config
 from mgenkf_torch.runs.result import Result
+
+_MOST_CYCLES = 10_000_000
 
 
 def forecast(
-    directory: str | Path, until: float | None = None, *, out: str | Path | None = None, overwrite: bool = False
+    directory: str | Path,
+    until: float | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    out: str | Path | None = None,
+    overwrite: bool = False,
 ) -> Result:
     """Run the ensemble and the fine model on to time `until` (default: a tenth further). The run is not changed."""
     directory = Path(directory)
     if out is not None:
-        require(Path(out).resolve() != directory.resolve(), "the forecast would replace its run; choose another --out")
+        require(
+            not (Path(out) / "config.yaml").exists(),
+            f"the forecast would replace the run in {out}; choose another --out",
+        )
         check_free(Path(out), overwrite)
-    config = stored_config(directory)
+    config = stored_config(directory, overrides)
     estimator, source = build([config])
-    load_filter(directory, estimator)
+    load_filter(directory, estimator, fixed_settings(config))
     if isinstance(estimator, MGEnKF):
         estimator.stop_learning()
     now = estimator.time
     interval = source.interval(config.start_time)
     until = now + max(1, round(0.1 * (now - config.start_time) / interval)) * interval if until is None else until
     require(math.isfinite(until) and until > now, f"the run has reached t = {now:g}; give a later --until")
+    require(
+        (until - now) / interval <= _MOST_CYCLES,
+        f"t = {until:g} is over {_MOST_CYCLES:,} intervals away; give an earlier --until",
+    )
     times = np.append(now + interval * np.arange(1, math.ceil((until - now) / interval - 1e-6)), until)
     silence = Observations(times, np.full((len(times), len(source.sensors)), np.nan), source.sensors, std=1)
     assimilation = Assimilation(estimator, silence, snapshots=config.output.snapshots, average_from=until)
@@ -40,6 +56,6 @@ def forecast(
     (result,) = assimilation.results()
     result = Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]))
     if out is not None:
-        prepare(Path(out), overwrite)
+        prepare(Path(out), overwrite, RESULT_FILES)
         result.save(out, figures=config.output.figures)
     return result

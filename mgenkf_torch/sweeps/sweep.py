@@ -16,14 +16,14 @@ from mgenkf_torch.io.text import read_text
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.events import EventFile
-from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.directory import RUN_FILES, prepare
 from mgenkf_torch.runs.experiment import build_assimilation
 from mgenkf_torch.runs.result import Result, load_summary, write_dataset
 from mgenkf_torch.sweeps.gather import csv_text, figures_of, label, sweep_dataset, sweep_table
 from mgenkf_torch.sweeps.plan import Run, batches, planned_runs
 from mgenkf_torch.sweeps.processes import joined_processes
 
-_OWN_FILES = ("sweep.yaml", "sweep.nc", "table.csv", "runs")
+_OWN_FILES = ("sweep.yaml", "sweep.nc", "table.csv", *(f"runs/{'[0-9]' * 5}/{name}" for name in RUN_FILES))
 
 
 def _folder(out: Path, run: Run) -> Path:
@@ -89,6 +89,16 @@ def _gather(out: Path, axes: Mapping[str, Sequence[Any]], runs: Sequence[Run]) -
     write_text(out / "table.csv", csv_text(*sweep_table(dataset)))
 
 
+def _check_one_can_run(runs: Sequence[Run]) -> None:
+    for run in runs:
+        try:
+            build_assimilation([run.config])
+            return
+        except InputError:
+            if run is runs[-1]:
+                raise
+
+
 def _stored_plan(out: Path) -> dict[str, Any]:
     path = out / "sweep.yaml"
     require(path.is_file(), f"{out} has no sweep.yaml; give the directory of a sweep")
@@ -110,6 +120,7 @@ def carry_out(
         chunks, refusal = batches(runs, processes.count, batch), None
         if processes.rank == 0 and not resuming:
             try:
+                _check_one_can_run(runs)
                 prepare(out, overwrite, _OWN_FILES)
                 write_text(out / "sweep.yaml", dump_yaml(plan))
             except InputError as error:

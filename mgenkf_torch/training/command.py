@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -26,11 +27,12 @@ from mgenkf_torch.io.corrections import save_correction
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.runs.assimilation import tuned_for
-from mgenkf_torch.runs.directory import check_free, prepare
+from mgenkf_torch.runs.directory import SHARED_FILES, prepare
+from mgenkf_torch.runs.inputs import check_output, with_own_correction
 from mgenkf_torch.training.data import FineRunData
 from mgenkf_torch.training.module import BLOWN_UP, CorrectionModule
 
-_OWN_FILES = ("config.yaml", "checkpoints", "tensorboard", "correction.safetensors", "card.md")
+_OWN_FILES = (*SHARED_FILES, "checkpoints/best.safetensors", "checkpoints/last.safetensors", "card.md")
 _KIND = "training checkpoint"
 _SCORE = "val/free_run_error"
 
@@ -68,8 +70,18 @@ def _leads() -> bool:
     return getattr(rank_zero_only, "rank", 0) == 0
 
 
+def _devices(config: Config) -> tuple[str, int | list[int]]:
+    device, count = checked_device(config.device, torch.float64), config.train.devices
+    if device.type != "cuda":
+        return device.type, count
+    indices = list(range(device.index or 0, (device.index or 0) + count))
+    require(indices[-1] < torch.cuda.device_count(), f"there is no GPU {indices[-1]} here; lower train.devices")
+    return "cuda", indices
+
+
 def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
     section = config.train
+    _devices(config)
     coarse, fine, interval, _ = models_and_interval(config)
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed}
     if section.file is not None:
@@ -106,9 +118,10 @@ def _fit(
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     folder = out.resolve() / "checkpoints"
     best = _Checkpoint(folder, "best", monitor=_SCORE, enable_version_counter=False)
+    accelerator, devices = _devices(config)
     trainer = Trainer(
-        accelerator=checked_device(config.device, data.states.dtype).type,
-        devices=config.train.devices,
+        accelerator=accelerator,
+        devices=devices,
         strategy="ddp" if config.train.devices > 1 else "auto",
         max_epochs=config.train.epochs,
         callbacks=[best, _Checkpoint(folder, "last", enable_version_counter=False)],
@@ -138,12 +151,17 @@ def _fit(
 def train(experiment: ConfigSource, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> str | None:
     """Returns the card, in the first process only. Under DDP each further process runs this too."""
     config, leads = load_config(experiment, overrides, training=True), _leads()
+    require(
+        config.correction.file is None or Path(config.correction.file) != out.resolve() / "correction.safetensors",
+        f"correction.file is in {out} and would be replaced; choose another --out",
+    )
     if leads:
-        check_free(out, overwrite)
+        check_output(experiment, out, overwrite)
     module, data = _module_and_data(config)
     if leads:
-        prepare(out, overwrite, _OWN_FILES)
-        save_config(config, out / "config.yaml")
+        stored = with_own_correction(config, out)
+        prepare(out, True, _OWN_FILES)
+        save_config(stored, out / "config.yaml")
     return _fit(config, module, data, out, None)
 
 
@@ -152,11 +170,15 @@ def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None
         require(
             key in ("train.epochs", "train.devices", "device"), f"{key} cannot change on resuming; start a new training"
         )
-    require((directory / "config.yaml").is_file(), f"{directory} holds no training to resume; check the path")
+    is_run = any((directory / name).exists() for name in ("checkpoint.safetensors", "results.nc"))
+    require(
+        (directory / "config.yaml").is_file() and not is_run, f"{directory} holds no training to resume; check the path"
+    )
     config, last = (
         load_config(directory / "config.yaml", overrides, training=True),
         directory / "checkpoints" / "last.safetensors",
     )
+    module, data = _module_and_data(config)
     if _leads():
         save_config(config, directory / "config.yaml")
-    return _fit(config, *_module_and_data(config), directory, last if last.exists() else None)
+    return _fit(config, module, data, directory, last if last.exists() else None)

@@ -135,6 +135,14 @@ class FineRunData(LightningDataModule):
         for name in ("fine_state", "time", *parameters):
             require(name in data.variables, f"{path} has no variable '{name}'; add it")
         states = data["fine_state"].transpose("run", "time", ..., missing_dims="ignore")
+        for axis, dimension in enumerate(states.dims[-grid.dimensions :]):
+            (start, stop), nodes = grid.domain[axis], states.sizes[dimension]
+            expected = np.linspace(start, stop, nodes, endpoint=not grid.periodic[axis])
+            require(
+                dimension not in data.coords
+                or np.allclose(data[dimension], expected, 0, 1e-2 * (stop - start) / nodes),
+                f"{path}: '{dimension}' is not evenly spaced from {start:g} to {stop:g}; interpolate it",
+            )
         return cls(data["time"], states, grid, parameters={name: data[name] for name in parameters}, **options)
 
     def _stretches(self, part: tuple[Tensor, slice], length: int | None) -> _Stretches:
