@@ -22,6 +22,7 @@ from mgenkf_torch.randomness import generator
 
 # A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
 TRACKING = 0.5
+_NEGLIGIBLE = 1e-3
 _PROBES = 24
 
 
@@ -128,7 +129,8 @@ class ReplayFitter(Fitter):
     def _reschedule(self, progress: Progress, outcome: Outcome, age: int) -> None:
         usual = min(self.usual_wait, max(int(age * self.wait_per_age), self.first_visit))
         # While the replay is still filling, an idle visit says little about the next.
-        idle = outcome.after >= (1 - self.worthwhile_gain) * outcome.before and age >= (self._intervals.maxlen or 0)
+        little = outcome.after < _NEGLIGIBLE or outcome.after >= (1 - self.worthwhile_gain) * outcome.before
+        idle = little and age >= (self._intervals.maxlen or 0)
         progress.wait = 3 * max(usual, progress.wait) if idle else usual
         progress.earliest_visit, progress.next_visit = age + usual, age + progress.wait
         progress.visits += 1
