@@ -3,6 +3,7 @@
 import argparse
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -40,6 +41,26 @@ def measure(seeds):
     }
 
 
+def on_a_longer_domain():
+    """With ten times the nodes, arithmetic rather than overhead sets the cost."""
+    longer = {"grid.domain": [0, 100], "end_time": 60, "outer.start": 10}
+    fine = mg.run("burgers", longer | METHODS[FINE][1]).summary["seconds"]
+    with tempfile.TemporaryDirectory() as folder:
+        # The net is local, so its weights hold on any length at the same spacing.
+        short, long = (coarse_model(length) for length in (10, 100))
+        net = mg.Neural(long, 1 / 16, base=mg.Legendre(long, 0))
+        net.load_state_dict(mg.load_correction(STORED_NET, short).state_dict())
+        mg.save_correction(net, path := Path(folder) / "net.safetensors")
+        for name, overrides in (("Legendre by iterated", {}), ("stored net", PLAIN | {"correction.file": path})):
+            seconds = mg.run("burgers", longer | overrides).summary["seconds"]
+            print(f"ten times the nodes, {name}: {fine / seconds:.1f} times cheaper", flush=True)
+
+
+def coarse_model(length):
+    scheme = mg.burgers(0.005, left=mg.Fixed(1.0), right=mg.Outlet())
+    return mg.StencilModel(scheme, mg.Grid((0, length), 8 * length), 0.025 / 8)
+
+
 def draw(figures):
     figure = Figure(figsize=(9, 4.6), layout="constrained", dpi=100)
     axes = figure.subplots()
@@ -72,4 +93,5 @@ if __name__ == "__main__":
         )
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     draw(figures).savefig(arguments.out)
+    on_a_longer_domain()
     subprocess.run([sys.executable, "-m", "mgenkf_torch", "bench", "burgers", "--device=cpu"], check=True)

@@ -23,13 +23,18 @@ def compile_seconds() -> float:
     return _compiling.duration if _compiling.done else 0.0
 
 
-def jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+def jit(function: Callable[..., Any], **extra: Any) -> Callable[..., Any]:
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, **extra}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         # Nowhere to keep the cache.
         return numba.njit(**options)(function)
+
+
+def jit_without_allocation(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For functions that make no arrays: it spares an atomic reference count on every slice and call."""
+    return jit(function, _nrt=False)
 
 
 def usable(*tensors: Tensor) -> bool:
@@ -41,7 +46,5 @@ def usable(*tensors: Tensor) -> bool:
 
 def matrices(tensor: Tensor) -> np.ndarray:
     """A contiguous view `(batch, row, column)`, so that each kernel is compiled for one layout."""
-    array = tensor.numpy()
-    if not array.flags.c_contiguous:
-        array = array.copy()
+    array = np.ascontiguousarray(tensor.numpy())
     return array[None] if array.ndim == 2 else array.reshape(-1, *array.shape[-2:])

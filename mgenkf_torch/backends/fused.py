@@ -28,6 +28,8 @@ def _forward_kernel(structure: Structure, lanes: int, tile: int) -> Callable[...
 def as_rows(array: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
     """`array` as a matrix whose rows are each shared by consecutive members of a `leading`-shaped ensemble."""
     own = array.shape[:-1]
+    if len(own) == 1 and own == leading:
+        return np.ascontiguousarray(array)
     if own and own != leading:
         own = (1,) * (len(leading) - len(own)) + own
         varying = max((axis + 1 for axis, length in enumerate(own) if length > 1), default=0)

@@ -29,7 +29,7 @@ class FusedNetwork:
         layout = np.array([net.kernel, offset, net.periodic[0], conservative], dtype=np.int64)
         dtype, lanes = self._weights.dtype, VECTOR_BYTES // psi.element_size()
         self._fixed = (positions.astype(dtype), free.astype(dtype), np.array(layers, dtype=np.int64), layout)
-        pitch, units = -(-len(free) // lanes) * lanes, max(max(layer[1:]) for layer in layers) + 3
+        pitch, units = -(-len(free) // lanes) * lanes, max(max(layer[1:]) for layer in layers) + 7
         self._scratch = (np.zeros(pitch + net.kernel, dtype), _aligned_zeros((len(layers) + 1, units, pitch), dtype))
 
     def __call__(self, state: Tensor, extras: Sequence[Value], fraction: float) -> Tensor:

@@ -6,14 +6,14 @@
 
 import numpy as np
 
-from mgenkf_torch.backends.simd import at_least, at_most, load, store
-from mgenkf_torch.compiled import jit
+from mgenkf_torch.backends.simd import at_least, at_most, load, magnitude, store
+from mgenkf_torch.compiled import jit, jit_without_allocation
 
 
 @jit
 def _activated(values):  # type: ignore[no-untyped-def]
     clipped = at_least(at_most(values, 2.0), -2.0)
-    return clipped - 0.25 * clipped * at_least(clipped, 0.0 - clipped)
+    return clipped * (1.0 - 0.25 * magnitude(clipped))
 
 
 @jit
@@ -21,7 +21,33 @@ def _source_node(node: int, nodes: int, periodic: int) -> int:
     return node % nodes if periodic else min(max(node, 0), nodes - 1)
 
 
-@jit
+@jit_without_allocation
+def _hidden_layer(
+    psi: np.ndarray, at: int, fan_in: int, fan_out: int, work: np.ndarray, source: int, nodes: int
+) -> None:
+    """Eight units at a time share each load and hide each other's latency. Spare rows take any excess."""
+    lanes, units, pitch = 64 // work.itemsize, work.shape[1], work.shape[2]
+    for unit in range(0, fan_out, 8):
+        width, first = fan_in + 1, at + unit * (fan_in + 1)
+        last = at + (fan_out - 1) * width
+        p, q = psi[first:], psi[min(first + width, last) :]
+        r, s = psi[min(first + 2 * width, last) :], psi[min(first + 3 * width, last) :]
+        t, u = psi[min(first + 4 * width, last) :], psi[min(first + 5 * width, last) :]
+        v, w = psi[min(first + 6 * width, last) :], psi[min(first + 7 * width, last) :]
+        for node in range(0, nodes, lanes):
+            x, bias = load(work, source + node), np.uintp(fan_in)
+            a, b, c, d = x * p[0] + p[bias], x * q[0] + q[bias], x * r[0] + r[bias], x * s[0] + s[bias]
+            e, f, g, h = x * t[0] + t[bias], x * u[0] + u[bias], x * v[0] + v[bias], x * w[0] + w[bias]
+            for index in range(1, fan_in):
+                x, k = load(work, source + index * pitch + node), np.uintp(index)
+                a, b, c, d = a + x * p[k], b + x * q[k], c + x * r[k], d + x * s[k]
+                e, f, g, h = e + x * t[k], f + x * u[k], g + x * v[k], h + x * w[k]
+            target = source + (units + unit) * pitch + node
+            for offset, values in enumerate((a, b, c, d, e, f, g, h)):
+                store(work, target + offset * pitch, _activated(values))
+
+
+@jit_without_allocation
 def _evaluate(
     state: np.ndarray,
     extras: np.ndarray,
@@ -53,36 +79,17 @@ def _evaluate(
     for layer in range(len(layers)):
         at, fan_in, fan_out = layers[layer, 0], layers[layer, 1], layers[layer, 2]
         source, hidden = layer * units * pitch, layer + 1 < len(layers)
-        # Four units share each load; past the last unit they repeat it into spare rows.
-        for unit in range(0, fan_out, 4):
-            w0 = at + unit * (fan_in + 1)
-            w1 = at + min(unit + 1, fan_out - 1) * (fan_in + 1)
-            w2 = at + min(unit + 2, fan_out - 1) * (fan_in + 1)
-            w3 = at + min(unit + 3, fan_out - 1) * (fan_in + 1)
-            for node in range(0, nodes, lanes):
-                x = load(work, source + node)
-                a, b = (
-                    x * psi[np.uintp(w0)] + psi[np.uintp(w0 + fan_in)],
-                    x * psi[np.uintp(w1)] + psi[np.uintp(w1 + fan_in)],
-                )
-                c, d = (
-                    x * psi[np.uintp(w2)] + psi[np.uintp(w2 + fan_in)],
-                    x * psi[np.uintp(w3)] + psi[np.uintp(w3 + fan_in)],
-                )
-                for k in range(1, fan_in):
-                    x = load(work, source + k * pitch + node)
-                    a, b = a + x * psi[np.uintp(w0 + k)], b + x * psi[np.uintp(w1 + k)]
-                    c, d = c + x * psi[np.uintp(w2 + k)], d + x * psi[np.uintp(w3 + k)]
-                if hidden:
-                    a, b, c, d = _activated(a), _activated(b), _activated(c), _activated(d)
-                target = source + (units + unit) * pitch + node
-                store(work, target, a)
-                store(work, target + pitch, b)
-                store(work, target + 2 * pitch, c)
-                store(work, target + 3 * pitch, d)
+        if hidden:
+            _hidden_layer(psi, at, fan_in, fan_out, work, source, nodes)
+            continue
+        for node in range(0, nodes, lanes):
+            total = load(work, source + node) * psi[at] + psi[at + fan_in]
+            for k in range(1, fan_in):
+                total = total + load(work, source + k * pitch + node) * psi[np.uintp(at + k)]
+            store(work, source + units * pitch + node, total)
 
 
-@jit
+@jit_without_allocation
 def forward(
     states: np.ndarray,
     extras: np.ndarray,

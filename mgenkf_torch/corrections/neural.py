@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -167,6 +167,9 @@ class Neural(Correction):
 
     def corrected(self, psi: Tensor) -> Model:
         model = self.base.corrected(psi[..., : self._base_size]) if self.base else self.model
+        return IncrementedModel(model, self.period, self._adder(psi))
+
+    def _adder(self, psi: Tensor) -> Callable[[Tensor, Parameters, float], Tensor]:
         grid, fused = self.model.grid, None
         if (
             isinstance(self.net, ConvNet)
@@ -185,10 +188,10 @@ class Neural(Correction):
                 return fused(state, extras, fraction)
             return torch.add(state, self._increment(weights(), state, parameters), alpha=fraction)
 
-        return IncrementedModel(model, self.period, add)
+        return add
 
     def increment(self, psi: Tensor, state: Tensor, parameters: Parameters) -> Tensor | None:
-        return self._increment(self.unflatten(psi), state, parameters)
+        return self._adder(psi)(state, parameters, 1.0) - state
 
     def _call_net(self, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
         own = {name: each.to(inputs) if each.is_floating_point() else each for name, each in self.net.named_buffers()}

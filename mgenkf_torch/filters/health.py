@@ -22,9 +22,9 @@ Repair = Callable[[Tensor], Tensor]
 
 @compiled.jit
 def _energy(values: np.ndarray) -> float:
-    total = 0.0
-    for value in values.reshape(-1):
-        total += value * value
+    flat, total = values.reshape(-1), 0.0
+    for index in range(flat.size):
+        total += flat[index] * flat[index]
     return total
 
 

@@ -21,12 +21,12 @@ def lagrange_weights(targets: np.ndarray | float, points: int) -> np.ndarray:
     return weights
 
 
-@compiled.jit
+@compiled.jit_without_allocation
 def _gather(fields: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(fields)):
         for output in range(len(indices)):
-            total = 0.0
-            for source in range(indices.shape[1]):
+            total = weights[output, 0] * fields[row, indices[output, 0]]
+            for source in range(1, indices.shape[1]):
                 total += weights[output, source] * fields[row, indices[output, source]]
             out[row, output] = total
 
