@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from mgenkf_torch.backends.simd import at_least, at_most, load, magnitude, store
+from mgenkf_torch.backends.simd import VECTOR_BYTES, at_least, at_most, load, magnitude, store
 from mgenkf_torch.compiled import jit, jit_without_allocation
 
 
@@ -26,7 +26,7 @@ def _hidden_layer(
     psi: np.ndarray, at: int, fan_in: int, fan_out: int, work: np.ndarray, source: int, nodes: int
 ) -> None:
     """Eight units at a time share each load and hide each other's latency. Spare rows take any excess."""
-    lanes, units, pitch = 64 // work.itemsize, work.shape[1], work.shape[2]
+    lanes, units, pitch = VECTOR_BYTES // work.itemsize, work.shape[1], work.shape[2]
     for unit in range(0, fan_out, 8):
         width, first = fan_in + 1, at + unit * (fan_in + 1)
         last = at + (fan_out - 1) * width
@@ -61,7 +61,7 @@ def _evaluate(
     """Fill `work` for one member; the net's output ends up in `work[-1, 0]`."""
     nodes, kernel, shifts = len(state), layout[0], layout[1]
     reach, scales = kernel // 2, shifts + 1 + len(positions) + len(extras)
-    lanes, units, pitch = 64 // work.itemsize, work.shape[1], work.shape[2]
+    lanes, units, pitch = VECTOR_BYTES // work.itemsize, work.shape[1], work.shape[2]
     shift, factor = psi[shifts], 1 / psi[scales]
     for node in range(nodes):
         line[np.uintp(reach + node)] = (state[node] - shift) * factor

@@ -187,10 +187,10 @@ class EnKF:
         fine_innovation = None if fine_predicted is None else reading.whiten(reading.values - fine_predicted)
         first_departures = departures = departures_from(reading, predicted, perturbations)
         if self._space.names:
+            for_parameters = departures
             if self._parameters_follow_fine and fine_innovation is not None:
-                departures = Departures(departures.anomalies, fine_innovation, perturbations)
-            self._theta = self._space.bounded(self._analysis.update(self._theta, departures)[0])
-            departures = first_departures
+                for_parameters = Departures(departures.anomalies, fine_innovation, perturbations)
+            self._theta = self._space.bounded(self._analysis.update(self._theta, for_parameters)[0])
             if self._reforecast:
                 forecast = self._forecast(reading)
                 departures = departures_from(reading, observe(forecast), perturbations)

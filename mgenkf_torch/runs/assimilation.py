@@ -22,7 +22,7 @@ from mgenkf_torch.report.divergence import divergence_warning
 from mgenkf_torch.report.history import History, Table
 from mgenkf_torch.report.summary import summarise
 from mgenkf_torch.runs.checkpoints import Checkpoints
-from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.directory import CORRECTION_FILE, prepare
 from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
 from mgenkf_torch.runs.result import Result
 
@@ -77,7 +77,7 @@ class Assimilation:
         )
         self._warned = False
         self.seconds = 0.0
-        self.logs: list[Any] = []
+        self._logs: list[Any] = []
         self._checkpoints: Checkpoints | None = None
 
     def keep_checkpoints(self, directory: Path, period: float, resume: bool, settings: dict[str, Any]) -> None:
@@ -92,7 +92,7 @@ class Assimilation:
         from mgenkf_torch.report.tensorboard import RunLog
 
         names, span = list(self.estimator.parameters), (self.start_time, self.end_time)
-        self.logs = [
+        self._logs = [
             RunLog(path, names, self.history.coefficients, span, self.estimator.cycles) for path in directories
         ]
 
@@ -101,6 +101,15 @@ class Assimilation:
         return self.end_time + 1e-9 * (self.end_time - self.start_time)
 
     def run(self, progress: bool = False) -> None:
+        """However it ends, the last cycles are logged and the logs closed."""
+        try:
+            self._cycle_to_the_end(progress)
+        finally:
+            self._publish()
+            for log in self._logs:
+                log.events.close()
+
+    def _cycle_to_the_end(self, progress: bool) -> None:
         estimator, like, checkpoints, last = self.estimator, self.estimator.ensemble, self._checkpoints, self._last_time
         began = time.perf_counter() - compile_seconds() - self.seconds
 
@@ -131,11 +140,6 @@ class Assimilation:
                 raise Interrupted(signals[0], message)
             report(1.0)
 
-    def close_logs(self) -> None:
-        self._publish()
-        for log in self.logs:
-            log.events.close()
-
     def _of_experiment(self, table: Table, index: int) -> Table:
         if not self.estimator.batch:
             return table
@@ -150,7 +154,7 @@ class Assimilation:
             if message:
                 self._warned = True
                 warnings.warn(message, stacklevel=2)
-        for index, log in enumerate(self.logs if new else ()):
+        for index, log in enumerate(self._logs if new else ()):
             log.rows({name: self._of_experiment(table, index) for name, table in new.items()})
             if log.pictures_due(self.estimator.time) and (snapshots := self.history.table("snapshot")):
                 log.pictures(self._of_experiment(snapshots, index), self._grids)
@@ -172,9 +176,7 @@ class Assimilation:
     def run_and_save(self, out: Path | None, progress: bool, figures: bool = True) -> Result:
         """Run a single experiment. If it blows up or is interrupted, what it had reached is saved first."""
         try:
-            with contextlib.ExitStack() as stack:
-                stack.callback(self.close_logs)
-                self.run(progress)
+            self.run(progress)
         except (DivergenceError, Interrupted) as error:
             self.estimator.health.failures.setdefault(0, str(error))
             if out is not None:
@@ -186,7 +188,7 @@ class Assimilation:
         if out is not None:
             result.save(out, figures=figures)
             if isinstance(self.estimator, MGEnKF) and self.estimator.correction is not None:
-                save_correction(self.estimator.learned_correction(), out / "correction.safetensors")
+                save_correction(self.estimator.learned_correction(), out / CORRECTION_FILE)
         return result
 
 

@@ -11,8 +11,8 @@ from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.history import History
+from mgenkf_torch.runs.directory import CHECKPOINT_FILE
 
-CHECKPOINT_FILE = "checkpoint.safetensors"
 _KIND = "run checkpoint"
 
 

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from mgenkf_torch.errors import InputError, require
 
+CHECKPOINT_FILE = "checkpoint.safetensors"
+CORRECTION_FILE = "correction.safetensors"
 _FIGURES = ("state", "diagnostics", "held_out", "parameters", "correction", "inner")
 RESULT_FILES = ("summary.json", "results.nc", *(f"figures/{name}.png" for name in _FIGURES))
-SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", "correction.safetensors")
-RUN_FILES = (*RESULT_FILES, *SHARED_FILES, "checkpoint.safetensors", *(f"forecast/{name}" for name in RESULT_FILES))
+SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", CORRECTION_FILE)
+RUN_FILES = (*RESULT_FILES, *SHARED_FILES, CHECKPOINT_FILE, *(f"forecast/{name}" for name in RESULT_FILES))
 
 
 def check_free(directory: Path, overwrite: bool) -> None:

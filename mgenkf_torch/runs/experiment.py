@@ -10,8 +10,7 @@ from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
 from mgenkf_torch.runs.assimilation import Assimilation
-from mgenkf_torch.runs.checkpoints import CHECKPOINT_FILE
-from mgenkf_torch.runs.directory import prepare
+from mgenkf_torch.runs.directory import CHECKPOINT_FILE, CORRECTION_FILE, prepare
 from mgenkf_torch.runs.inputs import check_output, fixed_settings, stored_config, with_own_correction
 from mgenkf_torch.runs.result import Result
 
@@ -72,9 +71,7 @@ def resume(directory: str | Path, overrides: Mapping[str, Any] | None = None, *,
     """Go on from the checkpoint in a run's directory, to a later `end_time` or through appended readings."""
     directory = Path(directory)
     config = stored_config(directory, overrides)
-    finished_otherwise = any(
-        (directory / name).exists() for name in ("checkpoints", "correction.safetensors", "results.nc")
-    )
+    finished_otherwise = any((directory / name).exists() for name in ("checkpoints", CORRECTION_FILE, "results.nc"))
     require(
         (directory / CHECKPOINT_FILE).exists() or not finished_otherwise,
         f"{directory} holds results but no checkpoint of a run; for a training or a sweep use that command's --resume",

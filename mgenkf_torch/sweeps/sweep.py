@@ -54,11 +54,8 @@ def _run_batch(out: Path, runs: Sequence[Run]) -> None:
         save_config(run.config, folder / "config.yaml")
     try:
         assimilation = build_assimilation([run.config for run in runs])
-        try:
-            assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
-            assimilation.run()
-        finally:
-            assimilation.close_logs()
+        assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
+        assimilation.run()
         results = assimilation.results()
     except OSError:
         raise

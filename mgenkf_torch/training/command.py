@@ -27,7 +27,7 @@ from mgenkf_torch.io.corrections import save_correction
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.runs.assimilation import tuned_for
-from mgenkf_torch.runs.directory import SHARED_FILES, prepare
+from mgenkf_torch.runs.directory import CHECKPOINT_FILE, CORRECTION_FILE, SHARED_FILES, prepare
 from mgenkf_torch.runs.inputs import check_output, with_own_correction
 from mgenkf_torch.training.data import FineRunData
 from mgenkf_torch.training.module import BLOWN_UP, CorrectionModule
@@ -143,16 +143,16 @@ def _fit(
     if error >= BLOWN_UP / config.train.devices:
         raise DivergenceError("no epoch gave a stable free run; train longer, or raise train.horizon")
     module.load_state_dict(load_state(folder / "best.safetensors", _KIND)["state_dict"])
-    save_correction(module.correction, out / "correction.safetensors")
+    save_correction(module.correction, out / CORRECTION_FILE)
     write_text(out / "card.md", card := _card(config, module, data, error))
-    return f"{card}\nUse it with --set correction.file={out / 'correction.safetensors'}"
+    return f"{card}\nUse it with --set correction.file={out / CORRECTION_FILE}"
 
 
 def train(experiment: ConfigSource, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> str | None:
     """Returns the card, in the first process only. Under DDP each further process runs this too."""
     config, leads = load_config(experiment, overrides, training=True), _leads()
     require(
-        config.correction.file is None or Path(config.correction.file) != out.resolve() / "correction.safetensors",
+        config.correction.file is None or Path(config.correction.file) != out.resolve() / CORRECTION_FILE,
         f"correction.file is in {out} and would be replaced; choose another --out",
     )
     if leads:
@@ -170,7 +170,7 @@ def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None
         require(
             key in ("train.epochs", "train.devices", "device"), f"{key} cannot change on resuming; start a new training"
         )
-    is_run = any((directory / name).exists() for name in ("checkpoint.safetensors", "results.nc"))
+    is_run = any((directory / name).exists() for name in (CHECKPOINT_FILE, "results.nc"))
     require(
         (directory / "config.yaml").is_file() and not is_run, f"{directory} holds no training to resume; check the path"
     )
