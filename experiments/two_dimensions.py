@@ -44,7 +44,7 @@ def summary(inner_loop, seed, end_time=20):
 
 if __name__ == "__main__":
     for inner_loop in (False, True):
-        for seed in (100, 101, 102):
+        for seed in (400, 401, 402):
             result = summary(inner_loop, seed)
             forcing, errors = result["parameters"]["forcing"]["mean"], result["rmse"]
             print(f"inner loop {inner_loop}: forcing {forcing:.3f}, RMS errors {errors}")
