@@ -8,7 +8,7 @@ import torch
 from study import main
 
 import mgenkf_torch as mg
-from mgenkf_torch.backends.implicit_model import ImplicitModel
+from mgenkf_torch.models.implicit import ImplicitModel
 from mgenkf_torch.numerics.multigrid import rms
 
 SCHEME = mg.burgers(0.005, left=mg.Inlet(1.0, [mg.Sinusoid("amplitude")]), right=mg.Outlet())
@@ -25,9 +25,9 @@ class Watched(ImplicitModel):
         self.forecast = super().advance(*arguments)
         return self.forecast
 
-    def close(self, state, parameters, updated):
+    def relax(self, state, parameters, updated):
         self.updated = state if updated else None
-        self.closed, self.figures = super().close(state, parameters, updated)
+        self.closed, self.figures = super().relax(state, parameters, updated)
         return self.closed, self.figures
 
     def unchanged_residual(self, field):
@@ -138,7 +138,7 @@ def cycles(first_seed):
             counts, began = [], time.perf_counter()
             for step in range(32):
                 field = model.advance_by(field, TRUTH, 12 + step * dt, dt)
-                counts.append(float(model.close(field, TRUTH, False)[1]["solver_cycles"]))
+                counts.append(float(model.relax(field, TRUTH, False)[1]["solver_cycles"]))
             print(
                 f"  {smoother:13}{grid.cells[0]:5} cells, CFL {dt / grid.dx:2.0f}, {levels} level(s): "
                 f"{math.fsum(counts) / 32:5.1f} cycles, {1e3 * (time.perf_counter() - began) / 32:4.0f} ms a step",

@@ -50,3 +50,7 @@ class PerDevice(Generic[Built]):
 
 def constant(values: np.ndarray) -> PerDevice[Tensor]:
     return PerDevice(lambda dtype, device: torch.tensor(values, dtype=dtype, device=device))
+
+
+def indices_on_device(indices: np.ndarray) -> PerDevice[Tensor]:
+    return PerDevice(lambda _, device: torch.tensor(indices, dtype=torch.int64, device=device))

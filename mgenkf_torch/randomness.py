@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.compiled import jit
 from mgenkf_torch.errors import require
+from mgenkf_torch.native import jit
 
 Seed = int | Sequence[int]
 

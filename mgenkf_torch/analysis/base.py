@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch import native
 from mgenkf_torch.analysis.fused import whitened_departures
 from mgenkf_torch.observations.source import Reading
 
@@ -24,7 +24,7 @@ class Departures:
 
 
 def departures_from(reading: Reading, predicted: Tensor, perturbations: Tensor | None) -> Departures:
-    if reading.correlation_root is None and compiled.usable(predicted, reading.values, reading.weights):
+    if reading.correlation_root is None and native.usable(predicted, reading.values, reading.weights):
         return Departures(*whitened_departures(predicted, reading.values, reading.weights), perturbations)
     mean = predicted.mean(-2, keepdim=True)
     return Departures(reading.whiten(predicted - mean), reading.whiten(reading.values - mean), perturbations)

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch import native
 from mgenkf_torch.analysis.gain import well_conditioned
 from mgenkf_torch.analysis.small_matrices import add_product, column_means, copy, shift_and_scale, substitute
-from mgenkf_torch.compiled import jit, matrices
+from mgenkf_torch.native import jit, matrices
 
 # Beyond this many multiply-adds BLAS is faster, dispatch included.
 _MOST_PRODUCTS = 1 << 21
@@ -18,7 +18,7 @@ Updated = tuple[Tensor, Tensor | None]
 def suits(ensemble: Tensor, anomalies: Tensor, *others: Tensor | None) -> bool:
     members, sensors = anomalies.shape[-2:]
     small = members * min(members, sensors) * (sensors + ensemble.shape[-1]) <= _MOST_PRODUCTS
-    return small and compiled.usable(ensemble, anomalies, *(each for each in others if each is not None))
+    return small and native.usable(ensemble, anomalies, *(each for each in others if each is not None))
 
 
 @jit
@@ -29,7 +29,7 @@ def _means(values: np.ndarray, means: np.ndarray) -> None:
 
 def member_mean(values: Tensor) -> Tensor:
     """`(..., member, entry)` to `(..., 1, entry)`."""
-    if not (values.numel() and compiled.usable(values)):
+    if not (values.numel() and native.usable(values)):
         return values.mean(-2, keepdim=True)
     given = matrices(values)
     means = np.empty((len(given), 1, given.shape[2]), given.dtype)

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch import native
 
 
-@compiled.jit
+@native.jit
 def _rotations(noise: np.ndarray, out: np.ndarray) -> None:
     """The same as below, by Gram-Schmidt."""
     members = noise.shape[1]
@@ -42,9 +42,9 @@ def mean_preserving_rotation(noise: Tensor) -> Tensor:
     """A uniformly random orthogonal matrix that fixes the vector of ones, from normal `(..., N, N)` noise."""
     members = noise.shape[-1]
     # Gram-Schmidt loses too much orthogonality in float32.
-    if members <= 64 and noise.dtype == torch.float64 and compiled.usable(noise):
+    if members <= 64 and noise.dtype == torch.float64 and native.usable(noise):
         out = noise.new_empty(noise.shape)
-        _rotations(compiled.matrices(noise), compiled.matrices(out))
+        _rotations(native.matrices(noise), native.matrices(out))
         return out
     columns, triangle = torch.linalg.qr(torch.cat([torch.ones_like(noise[..., :1, :]), noise[..., 1:, :]], -2).mT)
     basis = columns.mT * triangle.diagonal(0, -2, -1).sign().unsqueeze(-1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mgenkf_torch.backends.simd import VECTOR_BYTES, load_first, store_first
-from mgenkf_torch.compiled import jit
+from mgenkf_torch.native import jit
 
 
 @jit

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.bench import numpy_mgenkf
 from mgenkf_torch.bench.c_loop import Forecast, compiled_forecast
 from mgenkf_torch.bench.timing import Lines, Setting, fastest, timed
 from mgenkf_torch.equations.burgers import burgers
+from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Inlet, Outlet, Sinusoid
 from mgenkf_torch.numerics.grid import Grid
 

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from mgenkf_torch.backends.implicit_model import ImplicitModel
-from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.config import schema
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config
@@ -20,6 +18,8 @@ from mgenkf_torch.equations.kuramoto_sivashinsky import SpectralKS, kuramoto_siv
 from mgenkf_torch.equations.lorenz96 import Lorenz96
 from mgenkf_torch.errors import InputError, require, require_choice
 from mgenkf_torch.io.tables import read_field, read_series
+from mgenkf_torch.models.implicit import ImplicitModel
+from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Boundary, Fixed, Inlet, Outlet, Sinusoid
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, flat_field, split_interval

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.config import schema
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.models import data_file, initial_field, longest_step
@@ -13,6 +12,7 @@ from mgenkf_torch.config.schema import Config
 from mgenkf_torch.equations.advection import ExactAdvection
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables import read_observations
+from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model

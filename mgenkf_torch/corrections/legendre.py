@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import InputError, require, require_count
+from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model, Parameters
 from mgenkf_torch.numerics.scheme import Adjustable
 from mgenkf_torch.numerics.stencil import Term

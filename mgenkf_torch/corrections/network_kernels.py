@@ -7,7 +7,7 @@
 import numpy as np
 
 from mgenkf_torch.backends.simd import VECTOR_BYTES, at_least, at_most, load, magnitude, store
-from mgenkf_torch.compiled import jit, jit_without_allocation
+from mgenkf_torch.native import jit, jit_without_allocation
 
 
 @jit

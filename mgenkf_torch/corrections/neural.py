@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mgenkf_torch import compiled
-from mgenkf_torch.backends.stencil_model import StencilModel
+from mgenkf_torch import native
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.fused_network import FusedNetwork
 from mgenkf_torch.corrections.incremented import IncrementedModel
@@ -18,6 +17,7 @@ from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.network import ConvNet
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import InputError, require, require_count, require_positive
+from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.model import Model, Parameters, value_of
 
@@ -171,13 +171,7 @@ class Neural(Correction):
 
     def _adder(self, psi: Tensor) -> Callable[[Tensor, Parameters, float], Tensor]:
         grid, fused = self.model.grid, None
-        if (
-            isinstance(self.net, ConvNet)
-            and len(grid.shape) == 1
-            and psi.is_cpu
-            and self._may_fuse
-            and compiled.enabled
-        ):
+        if isinstance(self.net, ConvNet) and len(grid.shape) == 1 and psi.is_cpu and self._may_fuse and native.enabled:
             positions = self.positions[: int(self.position)]
             fused = FusedNetwork(self.net, psi, self._base_size, positions, self.free_nodes, self.conservative)
         weights = functools.cache(lambda: self.unflatten(psi))

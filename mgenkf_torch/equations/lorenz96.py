@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch import native
 from mgenkf_torch.errors import require, require_positive
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, Value, refuse_unused, split_interval, value_of
@@ -21,7 +21,7 @@ def _step(state: Tensor, forcing: Value, dt: float) -> Tensor:
     return total
 
 
-@compiled.jit
+@native.jit
 def _compiled_steps(states: np.ndarray, forcing: float, dt: float, steps: int) -> None:
     size = states.shape[1]
     ring, slope, start = np.empty(size + 3, states.dtype), np.empty(size, states.dtype), np.empty(size, states.dtype)
@@ -58,7 +58,7 @@ class Lorenz96(Model):
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         forcing, (steps, dt) = value_of(self._forcing, parameters), split_interval(stop - start, self.dt)
-        if not isinstance(forcing, Tensor) and compiled.usable(state):
+        if not isinstance(forcing, Tensor) and native.usable(state):
             result = state.numpy().copy()
             _compiled_steps(result.reshape(-1, result.shape[-1]), float(forcing), dt, steps)
             return torch.from_numpy(result)

@@ -11,7 +11,7 @@ from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.numerics.function_models import ExternalModel
+from mgenkf_torch.models.functions import ExternalModel
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import as_sensors
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch import native
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Seed, batch_shape, generator
@@ -20,7 +20,7 @@ _MOST_FAILED = 0.5
 Repair = Callable[[Tensor], Tensor]
 
 
-@compiled.jit
+@native.jit
 def _energy(values: np.ndarray) -> float:
     flat, total = values.reshape(-1), 0.0
     for index in range(flat.size):
@@ -40,8 +40,8 @@ class Health:
 
     def _looks_safe(self, which: str, forecast: Tensor) -> bool:
         """One sum of squares settles nearly every cycle. NaN fails the comparison."""
-        if compiled.usable(forecast):
-            return _energy(compiled.matrices(forecast)) < self._safe_energy[which]
+        if native.usable(forecast):
+            return _energy(native.matrices(forecast)) < self._safe_energy[which]
         return forecast.is_meta or float(forecast.detach().square().sum()) < self._safe_energy[which]
 
     def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading) -> Tensor:

@@ -71,7 +71,7 @@ class MGEnKF(DualEnKF):
             fine.check(*unflattened(fine.grid, self._fine, self._named(mean)))
         self._parameters_follow_fine = bias == "subtract"
         self._discrepancy = None if bias == "ignore" else Discrepancy()
-        self._closes = type(fine).close is not Model.close
+        self._closes = type(fine).relax is not Model.relax
         self._psi: Tensor | None = None
         self._fitter = None
         if correction is not None:
@@ -128,7 +128,7 @@ class MGEnKF(DualEnKF):
         self._fine = forecast if increment is None else forecast + self.transfer.prolong(increment)
         solver = None
         if self._closes and reading.time > self.time:
-            closed, solver = self.fine_model.close(
+            closed, solver = self.fine_model.relax(
                 *unflattened(self.fine_model.grid, self._fine, self._named(mean)), increment is not None
             )
             self._fine = closed.reshape(forecast.shape)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from mgenkf_torch.backends.stencil_model import StencilModel
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tensor_file import load_state, save_state
+from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.von_neumann import amplification
 

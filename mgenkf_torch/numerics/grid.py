@@ -1,15 +1,45 @@
 """Uniform grids in any number of dimensions."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
 from mgenkf_torch.errors import require, require_count
+from mgenkf_torch.numerics.interpolation import SparseMap, lattice_stencils
+from mgenkf_torch.numerics.space import Space, Variable, checked_domain, lattice_points
 
 
-class Grid:
+class UniformSpace(Space):
+    """Equal cells over a box."""
+
+    def __init__(self, domain: Any, cells: int | Sequence[int], periodic: bool | Sequence[bool]) -> None:
+        self.domain = checked_domain(domain)
+        for name, value in (("cells", cells), ("periodic", periodic)):
+            require(np.size(value) in (1, self.dimensions), f"{name} is {value}; give one, or one per axis")
+        for count in np.atleast_1d(cells):
+            require_count("cells", count, least=2)
+        self.cells = tuple(int(count) for count in np.broadcast_to(cells, self.dimensions))
+        self.periodic = tuple(bool(wraps) for wraps in np.broadcast_to(periodic, self.dimensions))
+        self.spacing = tuple((self.lengths / self.cells).tolist())
+
+    @property
+    def dx(self) -> float:
+        """The spacing along the first axis."""
+        return self.spacing[0]
+
+    def _edges(self, axis: int) -> np.ndarray:
+        count = self.cells[axis] + (not self.periodic[axis])
+        return self.domain[axis, 0] + self.spacing[axis] * np.arange(count)
+
+    def describe(self) -> dict[str, Any]:
+        return {"domain": self.domain.tolist(), "cells": list(self.cells), "periodic": list(self.periodic)}
+
+
+class Grid(UniformSpace):
     """Equal cells over `domain`: `(start, stop)`, or one such pair per axis.
 
     Values live on nodes. An axis has `cells + 1` nodes, both ends included; a periodic one has
@@ -25,61 +55,33 @@ class Grid:
         periodic: bool | Sequence[bool] = False,
         variables: int = 1,
     ) -> None:
-        self.domain = np.atleast_2d(np.array(domain, dtype=np.float64))
-        self.dimensions = len(self.domain)
-        self.lengths = self.domain[:, -1] - self.domain[:, 0]
-        require(
-            self.domain.shape[1:] == (2,) and np.isfinite(self.lengths).all() and (self.lengths > 0).all(),
-            f"domain is {domain}; give (start, stop) with start < stop, or one such pair per axis",
-        )
-        for name, value in (("cells", cells), ("periodic", periodic)):
-            require(np.size(value) in (1, self.dimensions), f"{name} is {value}; give one, or one per axis")
-        for count in np.atleast_1d(cells):
-            require_count("cells", count, least=2)
+        super().__init__(domain, cells, periodic)
         require_count("variables", variables)
-        self.cells = tuple(int(count) for count in np.broadcast_to(cells, self.dimensions))
-        self.periodic = tuple(bool(wraps) for wraps in np.broadcast_to(periodic, self.dimensions))
         self.variables = variables
         self.nodes = tuple(count + (not wraps) for count, wraps in zip(self.cells, self.periodic, strict=True))
         self.shape = self.nodes if variables == 1 else (variables, *self.nodes)
         self.size = math.prod(self.shape)
-        self.spacing = tuple((self.lengths / self.cells).tolist())
 
-    @property
-    def dx(self) -> float:
-        """The spacing along the first axis."""
-        return self.spacing[0]
+    @functools.cached_property
+    def layout(self) -> tuple[Variable, ...]:  # type: ignore[override]
+        return tuple(Variable(str(number), tuple(self.axes)) for number in range(self.variables))
 
     @property
     def axes(self) -> list[np.ndarray]:
         """Node positions along each axis."""
-        return [
-            start + step * np.arange(count)
-            for start, step, count in zip(self.domain[:, 0], self.spacing, self.nodes, strict=True)
-        ]
+        return [self._edges(axis) for axis in range(self.dimensions)]
 
     @property
     def points(self) -> np.ndarray:
         """Node positions, `(node, dimension)`, in the order of a flattened variable."""
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), -1).reshape(-1, self.dimensions)
+        return lattice_points(self.axes)
 
-    @property
-    def coordinates(self) -> np.ndarray:
-        """The position of each entry of a flattened field."""
-        return np.tile(self.points, (self.variables, 1))
+    def sampler(self, positions: np.ndarray, variables: np.ndarray) -> SparseMap:
+        indices, weights = lattice_stencils(self.axes, self.periodic, positions)
+        return SparseMap(indices + math.prod(self.nodes) * variables[:, None], weights, self.size)
 
-    @property
-    def entry_variables(self) -> np.ndarray:
-        """The variable of each entry of a flattened field."""
-        return np.repeat(np.arange(self.variables), math.prod(self.nodes))
+    def evaluated(self, source: Any, name: str) -> Any:
+        return source(*torch.meshgrid(*map(torch.from_numpy, self.axes), indexing="ij")) if callable(source) else source
 
     def describe(self) -> dict[str, Any]:
-        return {
-            "domain": self.domain.tolist(),
-            "cells": list(self.cells),
-            "periodic": list(self.periodic),
-            "variables": self.variables,
-        }
-
-    def __repr__(self) -> str:
-        return f"Grid({', '.join(f'{key}={value}' for key, value in self.describe().items())})"
+        return super().describe() | {"variables": self.variables}

@@ -1,13 +1,15 @@
-"""Values of a gridded field at arbitrary positions."""
+"""Values of a field on a lattice, at arbitrary positions or on another lattice."""
+
+import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
-from mgenkf_torch.devices import PerDevice, constant
+from mgenkf_torch import native
+from mgenkf_torch.devices import PerDevice, constant, indices_on_device
 from mgenkf_torch.errors import InputError
-from mgenkf_torch.numerics.grid import Grid
 
 
 def lagrange_weights(targets: np.ndarray | float, points: int) -> np.ndarray:
@@ -21,7 +23,7 @@ def lagrange_weights(targets: np.ndarray | float, points: int) -> np.ndarray:
     return weights
 
 
-@compiled.jit_without_allocation
+@native.jit_without_allocation
 def _gather(fields: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(fields)):
         for output in range(len(indices)):
@@ -37,14 +39,14 @@ class SparseMap:
     def __init__(self, indices: np.ndarray, weights: np.ndarray, inputs: int) -> None:
         self._inputs = inputs
         self._host = (indices.astype(np.uintp), weights)
-        self._indices = PerDevice(lambda _, device: torch.tensor(indices, device=device))
+        self._indices = indices_on_device(indices)
         self._weights = constant(weights)
 
     def __call__(self, field: Tensor) -> Tensor:
         shape = field.shape
         if shape[-1] != self._inputs:
             raise InputError(f"a field has {shape[-1]} values; give {self._inputs}, one per entry of its grid")
-        if not compiled.usable(field):
+        if not native.usable(field):
             return (field[..., self._indices.like(field)] * self._weights.like(field)).sum(-1)
         rows = np.ascontiguousarray(field.numpy()).reshape(-1, self._inputs)
         out = np.empty((len(rows), len(self._host[0])), rows.dtype)
@@ -52,23 +54,60 @@ class SparseMap:
         return torch.from_numpy(out if len(shape) == 2 else out.reshape(*shape[:-1], -1))
 
 
-def _along_axis(grid: Grid, axis: int, positions: np.ndarray, points: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes = grid.nodes[axis]
-    offsets = (positions - grid.domain[axis, 0]) / grid.spacing[axis]
+Stencils = tuple[np.ndarray, np.ndarray]
+"""Indices and weights, each `(output, source)`."""
+
+
+def axis_stencils(axis: np.ndarray, wraps: bool, positions: np.ndarray, points: int = 4) -> Stencils:
+    """Cubic by default: at 8 nodes per wavelength a straight line loses up to 8% of the amplitude."""
+    nodes = len(axis)
+    offsets = (positions - axis[0]) * ((nodes - 1) / (axis[-1] - axis[0]))
     offsets = np.where(np.abs(offsets - offsets.round()) < 1e-9, offsets.round(), offsets)
     points = 1 if (offsets == offsets.round()).all() else min(points, nodes)
     first = np.floor(offsets).astype(np.int64) - (points - 1) // 2
-    if not grid.periodic[axis]:
+    if not wraps:
         first = first.clip(0, nodes - points)
     return (first[:, None] + np.arange(points)) % nodes, lagrange_weights(offsets - first, points)
 
 
-def interpolation(grid: Grid, positions: np.ndarray, variables: np.ndarray, points: int = 4) -> SparseMap:
-    """Cubic by default: at 8 nodes per wavelength a straight line loses up to 8% of the amplitude."""
-    indices = variables.reshape(-1, 1).astype(np.int64)
-    weights = np.ones(indices.shape)
-    for axis in range(grid.dimensions):
-        nearby, nearby_weights = _along_axis(grid, axis, positions[:, axis], points)
-        indices = (indices[:, :, None] * grid.nodes[axis] + nearby[:, None]).reshape(len(positions), -1)
+def lattice_stencils(axes: Sequence[np.ndarray], periodic: Sequence[bool], positions: np.ndarray) -> Stencils:
+    """Into one flat variable on the lattice of `axes`."""
+    indices, weights = np.zeros((len(positions), 1), np.int64), np.ones((len(positions), 1))
+    for axis, wraps, along in zip(axes, periodic, positions.T, strict=True):
+        nearby, nearby_weights = axis_stencils(axis, wraps, along)
+        indices = (indices[:, :, None] * len(axis) + nearby[:, None]).reshape(len(positions), -1)
         weights = (weights[:, :, None] * nearby_weights[:, None]).reshape(len(positions), -1)
-    return SparseMap(indices, weights, grid.size)
+    return indices, weights
+
+
+class SeparableMap:
+    """A linear map between lattices that acts along one axis at a time, so its tables stay small."""
+
+    def __init__(self, shape: Sequence[int], stencils: Sequence[Stencils]) -> None:
+        self._shape = tuple(shape)
+        self._steps: list[tuple[int, SparseMap | PerDevice[Tensor]]] = []
+        largest = max(math.prod(shape), math.prod(len(indices) for indices, _ in stencils))
+        for axis, (count, (indices, weights)) in enumerate(zip(shape, stencils, strict=True), -len(shape)):
+            if indices.shape == (count, 1) and (indices[:, 0] == np.arange(count)).all() and (weights == 1).all():
+                continue
+            # A matrix product is the quickest, as long as the matrix is no larger than a few fields.
+            small = len(shape) > 1 and len(indices) * count <= 4 * largest
+            step = constant(_dense(indices, weights, count)) if small else SparseMap(indices, weights, count)
+            self._steps.append((axis, step))
+
+    def __call__(self, field: Tensor) -> Tensor:
+        values = field.unflatten(-1, self._shape)
+        for axis, step in self._steps:
+            if isinstance(step, SparseMap):
+                values = step(values.movedim(axis, -1)).movedim(-1, axis)
+            elif axis == -1:
+                values = values @ step.like(field).T
+            else:
+                values = (step.like(field) @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
+        return values.flatten(-len(self._shape))
+
+
+def _dense(indices: np.ndarray, weights: np.ndarray, inputs: int) -> np.ndarray:
+    matrix = np.zeros((len(indices), inputs))
+    np.add.at(matrix, (np.arange(len(indices))[:, None], indices), weights)
+    return matrix

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.space import Space
 
 Value = float | Tensor
 Parameters = Mapping[str, Value]
@@ -77,13 +77,21 @@ def split_interval(duration: float, dt: float) -> tuple[int, float]:
 class Model(ABC):
     """Anything that advances a state over an interval, given named per-member parameters."""
 
-    grid: Grid
+    grid: Space
     dt: float | None = None
     """The longest time step, if the model has one."""
 
     differentiable = True
     autonomous = False
     """Whether only the length of an interval matters, not when it starts."""
+    rewindable = True
+    """Whether it can be started again from an earlier time. A solver that keeps its own history cannot."""
+
+    def __init_subclass__(cls) -> None:
+        # `close` is the released name of `relax`; a subclass may define either.
+        for defined, other in (("relax", "close"), ("close", "relax")):
+            if defined in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[defined])
 
     @property
     def accepts_many_starts(self) -> bool:
@@ -102,9 +110,15 @@ class Model(ABC):
         start = 0.0 if self.autonomous else start
         return self.advance(state, parameters, start, start + duration)
 
-    def close(self, state: Tensor, parameters: Parameters, updated: bool) -> tuple[Tensor, dict[str, Tensor]]:
+    def relax(self, state: Tensor, parameters: Parameters, updated: bool) -> tuple[Tensor, dict[str, Tensor]]:
         """An implicit solver's iterations on the fine run after an interval, and their residuals."""
         return state, {}
+
+    close = relax
+
+    def prepared(self, state: Tensor, parameters: Parameters, time: float) -> Tensor:
+        """A first state made fit to start from, for example with its boundary values in place."""
+        return state
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Raise `InputError` if a run from this ensemble cannot work. By default all can."""
@@ -121,7 +135,7 @@ class Model(ABC):
         return self.advance(*unflattened(self.grid, state, parameters), start, stop).reshape(state.shape)
 
 
-def unflattened(grid: Grid, state: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
+def unflattened(grid: Space, state: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
     ones = (1,) * len(grid.shape)
     return state.unflatten(-1, grid.shape), {name: value.unflatten(-1, ones) for name, value in parameters.items()}
 
@@ -133,13 +147,14 @@ def named_columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:
     return {name: values[..., column : column + 1] for column, name in enumerate(names)}
 
 
-def flat_field(source: FieldSource | Callable[..., Tensor], grid: Grid, name: str = "initial") -> Tensor:
+def flat_field(source: FieldSource | Callable[..., Tensor], grid: Space, name: str = "initial") -> Tensor:
     """Evaluate a field on a grid, as `(*leading, grid.size)` float64 on the host."""
-    if callable(source):
-        try:
-            source = source(*torch.meshgrid(*map(torch.from_numpy, grid.axes), indexing="ij"))
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"{name} failed ({error}); it must take one tensor of all positions per axis") from error
+    try:
+        source = grid.evaluated(source, name)
+    except InputError:
+        raise
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} failed ({error}); it must take one tensor of all positions per axis") from error
     field = source.cpu().double().clone() if isinstance(source, Tensor) else torch.from_numpy(as_array(source))
     if field.ndim == 0:
         field = field.expand(grid.shape)

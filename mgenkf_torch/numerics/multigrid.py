@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mgenkf_torch.numerics.smoothers import Operator, Smoother
+from mgenkf_torch.numerics.relaxation import Operator, Smoother
 
 
 class Level(NamedTuple):

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.interpolation import interpolation
+from mgenkf_torch.numerics.space import Space
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -19,7 +18,7 @@ class Sensors:
     """Point sensors, on or between nodes.
 
     `positions` is `(sensor,)` or `(sensor, dimension)`. `variable` says which variable each one
-    reads, where a node has several. `transform` maps the point values `(..., sensor)` to what is
+    reads, by number or name, where there are several. `transform` maps the point values `(..., sensor)` to what is
     measured, and may be nonlinear. `operator(field, grid)` replaces the point values altogether,
     for a field `(..., *grid.shape)`; the positions then serve only for localisation, and a
     `count` of sensors may stand in for them.
@@ -32,7 +31,7 @@ class Sensors:
         count: int | None = None,
         variable: Any = 0,
         transform: Operator | None = None,
-        operator: Callable[[Tensor, Grid], Tensor] | None = None,
+        operator: Callable[[Tensor, Any], Tensor] | None = None,
     ) -> None:
         self._transform, self._operator = transform, operator
         self.located = positions is not None
@@ -48,8 +47,9 @@ class Sensors:
         )
         self.positions = positions.reshape(len(positions), -1)
         require(np.size(variable) in (1, len(positions)), "give one variable for all sensors, or one for each")
-        self.variables = np.broadcast_to(variable, len(positions)).astype(np.int64)
-        self._operators: dict[Grid, Operator] = {}
+        variables = np.broadcast_to(variable, len(positions))
+        self.variables = variables.astype(str if variables.dtype.kind in "UO" else np.int64)
+        self._operators: dict[Space, Operator] = {}
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -63,7 +63,7 @@ class Sensors:
             chosen._operator = lambda field, grid: self.on(grid)(field.flatten(-len(grid.shape)))[..., columns]
         return chosen
 
-    def on(self, grid: Grid) -> Operator:
+    def on(self, grid: Space) -> Operator:
         """Maps flat fields `(..., grid.size)` to readings `(..., sensor)`."""
         if grid not in self._operators:
             if self.located:
@@ -71,10 +71,11 @@ class Sensors:
             self._operators[grid] = self._built(grid)
         return self._operators[grid]
 
-    def _built(self, grid: Grid) -> Operator:
-        at_points = interpolation(
-            grid, self.positions if self.located else grid.points[:1], self.variables[: None if self.located else 1]
-        )
+    def _built(self, grid: Space) -> Operator:
+        numbers = grid.variable_numbers(self.variables)
+        if self.located and self._operator is None:
+            grid.check_sensors(self.positions, numbers)
+        at_points = grid.sampler(*((self.positions, numbers) if self.located else (grid.domain.T[:1], numbers[:1])))
         if self._operator is None and self._transform is None:
             return at_points
 
@@ -94,14 +95,10 @@ class Sensors:
 
         return observe
 
-    def _check(self, grid: Grid) -> None:
+    def _check(self, grid: Space) -> None:
         require(
             self.positions.shape[1] == grid.dimensions,
             f"sensors have {self.positions.shape[1]} coordinates; give {grid.dimensions} (for a file, set axes)",
-        )
-        require(
-            ((self.variables >= 0) & (self.variables < grid.variables)).all(),
-            f"a sensor reads a variable that the grid lacks; use 0 to {grid.variables - 1}",
         )
         slack = 1e-9 * grid.lengths
         outside = (self.positions < grid.domain[:, 0] - slack) | (self.positions > grid.domain[:, 1] + slack)

@@ -11,8 +11,8 @@ from torch import Tensor
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.numerics.interpolation import interpolation
 from mgenkf_torch.numerics.model import named_columns, unflattened
+from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.moments import moments
 from mgenkf_torch.report.scores import ensemble_scores, innovation_figures
@@ -76,11 +76,7 @@ class History:
         if isinstance(estimator, MGEnKF):
             grids["fine"] = estimator.fine_model.grid
         self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
-        self._truth_on = {
-            name: interpolation(truth_grid, grid.coordinates, grid.entry_variables)
-            for name, grid in grids.items()
-            if truth_grid
-        }
+        self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
         """Returns whether it is time to `flush`."""

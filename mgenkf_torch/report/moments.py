@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import compiled
+from mgenkf_torch import native
 
 
-@compiled.jit
+@native.jit
 def _moments(members: np.ndarray, out: np.ndarray) -> None:
     experiments, count, entries = members.shape
     for batch in range(experiments):
@@ -24,8 +24,8 @@ def _moments(members: np.ndarray, out: np.ndarray) -> None:
 
 def moments(members: Tensor) -> Tensor:
     """Mean and variance of `(..., member, entry)`, stacked as `(2, ..., entry)`."""
-    if members.numel() and compiled.usable(members):
-        given = compiled.matrices(members)
+    if members.numel() and native.usable(members):
+        given = native.matrices(members)
         out = np.zeros((2, len(given), given.shape[2]), given.dtype)
         _moments(given, out)
         return torch.from_numpy(out.reshape(2, *members.shape[:-2], -1))

@@ -10,11 +10,11 @@ from typing import Any
 
 import torch
 
-from mgenkf_torch.compiled import compile_seconds
 from mgenkf_torch.errors import DivergenceError, require, require_count
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.corrections import save_correction
+from mgenkf_torch.native import compile_seconds
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset

@@ -1,0 +1,63 @@
+"""Values at the cell centres of any mesh."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from mgenkf_torch.devices import as_array
+from mgenkf_torch.errors import require
+from mgenkf_torch.numerics.interpolation import SparseMap, Stencils
+from mgenkf_torch.numerics.space import Space, Variable, checked_domain
+
+
+class Mesh(Space):
+    """`variables` at the `centres`, `(cell, dimension)`. A field has shape `(cell,)` or `(variable, cell)`.
+
+    `volumes` weigh the cells when they are averaged to a coarser mesh. Sensors may lie anywhere in `domain`,
+    which defaults to the box around the centres.
+    """
+
+    def __init__(
+        self, centres: Any, variables: Sequence[str | Variable] = ("u",), *, volumes: Any = 1.0, domain: Any = None
+    ) -> None:
+        centres, volumes = as_array(centres), as_array(volumes)
+        self.centres = centres[:, None] if centres.ndim == 1 else centres
+        require(
+            self.centres.ndim == 2 and len(centres) > self.centres.shape[1] and np.isfinite(centres).all(),
+            f"centres have shape {centres.shape}; give finite positions, (cell, dimension)",
+        )
+        require(volumes.size in (1, len(centres)) and (volumes > 0).all(), "give one positive volume for each cell")
+        self.volumes = np.broadcast_to(volumes, len(centres))
+        self.domain = checked_domain(np.stack([centres.min(0), centres.max(0)], -1) if domain is None else domain)
+        require(self.dimensions == self.centres.shape[1], "give the domain one (start, stop) per axis of the centres")
+        self.periodic = (False,) * self.dimensions
+        named = (Variable(each) if isinstance(each, str) else each for each in variables)
+        self.layout = tuple(replace(each, places=self.centres) for each in named)
+        require(len(set(self.names)) == len(self.layout) > 0, "give at least one variable, and each its own name")
+        self.shape = (len(centres),) if len(self.layout) == 1 else (len(self.layout), len(centres))
+        self.size = len(centres) * len(self.layout)
+        self.tree = cKDTree(self.centres)
+
+    def stencils(self, positions: np.ndarray) -> Stencils:
+        """A plane fitted to the nearest cells, the nearer counting more: exact for linear fields."""
+        count = min(len(self.centres), 2 ** (self.dimensions + 1))
+        distances, nearby = self.tree.query(positions, count)
+        reach = distances[:, -1:]
+        offsets = (self.centres[nearby] - positions[:, None]) / reach[..., None]
+        roots = 1 / (distances / reach + 1e-6)
+        weights = roots**2 / (roots**2).sum(1, keepdims=True)
+        # Measured from the neighbours' own centre, a direction that they do not span gets no slope.
+        centre = weights[:, None] @ offsets
+        slopes = np.linalg.pinv((offsets - centre) * roots[..., None], rcond=1e-6) * roots[:, None]
+        return nearby, weights - (centre @ slopes)[:, 0]
+
+    def sampler(self, positions: np.ndarray, variables: np.ndarray) -> SparseMap:
+        indices, weights = self.stencils(positions)
+        return SparseMap(indices + len(self.centres) * variables[:, None], weights, self.size)
+
+    def describe(self) -> dict[str, Any]:
+        return {"cells": len(self.centres), "checksum": zlib.crc32(self.centres.tobytes()), "variables": self.names}
