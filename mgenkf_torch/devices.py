@@ -1,12 +1,13 @@
 """Where a run's tensors live, checked before it starts."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.arrays import as_array as as_array
 from mgenkf_torch.errors import InputError, require
 
 Built = TypeVar("Built")
@@ -22,14 +23,6 @@ def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.devi
     except (RuntimeError, AssertionError, TypeError, ImportError):
         hint = " (MPS also needs dtype=float32)" if str(device).startswith("mps") else ""
         raise InputError(f"device '{device}' is not available here; use device=cpu or auto{hint}") from None
-
-
-def as_array(values: Any) -> np.ndarray:
-    """A float64 copy on the host, so that the caller's data is never shared or changed."""
-    try:
-        return np.array(values.numpy(force=True) if isinstance(values, Tensor) else values, dtype=np.float64)
-    except (ValueError, TypeError):
-        raise InputError(f"{values!r:.60} is not an array of numbers; give numbers, in rows of equal length") from None
 
 
 class PerDevice(Generic[Built]):

@@ -56,6 +56,7 @@ class SpectralKS(Model):
     """Fourier collocation with fourth-order exponential time differencing (ETDRK4)."""
 
     autonomous = True
+    grid: Grid
     dt: float
 
     def __init__(self, grid: Grid, dt: float = 0.5) -> None:
@@ -67,7 +68,7 @@ class SpectralKS(Model):
         refuse_unused(parameters, [])
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        nodes, (steps, dt) = self.grid.size, split_interval(stop - start, self.dt)
+        nodes, (steps, dt) = self.grid.size, split_interval(stop - start, self.dt, start)
         whole, half, midway, first, middle, last = _etdrk4_weights(nodes, self.grid.dx, dt).like(state)
 
         def squared(spectrum: Tensor) -> Tensor:

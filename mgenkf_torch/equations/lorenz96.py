@@ -57,7 +57,7 @@ class Lorenz96(Model):
         refuse_unused(parameters, [self._forcing])
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        forcing, (steps, dt) = value_of(self._forcing, parameters), split_interval(stop - start, self.dt)
+        forcing, (steps, dt) = value_of(self._forcing, parameters), split_interval(stop - start, self.dt, start)
         if not isinstance(forcing, Tensor) and native.usable(state):
             result = state.numpy().copy()
             _compiled_steps(result.reshape(-1, result.shape[-1]), float(forcing), dt, steps)

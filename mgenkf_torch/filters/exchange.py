@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array, dimension_names
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.models.functions import ExternalModel
+from mgenkf_torch.numerics.model import in_grid_order
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import as_sensors
 
@@ -31,10 +32,12 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
     model = estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model
     if not isinstance(model, ExternalModel):
         raise InputError("exchange needs a filter built on ExternalModel(grid), as its model or its fine model")
+    time = float(as_array(time))
     require(
-        time > estimator.time, f"time {time:g} is not after the filter's {estimator.time:g}; advance the solver first"
+        time > estimator.time,
+        f"time {time:.15g} is not after the filter's {estimator.time:.15g}; advance the solver first",
     )
-    handed = torch.from_numpy(as_array(state)).to(current())
+    handed = torch.from_numpy(in_grid_order(state, model.grid)).to(current())
     require(
         handed.shape == current().shape, f"the state has shape {tuple(handed.shape)}; give {tuple(current().shape)}"
     )
@@ -46,8 +49,11 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
         estimator.step(reading)
     finally:
         model.handed = None
-    return (
-        current().to(state, copy=True)
-        if isinstance(state, Tensor)
-        else as_array(current()).astype(np.result_type(np.asarray(state), np.float32))
-    )
+    if isinstance(state, Tensor):
+        return current().to(state, copy=True)
+    analysed = as_array(current())
+    if dimension_names(state):
+        # The solver gets its entries back in the order in which it gave them.
+        places = in_grid_order(state.copy(data=np.arange(state.size).reshape(state.shape)), model.grid)
+        analysed = analysed.ravel()[places.argsort(axis=None)].reshape(state.shape)
+    return analysed.astype(np.result_type(np.asarray(state), np.float32))

@@ -199,7 +199,7 @@ class ImplicitModel(StencilModel):
                 f"give floats of shape (..., {self.grid.size}), one per node"
             )
         self._last = None
-        steps, dt = split_interval(duration, self.dt)
+        steps, dt = split_interval(duration, self.dt, start)
         if steps == 0:
             return state.clone()
         if not state.is_meta:

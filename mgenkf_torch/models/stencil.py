@@ -47,6 +47,7 @@ class StencilModel(Model):
     `compiled` (conv1d under `torch.compile`) or `auto`, which is `fused` on a CPU.
     """
 
+    grid: Grid
     dt: float
     accepts_many_starts = True
 
@@ -92,7 +93,7 @@ class StencilModel(Model):
                 f"the state is {state.dtype} of shape {tuple(state.shape)}; "
                 f"give floats of shape (..., {self.grid.size}), one per node"
             )
-        steps, dt = split_interval(duration, self.dt)
+        steps, dt = split_interval(duration, self.dt, start)
         if steps == 0:
             return state.clone()
         recording = torch.is_grad_enabled()

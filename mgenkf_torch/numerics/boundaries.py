@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array, constant
+from mgenkf_torch.arrays import as_array
+from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import InputError, require, require_count
+from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.interpolation import lagrange_weights
 from mgenkf_torch.numerics.model import Coefficient, Parameters, value_of
 
@@ -122,10 +124,10 @@ class Series(Prescribed):
 
     def check_span(self, start: float, stop: float) -> None:
         first, last = self.span
-        slack = 1e-9 * (last - first)
+        slack = 1e-9 * (last - first) + clock_rounding(first, last - first)
         if start < first - slack or stop > last + slack:
             raise InputError(
-                f"the boundary series covers t = {first:g} to {last:g}, not {start:g} to {stop:g}; "
+                f"the boundary series covers t = {first:.15g} to {last:.15g}, not {start:.15g} to {stop:.15g}; "
                 "keep the start and end times inside it, or extend the series"
             )
 

@@ -5,11 +5,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array, dimension_names
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.space import Space
 
 Value = float | Tensor
@@ -64,12 +66,16 @@ def refuse_unused(parameters: Parameters, used: Iterable[object]) -> None:
         raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
 
 
-def split_interval(duration: float, dt: float) -> tuple[int, float]:
-    """The fewest equal steps no longer than `dt`, and their length."""
+def split_interval(duration: float, dt: float, start: Any = 0.0) -> tuple[int, float]:
+    """The fewest equal steps no longer than `dt`, and their length.
+
+    Give the interval's `start` (or an array of starts), so that the rounding of a late clock adds no step.
+    """
     ratio = duration / dt
     if ratio < 0:
         raise InputError(f"cannot advance by {duration:g}; the stop time must not precede the start")
-    if abs(ratio - round(ratio)) < 1e-6:
+    excess = abs(ratio - round(ratio))
+    if excess < 1e-6 or excess * dt <= clock_rounding(start, duration):
         return round(ratio), dt
     return math.ceil(ratio), duration / math.ceil(ratio)
 
@@ -107,8 +113,12 @@ class Model(ABC):
         """
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        start = 0.0 if self.autonomous else start
-        return self.advance(state, parameters, start, start + duration)
+        if not self.autonomous:
+            return self.advance(state, parameters, start, start + duration)
+        # Counted from zero, the model could no longer tell the clock's rounding from a part of a step.
+        if self.dt and (split := split_interval(duration, self.dt, start)) != split_interval(duration, self.dt):
+            duration = math.prod(split)
+        return self.advance(state, parameters, 0.0, duration)
 
     def relax(self, state: Tensor, parameters: Parameters, updated: bool) -> tuple[Tensor, dict[str, Tensor]]:
         """An implicit solver's iterations on the fine run after an interval, and their residuals."""
@@ -147,15 +157,37 @@ def named_columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:
     return {name: values[..., column : column + 1] for column, name in enumerate(names)}
 
 
+def in_grid_order(values: Any, grid: Space) -> np.ndarray:
+    """`as_array`, with an xarray object's axes `variable`, `x`, `y` and `z` in the grid's order and direction."""
+    names = dimension_names(values)
+    if not names or tuple(map(len, grid.output_axes.values())) != grid.shape:
+        return as_array(values)
+    dims, spatial = list(grid.output_axes), sorted(set(names) & set("xyz"))
+    if len(spatial) == grid.dimensions and "x" in dims:
+        # A plane may be called (x, z).
+        dims[-len(spatial) :] = spatial
+    for name, own in zip(names, values.dims, strict=True):
+        if name in spatial and own in getattr(values, "coords", ()):
+            values = values.sortby(own)
+    return as_array(values, dims)
+
+
 def flat_field(source: FieldSource | Callable[..., Tensor], grid: Space, name: str = "initial") -> Tensor:
     """Evaluate a field on a grid, as `(*leading, grid.size)` float64 on the host."""
+
+    def given_copies(*positions: Tensor) -> Any:
+        return source(*(axis.clone() for axis in positions))
+
     try:
-        source = grid.evaluated(source, name)
+        values = grid.evaluated(given_copies if callable(source) else source, name)
     except InputError:
         raise
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} failed ({error}); it must take one tensor of all positions per axis") from error
-    field = source.cpu().double().clone() if isinstance(source, Tensor) else torch.from_numpy(as_array(source))
+    if isinstance(values, Tensor) and not values.is_complex():
+        field = values.cpu().double().clone()
+    else:
+        field = torch.from_numpy(in_grid_order(values, grid))
     if field.ndim == 0:
         field = field.expand(grid.shape)
     require(
@@ -163,5 +195,5 @@ def flat_field(source: FieldSource | Callable[..., Tensor], grid: Space, name: s
         f"{name} has shape {tuple(field.shape)} and the grid {grid.shape}; "
         "give a number, a function of position or an array of the grid's shape",
     )
-    require(field.isfinite().all(), f"{name} holds NaN or infinity; give finite values")
+    require(field.isfinite().all(), f"{name} holds NaN or infinity, or is masked; give finite values")
     return field.flatten(-len(grid.shape)).contiguous()

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
 
 
@@ -49,7 +49,7 @@ class Source(ABC):
 
     sensors: Sensors
     end_time: float
-    truth_grid: Grid | None = None
+    truth_grid: Space | None = None
     true_parameters: dict[str, Any]
     batch: tuple[int, ...] = ()
     correlation: np.ndarray | None = None
@@ -109,7 +109,7 @@ def correlation_root(correlation: np.ndarray | None, present: np.ndarray, like: 
 
 
 def _checked_std(std: Any, shape: tuple[int, ...]) -> np.ndarray:
-    std = as_array(std)
+    std = as_array(std, ("time", "sensor"))
     try:
         np.broadcast_to(std, shape)
     except ValueError:
