@@ -1,5 +1,6 @@
 """An inner loop that trains the correction through differentiable rollouts, as the assimilation goes."""
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mgenkf_torch.errors import require, require_count, require_non_negative
+from mgenkf_torch.errors import DivergenceError, require, require_count, require_non_negative
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
 from mgenkf_torch.inner.descent import Descent
 from mgenkf_torch.inner.fine_runs import Transition
@@ -34,7 +35,8 @@ class Gradient(InnerMethod):
 
     A net that has seen one value of the parameters responds wrongly to others, and that response
     is what the filter relies on. So each training also branches `probes` pairs of short fine runs
-    off the replay, a prior standard deviation to either side.
+    off the replay, a prior standard deviation to either side. A fine model that is not
+    `rewindable`, such as an `ExternalModel`, cannot make those runs, and is trained on without them.
     """
 
     start: float | None = None
@@ -80,7 +82,7 @@ class _GradientFitter(ReplayFitter):
 
     def _probes(self, replay: Replay, where: tuple[int, ...], random: np.random.Generator) -> list[Replay]:
         spread = self.problem.prior_std[where]
-        if not spread.any():
+        if not spread.any() or not self.problem.fine_runs.model.rewindable:
             return []
         time, fine = self._branch_points[0]
         first = int(np.searchsorted(replay.starts, time))
@@ -89,7 +91,9 @@ class _GradientFitter(ReplayFitter):
             step = spread * spread.new_tensor(random.choice([-1.0, 1.0], spread.shape))
             for sign in (-1, 1):
                 theta = self.problem.bounded(replay.parameters[-1] + sign * step)
-                runs.append(self.problem.fine_runs(fine[where], theta, replay.starts[first:], replay.stops[first:]))
+                # A probe that fails is only a lost sample, like one that blows up.
+                with contextlib.suppress(DivergenceError):
+                    runs.append(self.problem.fine_runs(fine[where], theta, replay.starts[first:], replay.stops[first:]))
         return [
             Replay.of(run, replay.variables, replay.parameter_names)
             for run in runs

@@ -1,89 +1,120 @@
 """Models made of the user's own function."""
 
+import functools
+import inspect
 import warnings
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array, as_tensor
 from mgenkf_torch.errors import InputError
-from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.models.members import Job, MemberModel
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters
+from mgenkf_torch.numerics.space import Space
 
 
-def _check_shape(found: Any, wanted: tuple[int, ...]) -> None:
-    if getattr(found, "shape", None) != wanted:
-        what = tuple(found.shape) if hasattr(found, "shape") else type(found).__name__
+def _called(
+    function: Callable[..., Any], state: Any, parameters: Parameters, start: float, stop: float
+) -> tuple[Any, set[str]]:
+    """The function's result, and the parameters that it did not read."""
+    watched, wanted = WatchedParameters(parameters), tuple(state.shape)
+    result = function(state, watched, start, stop)
+    if getattr(result, "shape", None) != wanted:
+        what = tuple(result.shape) if hasattr(result, "shape") else type(result).__name__
         raise InputError(f"the model function returned {what} for a state of shape {wanted}; return the new state")
+    return result, parameters.keys() - watched.read
+
+
+def _member_advanced(*arguments: Any) -> tuple[np.ndarray, set[str]]:
+    result, unread = _called(*arguments)
+    # Copied at once, as the function may reuse its buffer for the next member.
+    return as_array(result), unread
+
+
+def _takes_member(function: Callable[..., Any]) -> bool:
+    try:
+        signature = inspect.signature(function)
+        # Binding fails if `member` is only the name of one of the four usual arguments.
+        signature.bind(None, None, None, None, member=0)
+    except (TypeError, ValueError):
+        return False
+    return "member" in signature.parameters
 
 
 class _FunctionModel(Model):
-    _function: Callable[..., Any]
     _first_call = True
 
-    def _call(self, state: Any, parameters: Parameters, start: float, stop: float) -> Any:
-        watched = WatchedParameters(parameters)
-        result = self._function(state, watched, start, stop)
-        _check_shape(result, tuple(state.shape))
+    def _point_out(self, unread: set[str]) -> None:
         # Only a warning, as the function may read a parameter at later times.
-        for name in sorted(parameters.keys() - watched.read) if self._first_call else ():
+        for name in sorted(unread) if self._first_call else ():
             warnings.warn(f"the model function did not read parameter '{name}'; use it or remove it", stacklevel=2)
         self._first_call = False
-        return result
 
 
 class TorchModel(_FunctionModel):
     """`function(state, parameters, start, stop)` advances a whole ensemble `(..., member, *grid.shape)`.
 
-    Parameters broadcast against the state. Say `autonomous` if only `stop - start` matters: the
-    inner loops then run many windows in one call.
+    Parameters broadcast against the state. The function gets copies, and what it returns is copied.
+    Say `autonomous` if only `stop - start` matters: the inner loops then run many windows in one call.
     """
 
     def __init__(
-        self, function: Callable[[Tensor, Parameters, float, float], Tensor], grid: Grid, *, autonomous: bool = False
+        self, function: Callable[[Tensor, Parameters, float, float], Tensor], grid: Space, *, autonomous: bool = False
     ) -> None:
         self._function, self.grid, self.autonomous = function, grid, autonomous
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        # A copy, in case the function works in place.
-        return torch.as_tensor(self._call(state.clone(), parameters, start, stop)).to(state)
+        copies = {name: value.clone() if isinstance(value, Tensor) else value for name, value in parameters.items()}
+        result, unread = _called(self._function, state.clone(), copies, start, stop)
+        self._point_out(unread)
+        return as_tensor(result, state)
 
 
-class NumpyModel(_FunctionModel):
+class NumpyModel(_FunctionModel, MemberModel):
     """A black box without gradients: `function(state, parameters, start, stop)` advances one member.
 
-    The state is a float64 array of the grid's shape, and the parameters are floats.
+    The state is a float64 array of the grid's shape, and the parameters are floats. A function with a
+    further argument `member` also gets the member's number, which is the same in every cycle.
+
+    Members run through `executor`, any `concurrent.futures.Executor`. One that raises is redrawn, with a
+    warning. Say `rewindable=False` if the solver keeps a history of its own and can only go forward.
     """
 
-    differentiable = False
-
     def __init__(
-        self, function: Callable[[np.ndarray, dict[str, float], float, float], np.ndarray], grid: Grid
+        self,
+        function: Callable[..., np.ndarray],
+        grid: Space,
+        *,
+        executor: Executor | None = None,
+        rewindable: bool = True,
     ) -> None:
-        self._function, self.grid = function, grid
+        super().__init__(grid, executor=executor, rewindable=rewindable)
+        self._function, self._takes_member = function, _takes_member(function)
 
-    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        if torch.is_grad_enabled() and state.requires_grad:
-            raise InputError("a NumPy model gives no gradients; use inner.method=iterated")
-        members = as_array(state)
-        columns = {name: np.broadcast_to(as_array(value), members.shape) for name, value in parameters.items()}
-        for member in np.ndindex(members.shape[: -len(self.grid.shape)]):
-            own = {name: float(values[member].flat[0]) for name, values in columns.items()}
-            members[member] = self._call(members[member], own, start, stop)
-        return torch.from_numpy(members).to(state)
+    def job(self, member: int, state: np.ndarray, parameters: dict[str, float], start: float, stop: float) -> Job:
+        function = functools.partial(self._function, member=member) if self._takes_member else self._function
+        return functools.partial(_member_advanced, function, state, parameters, start, stop)
+
+    def state_from(self, result: tuple[np.ndarray, set[str]]) -> np.ndarray:
+        state, unread = result
+        self._point_out(unread)
+        return state
 
 
 class ExternalModel(Model):
     """Stands for a solver that owns its time loop and hands its states over through `exchange`."""
 
-    def __init__(self, grid: Grid) -> None:
+    rewindable = False
+
+    def __init__(self, grid: Space) -> None:
         self.grid = grid
         self.handed: tuple[float, Tensor] | None = None
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         if self.handed is None or self.handed[0] != stop:
-            raise InputError("an external model cannot be run from here; call exchange, and give Gradient probes=0")
+            raise InputError("an external model cannot be run from here; hand its states over with exchange")
         return self.handed[1].reshape(state.shape)

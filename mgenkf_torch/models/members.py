@@ -1,0 +1,137 @@
+"""Models that advance one member at a time: each has a number, runs anywhere, and may fail alone."""
+
+import math
+import pickle
+import warnings
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.arrays import as_array
+from mgenkf_torch.errors import DivergenceError, InputError, require
+from mgenkf_torch.numerics.clock import clock_rounding
+from mgenkf_torch.numerics.model import Model, Parameters
+from mgenkf_torch.numerics.space import Space
+
+Job = Callable[[], Any]
+
+
+class MemberModel(Model):
+    """A black box without gradients. A subclass says what one member's `job` is.
+
+    Jobs run through `executor`, which the caller shuts down, or else one after another. A member whose job
+    raises becomes NaN, with a warning, and the filter redraws it. If all do, that is a `DivergenceError`.
+
+    A member's number is its place in the call, counted on through the experiments of a batch. The fine run
+    is member 0 of its own model. Trial runs reuse the numbers, but only a `rewindable` model is given any.
+    """
+
+    differentiable = False
+
+    def __init__(self, grid: Space, *, executor: Executor | None = None, rewindable: bool = True) -> None:
+        require(
+            executor is None or (hasattr(executor, "submit") and not isinstance(executor, type)),
+            f"executor is {executor!r:.60}; give, for example, concurrent.futures.ThreadPoolExecutor(4)",
+        )
+        self.grid, self.executor, self.rewindable = grid, executor, rewindable
+        self._reached = -math.inf
+
+    @abstractmethod
+    def job(self, member: int, state: np.ndarray, parameters: dict[str, float], start: float, stop: float) -> Job:
+        """The work of advancing one member, whose `state` and `parameters` are its own to change.
+
+        To reach another process it must pickle, so it should not refer to the model.
+        """
+
+    def state_from(self, result: Any) -> np.ndarray:
+        """The new state from what a job returned. This runs in the caller's thread."""
+        return result
+
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        if torch.is_grad_enabled() and state.requires_grad:
+            raise InputError("a NumPy model gives no gradients; use inner.method=iterated")
+        shape, axes = self.grid.shape, len(self.grid.shape)
+        require(state.shape[-axes:] == shape, f"the state has shape {tuple(state.shape)}; make it end with {shape}")
+        self._move_clock(start, stop)
+        members = as_array(state).reshape(-1, *shape)
+        columns = {
+            name: np.broadcast_to(as_array(value), state.shape).flat[:: self.grid.size].tolist()
+            for name, value in parameters.items()
+        }
+        jobs = (
+            self.job(member, field.copy(), {name: column[member] for name, column in columns.items()}, start, stop)
+            for member, field in enumerate(members)
+        )
+        failures: dict[int, Exception] = {}
+        with self._started(jobs) as results:
+            for member, result in enumerate(results):
+                try:
+                    members[member] = self.state_from(result())
+                except (InputError, BrokenExecutor, Warning):
+                    raise
+                except Exception as error:
+                    members[member], failures[member] = np.nan, error
+        if failures:
+            self._report(failures, len(members), f"from t = {start:.12g} to {stop:.12g}")
+        return torch.from_numpy(members).reshape(state.shape).to(state)
+
+    def _move_clock(self, start: float, stop: float) -> None:
+        if not self.rewindable and start < self._reached - 1e-6 * (stop - start) - clock_rounding(start):
+            raise InputError(
+                f"the model is not rewindable, but is asked to go back from t = {self._reached:.12g} to {start:.12g}; "
+                "give each run and each twin a model of its own, and use no re-forecast or inner loop on it"
+            )
+        self._reached = stop
+
+    @contextmanager
+    def _started(self, jobs: Iterable[Job]) -> Iterator[Iterable[Job]]:
+        """For each job, a call that waits for its result. Leaving early cancels those that have not begun."""
+        if self.executor is None:
+            yield jobs
+            return
+        with ExitStack() as leaving:
+            try:
+                results = []
+                for job in jobs:
+                    future = self.executor.submit(_with_portable_errors, job)
+                    leaving.callback(lambda future=future: future.done() or future.cancel())  # type: ignore[misc]
+                    results.append(future.result)
+                yield results
+            except RuntimeError as error:
+                raise DivergenceError(
+                    f"the executor runs no more members ({_quoted(error)}); keep it open for the whole run, "
+                    "and check that its workers can import the function and are not killed"
+                ) from error
+
+    def _report(self, failures: dict[int, Exception], count: int, when: str) -> None:
+        first, error = next(iter(failures.items()))
+        if len(failures) == count:
+            who = "the model" if count == 1 else f"all {count} members"
+            fix = "correct the model, or bound the parameters"
+            if self.executor is not None and "pickle" in _quoted(error).lower():
+                fix = "for other processes, define the function at the top level of a module"
+            raise DivergenceError(f"{who} failed {when} ({_quoted(error)}); {fix}") from error
+        others = f", and so did {len(failures) - 1} more of {count}" if len(failures) > 1 else ""
+        warnings.warn(f"member {first} failed {when} ({_quoted(error)}){others}", stacklevel=3)
+
+
+def _quoted(error: Exception) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+
+
+def _with_portable_errors(job: Job) -> Any:
+    """An exception that cannot be rebuilt in the parent process would break a whole process pool."""
+    try:
+        return job()
+    except Exception as error:
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            raise RuntimeError(_quoted(error)) from error
+        raise
