@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require
+from mgenkf_torch.observations.components import split_name
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.observations.source import (
     Reading,
@@ -24,9 +25,10 @@ _NUMBERS_PER_COPY = 1 << 16
 
 
 class Observations(Source):
-    """`values[time, sensor]`, with NaN where a reading is missing, and their error: a `std` or a full `covariance`.
+    """`values[time, sensor]`, NaN or masked where one is missing, and their error: a `std` or a full `covariance`.
 
     `std` is one number, one per sensor or one per reading. `notes` say how a file was understood.
+    Times may be time deltas, which become seconds. xarray axes called `time` or `sensor` may come in any order.
     """
 
     def __init__(
@@ -41,7 +43,7 @@ class Observations(Source):
         notes: Sequence[str] = (),
     ) -> None:
         self.sensors = as_sensors(sensors)
-        times, values = as_array(times), as_array(values)
+        times, values = as_array(times), as_array(values, ("time", "sensor"))
         values = values[:, None] if values.ndim == 1 and len(self.sensors) == 1 else values
         require(
             times.ndim == 1 and values.shape == (len(times), len(self.sensors)),
@@ -52,6 +54,11 @@ class Observations(Source):
         order = slice(None) if (np.diff(times) > 0).all() else np.argsort(times, kind="stable")
         self.times, self.values = times[order], values[order]
         require((np.diff(self.times) > 0).all(), "an observation time is repeated; give each time once")
+        if std is not None:
+            std = as_array(std, ("time", "sensor"))
+            if std.shape == values.shape and np.isfinite(std).any():
+                # A missing reading needs no error, and a file masks both alike.
+                std[np.isnan(values) & np.isnan(std)] = np.nanmax(std)
         std, self.correlation = checked_errors(std, covariance, values.shape)
         self.std = np.broadcast_to(std[order] if std.shape[:-1] == times.shape else std, values.shape)
         self.names = [str(name) for name in (range(len(self.sensors)) if names is None else names)]
@@ -68,14 +75,17 @@ class Observations(Source):
         return chosen
 
     def holding_out(self, names: Sequence[str]) -> "Observations":
-        """A copy in which these sensors are kept from the filter, and score the run instead."""
+        """A copy in which these sensors are kept from the filter, and score the run instead.
+
+        `probe` stands for all of its components, such as `probe.u` and `probe.v`.
+        """
         require(self.held_out is None, "sensors are already held out; name them all at once")
-        for name in names:
-            require(
-                str(name) in self.names,
-                f"there is no sensor '{name}' to hold out; choose from {', '.join(self.names[:20])}",
-            )
-        held = np.isin(self.names, [str(name) for name in names])
+        own, whole = np.array(self.names), np.array([split_name(name)[0] for name in self.names])
+        held = np.zeros(len(own), dtype=bool)
+        for name in map(str, names):
+            found = own == name if name in own else whole == name
+            require(found.any(), f"there is no sensor '{name}' to hold out; choose from {', '.join(self.names[:20])}")
+            held |= found
         require(held.any() and not held.all(), "hold out at least one sensor, and leave at least one to assimilate")
         kept = self._only(np.flatnonzero(~held))
         kept.held_out = self._only(np.flatnonzero(held))
@@ -88,9 +98,16 @@ class Observations(Source):
         gaps = np.diff(self.times) if len(self.times) > 1 else np.abs(self.times - start_time)
         return float(np.median(gaps)) or 1.0
 
+    def _variable_codes(self) -> np.ndarray:
+        """A number for each sensor's variable that does not depend on the other sensors."""
+        variables = self.sensors.variables
+        if variables.dtype.kind != "U":
+            return variables
+        return np.array([zlib.crc32(name.encode()) % 65536 for name in variables.tolist()])
+
     def _in_standard_order(self) -> "Observations":
         """Sorted by place and without silent sensors, so that neither changes which noise a sensor draws."""
-        order = np.lexsort([np.nansum(self.values, 0), self.sensors.variables, *self.sensors.positions.T])
+        order = np.lexsort([np.nansum(self.values, 0), self._variable_codes(), *self.sensors.positions.T])
         heard = ~np.isnan(self.values).all(0)
         order = order[heard[order]] if heard.any() else order
         return self if np.array_equal(order, np.arange(len(self.sensors))) else self._only(order)
@@ -111,6 +128,6 @@ class Observations(Source):
 
     def fingerprint(self, until: float) -> int:
         rows, columns = np.nonzero(~np.isnan(self.values[: np.searchsorted(self.times, until, "right")]))
-        places = self.sensors.positions[columns].sum(1) + self.sensors.variables[columns]
+        places = self.sensors.positions[columns].sum(1) + self._variable_codes()[columns]
         readings = np.stack([self.std[rows, columns], self.values[rows, columns], places, self.times[rows]])
         return zlib.crc32(np.ascontiguousarray(readings[:, np.lexsort(readings)]).tobytes())

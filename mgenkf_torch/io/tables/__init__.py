@@ -1,7 +1,7 @@
 """Tables of readings: text, OpenFOAM probes, NetCDF, pandas, xarray and arrays.
 
-Each format becomes a `Table`, from which `readings` or `fields` takes what is asked for. Only `api`
-imports torch, and it is loaded on first use.
+Each format becomes a `Table`, from which `readings` or `fields` takes what is asked for. The readers
+import torch, and are loaded on first use.
 """
 
 import importlib

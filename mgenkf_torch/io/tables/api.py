@@ -13,6 +13,7 @@ from mgenkf_torch.io.tables.readings import Readings, placed, read_readings
 from mgenkf_torch.io.tables.sources import open_table
 from mgenkf_torch.numerics.boundaries import Series
 from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.observations.components import ComponentSensors, split_name
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import Operator, Sensors
 
@@ -30,6 +31,9 @@ def read_observations(
 
     `columns` maps the sensors to use to their positions; `None`, for it or for a position, takes the
     file's. `std` is a number, one per sensor, or a mapping by name; without it the file's errors are used.
+
+    A long table with columns such as `u` and `v` gives the sensors `NAME.u` and `NAME.v`. In `columns` and
+    `std`, `NAME` stands for all of them; in `std`, `u` stands for that component of every sensor.
     """
     require(
         columns is None or (isinstance(columns, Mapping) and columns),
@@ -37,7 +41,13 @@ def read_observations(
     )
     table = open_table(source, TableOptions.of(options))
     readings = read_readings(table, None if columns is None else list(columns))
-    sensors = Sensors(placed(table, readings, columns), variable=readings.variables, transform=transform)
+    positions = placed(table, readings, columns)
+    if readings.components:
+        sensors: Sensors = ComponentSensors(
+            positions, readings.components, variable=readings.variables, transform=transform
+        )
+    else:
+        sensors = Sensors(positions, variable=readings.variables, transform=transform)
     std = _std(table.label, readings, std, covariance)
     return Observations(
         readings.times,
@@ -66,14 +76,22 @@ def _std(label: str, readings: Readings, std: Any, covariance: Any) -> Any:
             f"the sensors of {label} have no clear order; give std by name ({shown(names)}), or order them in columns",
         )
         return std
-    by_sensor = {}
+    return _std_by_name(names, std)
+
+
+def _std_by_name(names: list[str], std: Mapping[Any, Any]) -> list[Any]:
+    """`probe.u` comes before `probe`, and that before `u`."""
+    spellings = [names, *zip(*map(split_name, names), strict=True)]
+    given: list[dict[int, Any]] = [{} for _ in spellings]
     for name, value in std.items():
-        found = matching(names, name)
+        rank = next((rank for rank, spelled in enumerate(spellings) if matching(spelled, name)), 0)
+        found = matching(spellings[rank], name)
         require(
-            len(found) == 1 and found[0] not in by_sensor,
+            len({spellings[rank][index] for index in found}) == 1 and found[0] not in given[rank],
             f"std names '{name}', which is repeated or not a sensor; choose from {shown(names)}",
         )
-        by_sensor[found[0]] = value
+        given[rank] |= dict.fromkeys(found, value)
+    by_sensor = given[2] | given[1] | given[0]
     lacking = [name for index, name in enumerate(names) if index not in by_sensor]
     require(not lacking, f"std has no entry for {shown(lacking)}; give one for each sensor")
     return [by_sensor[index] for index in range(len(names))]
@@ -83,6 +101,7 @@ def read_series(source: Any, column: str | float, **options: Any) -> Series:
     """One sensor's readings as a boundary value: a column, a probe, or a long table's sensor by name or position."""
     table = open_table(source, TableOptions.of(options), column)
     readings = read_readings(table, [column], with_errors=False)
+    require(len(readings.names) == 1, f"{table.label}: '{column}' has components; choose from {shown(readings.names)}")
     try:
         return Series(readings.times, readings.values[:, 0])
     except InputError as error:

@@ -43,8 +43,8 @@ class TableOptions:
     """One character; a space stands for any run of white space."""
     decimal: str | None = None
     position_columns: Sequence[str | int] | str | int | None = None
-    value_column: str | int | None = None
-    """Of a long table, or the variable of a NetCDF file."""
+    value_column: Sequence[str] | str | int | None = None
+    """Of a long table, or the variable of a NetCDF file. A list picks among a vector table's components."""
     error_column: str | int | bool | None = None
     """`False` leaves the file's errors unused."""
     sensor_column: str | int | None = None

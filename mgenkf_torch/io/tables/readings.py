@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ import pandas as pd
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.names import ERROR, SENSOR, VALUE, bare, matching, shown
 from mgenkf_torch.io.tables.numbers import number_or_none
+from mgenkf_torch.io.tables.options import listed
 from mgenkf_torch.io.tables.repeats import first_rows, merged
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.tables.times import read_times, time_columns
+from mgenkf_torch.io.tables.vectors import chosen_pairs, component_columns, component_of, error_columns, whole_sensors
+from mgenkf_torch.observations.components import VELOCITY
 
 MOST_CELLS = 100_000_000
 _USUAL_FILLS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 9999.0)
@@ -28,9 +31,13 @@ class Readings:
     positions: list[Any]
     """As the file gives them; `None` where it does not."""
     errors: np.ndarray | None
-    variables: list[int]
+    variables: list[int] | list[str]
     ordered: bool = True
     """Whether the sensors have an order that a user's list could follow."""
+    components: Sequence[str] = ()
+    """What the numbered variables are called, where the columns say so."""
+    requests: Sequence[int] = ()
+    """For each sensor, the wanted name that it came from, where one name can bring several."""
 
 
 def read_readings(table: Table, wanted: Sequence[Any] | None = None, *, with_errors: bool = True) -> Readings:
@@ -40,8 +47,12 @@ def read_readings(table: Table, wanted: Sequence[Any] | None = None, *, with_err
     long = _long_columns(table, time, wanted)
     if long is None:
         readings = _wide(table, times, time, wanted, with_errors)
+    elif isinstance(long[0], dict):
+        readings = _vectors(table, times, long[0], *long[1:], wanted, with_errors)
     else:
-        readings = _long(table, times, *long, wanted, with_errors)
+        error = table.role("error_column", ERROR) if with_errors else None
+        readings = _long(table, times, [long[0]], listed(error), *long[1:], wanted)
+        readings.components = listed(component_of(table.names[long[0]]))
     values = readings.values
     missing = int(np.isnan(values).sum())
     require(missing < values.size, f"{table.label} has no readings of {shown(readings.names)}; check the columns")
@@ -57,8 +68,8 @@ def read_readings(table: Table, wanted: Sequence[Any] | None = None, *, with_err
 
 def _long_columns(
     table: Table, time: list[int], wanted: Sequence[Any] | None
-) -> tuple[int, list[int], int | None] | None:
-    """The value, position and sensor columns, or `None` for a wide table."""
+) -> tuple[int | dict[str, int], list[int], int | None] | None:
+    """The value column (or one for each component), the position and sensor columns. `None` for a wide table."""
     options = table.options
     declared = table.unrolled or any(
         option is not None for option in (options.value_column, options.position_columns, options.sensor_column)
@@ -69,7 +80,9 @@ def _long_columns(
         if not (keys & {*SENSOR, "x", "position"} and set(map(bare, wanted)) & set(VALUE)):
             return None
     sensor = table.role("sensor_column", SENSOR)
-    value = table.role("value_column", VALUE) if table.value_column is None else table.value_column
+    several, value = isinstance(options.value_column, list | tuple), table.value_column
+    if several or value is None:
+        value = None if several else table.role("value_column", VALUE)
     positions = [index for index in table.position_columns() if index != value]
     if not positions and sensor is None:
         require(not declared, f"{table.label} has no positions or sensor names; set position_columns or sensor_column")
@@ -77,6 +90,8 @@ def _long_columns(
     if value is None:
         taken = {*time, *positions, sensor, table.role("error_column", ERROR)}
         others = [i for i, name in enumerate(table.names) if name and i not in taken and bare(name) not in ERROR]
+        if (several or len(others) > 1) and (components := component_columns(table, others)):
+            return components, positions, sensor
         require(
             len(others) == 1,
             f"{table.label}: which column holds the readings? Set value_column to one of {shown(table.names)}, "
@@ -186,12 +201,13 @@ def _chosen(table: Table, names: list[str], positions: np.ndarray, wanted: Seque
 def _long(
     table: Table,
     times: np.ndarray,
-    value: int,
+    values: list[int],
+    errors: list[int],
     columns: list[int],
     sensor: int | None,
     wanted: Sequence[Any] | None,
-    with_errors: bool,
 ) -> Readings:
+    """With several columns of `values`, each sensor has that many columns of readings side by side."""
     codes, names, positions = _sensors(table, columns, sensor)
     positions = table.on_axes(positions, columns) if columns else positions
     if wanted is not None:
@@ -200,29 +216,29 @@ def _long(
         order = list(range(len(names)))
     else:
         order = np.lexsort([np.array(names), *positions.T[::-1]]).tolist()
-    error = table.role("error_column", ERROR) if with_errors else None
-    data = [table.readings(value)]
-    data += [] if error is None else [_errors(table, error, data[0])]
+    data = [table.readings(value) for value in values]
+    data += [_errors(table, error, readings) for error, readings in zip(errors, data, strict=False)]
     place = np.full(len(names), -1)
     place[order] = np.arange(len(order))
     rows = slice(None) if wanted is None else np.flatnonzero(place[codes] >= 0)
     distinct, cells = _distinct(times[rows])
+    count = len(order) * len(values)
     require(
-        len(distinct) * len(order) <= MOST_CELLS,
-        f"{table.label} has {len(distinct):,} times and {len(order):,} sensors, and the limit is {MOST_CELLS:,} pairs; "
+        len(distinct) * count <= MOST_CELLS,
+        f"{table.label} has {len(distinct):,} times and {count:,} sensors, and the limit is {MOST_CELLS:,} pairs; "
         "round the times or positions so that readings share them, or use fewer",
     )
     cells *= len(order)
     cells += place[codes[rows]]
-    labels = [table.names[index] for index in (value, error) if index is not None]
+    labels = [table.names[index] for index in (*values, *errors)]
     cells, kept = merged(table, cells, np.array(data).T[rows], labels, "time and sensor", rows, ordered=False)
-    dense = np.full((len(data), len(distinct), len(order)), np.nan)
-    dense.reshape(len(data), -1)[:, cells] = kept.T
+    dense = np.full((2 if errors else 1, len(distinct), count), np.nan)
+    dense.reshape(len(dense), -1, len(values))[:, cells] = kept.reshape(len(kept), len(dense), -1).swapaxes(0, 1)
     roles: dict[str, Sequence[int | None]] = {
-        "readings": [value],
+        "readings": values,
         "positions": columns,
         "names": [sensor],
-        "errors": [error],
+        "errors": list(dict.fromkeys(errors)),
     }
     used = [
         f"{role} in {shown([table.names[index] for index in indices if index is not None])}"
@@ -235,9 +251,41 @@ def _long(
         dense[0],
         [names[index] for index in order],
         positions[order].tolist() if columns else [None] * len(order),
-        None if error is None else dense[1],
+        dense[1] if errors else None,
         [0] * len(order),
         ordered=wanted is not None or order == sorted(order),
+    )
+
+
+def _vectors(
+    table: Table,
+    times: np.ndarray,
+    components: dict[str, int],
+    columns: list[int],
+    sensor: int | None,
+    wanted: Sequence[Any] | None,
+    with_errors: bool,
+) -> Readings:
+    """Each component of each sensor as a sensor of its own."""
+    names, values = list(components), list(components.values())
+    errors = error_columns(table, values) if with_errors else []
+    whole = _long(table, times, values, errors, columns, sensor, None if wanted is None else whole_sensors(wanted))
+    heard = ~np.isnan(whole.values).all(0).reshape(-1, len(names))
+    require(heard.any(), f"{table.label} has no readings of {shown(names)}; check the columns")
+    pairs, requests = chosen_pairs(table, heard, names, wanted)
+    sensors, numbers = [pair // len(names) for pair in pairs], [pair % len(names) for pair in pairs]
+    # Numbers also suit a grid whose variables have no names.
+    numbered = tuple(names[: max(numbers) + 1]) == VELOCITY[: max(numbers) + 1]
+    return replace(
+        whole,
+        values=whole.values[:, pairs],
+        names=[f"{whole.names[index]}.{names[number]}" for index, number in zip(sensors, numbers, strict=True)],
+        positions=[whole.positions[index] for index in sensors],
+        errors=None if whole.errors is None else whole.errors[:, pairs],
+        variables=numbers if numbered else [names[number] for number in numbers],
+        ordered=whole.ordered and values == sorted(values),
+        components=names if numbered else (),
+        requests=requests,
     )
 
 
@@ -252,6 +300,7 @@ def _distinct(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def placed(table: Table, readings: Readings, columns: Mapping[Any, Any] | None) -> np.ndarray:
     """Positions `(sensor, dimension)`: those in `columns`, and the file's for the rest."""
     given = list(columns.values()) if columns else [None] * len(readings.names)
+    given = [given[request] for request in readings.requests] or given
     points = [own if point is None else point for point, own in zip(given, readings.positions, strict=True)]
     unplaced = [name for name, point in zip(readings.names, points, strict=True) if point is None]
     require(not unplaced, f"{table.label} gives no position for {shown(unplaced)}; map each name to one in columns")

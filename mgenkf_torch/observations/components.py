@@ -1,0 +1,37 @@
+"""Sensors that read one named component each, such as `probe3.u`."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.observations.sensors import Operator, Sensors
+
+VELOCITY = ("u", "v", "w")
+COMPONENTS = (*VELOCITY, "p", "force_x", "force_y", "force_z")
+
+
+def split_name(name: object) -> tuple[str, str]:
+    """The sensor and its component, which is empty if the name has none."""
+    sensor, _, component = str(name).rpartition(".")
+    return (sensor, component.lower()) if sensor and component.lower() in COMPONENTS else (str(name), "")
+
+
+class ComponentSensors(Sensors):
+    """Variable `i` is the one called `components[i]` in a space with such names, and number `i` in any other.
+
+    So a table whose one column is `p` gives a flow's pressure, and a plain grid's only variable.
+    """
+
+    def __init__(self, positions: Any, components: Sequence[str], **options: Any) -> None:
+        super().__init__(positions, **options)
+        self._components = np.array(components)
+
+    def on(self, grid: Space) -> Operator:
+        if grid not in self._operators and set(COMPONENTS) & set(grid.names):
+            named = copy.copy(self)
+            named.variables = self._components[self.variables]
+            self._operators[grid] = Sensors.on(named, grid)
+        return super().on(grid)
