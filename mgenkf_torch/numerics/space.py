@@ -77,6 +77,12 @@ class Space(ABC):
         """The nearest flat field or increment that meets the space's linear constraints."""
         return field
 
+    def perturbable(self) -> np.ndarray:
+        """The entries that noise may change."""
+        return np.concatenate(
+            [np.full(each.size, not each.derived) & (True if each.mask is None else each.mask) for each in self.layout]
+        )
+
     def check_sensors(self, positions: np.ndarray, variables: np.ndarray) -> None:
         """Raise `InputError` if a sensor inside the domain still cannot be read. By default all can."""
         return None

@@ -1,0 +1,52 @@
+"""Every number that steps a flow, as a table with a row for each member and time."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.flows.scheme import Structure
+from mgenkf_torch.flows.sides import Signal
+from mgenkf_torch.numerics.boundaries import Prescribed
+from mgenkf_torch.numerics.model import Parameters, value_of
+
+
+def signal_table(
+    signals: Sequence[Signal | Tensor], parameters: Parameters, start: Any, offsets: np.ndarray, state: Tensor
+) -> Tensor:
+    """`(row of the state, time, signal)` at `start + offsets`, with a single time if none depends on it."""
+    if not any(isinstance(signal, Prescribed) for signal in signals):
+        offsets = offsets[:1]
+    # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
+    dtype = torch.float32 if state.device.type == "mps" else torch.float64
+    times = torch.tensor(start + offsets, dtype=dtype, device=state.device)
+    table = state.new_zeros(*state.shape[:-1], len(offsets), len(signals))
+    for column, signal in enumerate(signals):
+        if isinstance(signal, Prescribed):
+            table[..., column] = signal.values(times, parameters)
+        elif isinstance(signal, Tensor) or signal != 0:
+            table[..., column] = value_of(signal, parameters)  # type: ignore[arg-type]
+    return table.reshape(-1, len(offsets), len(signals))
+
+
+class Columns:
+    """In order: zero, the sides' sliding velocities, the inflow's speeds, the forces' amplitudes, the rest."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        slides: Sequence[Signal],
+        speeds: Sequence[Signal],
+        amplitudes: Sequence[Signal],
+        coefficients: Mapping[str, Signal | Tensor],
+        fastest_friction: float,
+    ) -> None:
+        self.structure = structure
+        self.inflow = range(1 + len(slides), 1 + len(slides) + len(speeds))
+        self.forces = range(self.inflow.stop, self.inflow.stop + len(amplitudes))
+        self.named = {name: column for column, name in enumerate(structure.coefficients, self.forces.stop)}
+        own = [coefficients[name] for name in structure.coefficients]
+        self.signals = [0.0, *slides, *speeds, *amplitudes, *own, fastest_friction]
+        self.fastest_friction = len(self.signals) - 1

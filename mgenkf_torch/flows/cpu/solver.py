@@ -1,0 +1,237 @@
+"""Lays a grid out for the compiled kernels, and shares their work among threads."""
+
+import functools
+import math
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.backends.kernel_cache import load_kernel
+from mgenkf_torch.backends.simd import VECTOR_BYTES
+from mgenkf_torch.flows.columns import Columns
+from mgenkf_torch.flows.cpu.machine import COUNTER_PITCH
+from mgenkf_torch.flows.cpu.pressure import Poisson, Rim, Rows, Work
+from mgenkf_torch.flows.cpu.source import kernel_source
+from mgenkf_torch.flows.cpu.steps import Edges, Halo, Stencil, advance_members
+from mgenkf_torch.flows.cpu.transforms import planned_transform
+from mgenkf_torch.flows.faces import Faces
+from mgenkf_torch.flows.halo import HALO, Sides, ghosts
+from mgenkf_torch.flows.projection import Projection, laplacian_eigenvalues
+from mgenkf_torch.numerics.grid import UniformSpace
+from mgenkf_torch.numerics.space import lattice_points
+
+# Cell updates that repay starting a thread, and cells that repay the barriers of a stage.
+_WORK_PER_THREAD, _CELLS_PER_THREAD = 200_000, 16_000
+
+_compiled_kernel = functools.cache(load_kernel)
+
+
+def _aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
+    values = np.zeros(count + VECTOR_BYTES, dtype)
+    return values[-values.ctypes.data % VECTOR_BYTES // dtype.itemsize :][:count]
+
+
+def _row_indices(shape: Sequence[int], margin: int = 0) -> np.ndarray:
+    """The indices of each row's first cell."""
+    return lattice_points([*(np.arange(-margin, count + margin) for count in shape[:-1]), np.zeros(1, np.int64)])
+
+
+class _Layout:
+    """The tables of one grid in one dtype. Each padded row starts on a vector's boundary."""
+
+    def __init__(self, grid: UniformSpace, sides: Sides, faces: Faces, capacitance: Tensor, dtype: np.dtype) -> None:
+        self._grid, self._sides, self._faces, self.dtype = grid, sides, faces, dtype
+        self.lanes = lanes = VECTOR_BYTES // dtype.itemsize
+        *leading, length = grid.cells
+        shape = [*(count + 2 * HALO + 1 for count in leading), self._whole_vectors(length + 2 * HALO + 1)]
+        self.strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+        self._origin = lanes + HALO * int(self.strides[:-1].sum())
+        self.component_size = math.prod(shape) + 3 * lanes
+        self._pitch = self._whole_vectors(length) + lanes
+        self.pieces = self._pieces()
+        self.rows, self.poisson, self.edges = self._rows(), self._poisson(), self._edges()
+        low, high = (self._in_potential(*divmod(cells, length)) for cells in faces.cells_beside(faces.rim))
+        aspect = grid.spacing[-1] / np.array(grid.spacing)[faces.components(faces.rim)]
+        self.rim = Rim(self._placed(faces.rim), low, high, self._reals(capacitance.numpy() * aspect))
+        self.halo = functools.cache(self._halo)
+        self.idle_work: list[tuple[np.ndarray, ...]] = []
+
+    def _whole_vectors(self, count: int) -> int:
+        return -(-count // self.lanes) * self.lanes
+
+    def _reals(self, values: Any) -> np.ndarray:
+        return np.ascontiguousarray(values, self.dtype)
+
+    def places(self, component: Any, indices: np.ndarray) -> np.ndarray:
+        return self._origin + component * self.component_size + indices @ self.strides
+
+    def _placed(self, entries: np.ndarray) -> np.ndarray:
+        return self.places(self._faces.components(entries), self._faces.indices(entries)).astype(np.uintp)
+
+    def _in_potential(self, row: Any, column: Any = 0) -> Any:
+        return self.lanes + row * self._pitch + column
+
+    def _pieces(self) -> np.ndarray:
+        """For each row of the flat state: its first entry, its padded place and its length."""
+        shapes = [variable.shape for variable in self._grid.layout[: self._grid.dimensions]]
+        places = [self.places(component, _row_indices(shape)) for component, shape in enumerate(shapes)]
+        lengths = np.repeat([shape[-1] for shape in shapes], list(map(len, places)))
+        return np.stack([lengths.cumsum() - lengths, np.concatenate(places), lengths], 1)
+
+    def _rows(self) -> Rows:
+        grid, cells = self._grid, _row_indices(self._grid.cells)
+        ahead, behind = [], []
+        for axis, step in enumerate(np.eye(grid.dimensions, dtype=np.int64)[:-1]):
+            wraps = grid.periodic[axis]
+            ahead.append(self.places(axis, (cells + step) % grid.cells if wraps else cells + step))
+            previous = (cells - step) % grid.cells if wraps else (cells - step).clip(0)
+            behind.append(self._in_potential(np.ravel_multi_index(tuple(previous.T[:-1]), grid.cells[:-1])))
+        aspect = self._reals(grid.spacing[-1] / np.array(grid.spacing[:-1]))
+        own = (self.component_size, self.places(0, cells), np.array(ahead), self._pitch, np.array(behind), aspect)
+        return Rows(grid.cells[-1], grid.periodic[-1], *own)
+
+    def _poisson(self) -> Poisson:
+        grid, leading = self._grid, self._grid.cells[:-1]
+        transforms = [planned_transform(grid.cells[axis], grid.periodic[axis], self.dtype) for axis in (-1, 0, 1)]
+        numbers, columns = np.arange(math.prod(leading)).reshape(leading), np.arange(0, grid.cells[-1], self.lanes)
+        starts = [self._in_potential(numbers.take(0, axis).reshape(-1, 1), columns) for axis in range(len(leading))]
+        counts = np.array([each.size for each in starts])
+        strides = np.array([self._pitch * math.prod(leading[axis + 1 :]) for axis in range(len(leading))])
+        relative = np.array(grid.spacing) / grid.spacing[-1]
+        *across, along = map(laplacian_eigenvalues, grid.cells, relative, grid.periodic)
+        # Rows that only fill the last vector are divided away.
+        of_rows = np.full(self._whole_vectors(numbers.size), 1e15)
+        of_rows[: numbers.size] = functools.reduce(np.add.outer, across).ravel()
+        lines = np.array([np.resize(each, counts.max()) for each in starts])
+        return Poisson(tuple(transforms), lines, counts, strides, self._reals(of_rows), self._reals(along))
+
+    def _edges(self) -> Edges:
+        faces, modes = self._faces, self._faces.modes
+        return Edges(
+            self._placed(faces.closed),
+            self._placed(faces.inflow.entries),
+            faces.inflow.outward,
+            self._placed(np.concatenate([np.zeros(0, np.int64), *(mode.entries for mode in modes)])),
+            np.repeat(np.arange(len(modes)), [len(mode.entries) for mode in modes]),
+            np.concatenate([np.zeros(0), *(mode.weights for mode in modes)]),
+            self._placed(faces.outflow.entries),
+            self._placed(faces.outflow.inner),
+            faces.outflow.outward,
+            self._placed(faces.near),
+            faces.friction,
+        )
+
+    def _halo(self, reach: int) -> Halo:
+        parts = []
+        for component in range(self._grid.dimensions):
+            around = ghosts(self._grid, self._sides, component, reach)
+            parts.append((self.places(component, around.indices), self.places(component, around.sources), *around[2:]))
+        places, sources, sign, slide = map(np.concatenate, zip(*parts, strict=True))
+        return Halo(places.astype(np.uint32), sources.astype(np.uint32), self._reals(sign), slide.astype(np.uint16))
+
+    def stencil(self, profiles: Sequence[tuple[int, np.ndarray]] = ()) -> Stencil:
+        """Without kernels. `profiles` are the forces' that have one, each with its axis."""
+        grid, padded = self._grid, _aligned_zeros(len(profiles) * self.component_size, self.dtype)
+        for number, (axis, values) in enumerate(profiles):
+            shape = grid.layout[axis].shape
+            padded[(self.places(number, _row_indices(shape))[:, None] + np.arange(shape[-1])).ravel()] = values
+        sizes = np.array([grid.cells[-1], self.component_size, *self.strides[:2]])
+        eddy_rows = self.places(0, _row_indices(grid.cells, margin=1))
+        return Stencil(0, 0, eddy_rows, sizes, self._reals(1 / np.array(grid.spacing)), padded, 0, 0)
+
+    def team_memory(self) -> tuple[np.ndarray, ...]:
+        """Three velocities, the eddy viscosity, the potential and its gradient on the rim."""
+        if self.idle_work:
+            return self.idle_work.pop()
+        fields = _aligned_zeros(3 * self._grid.dimensions * self.component_size, self.dtype).reshape(3, -1)
+        counts = (self.component_size, self._in_potential(len(self.poisson.row_eigenvalues)), len(self.rim.faces))
+        return fields, *(_aligned_zeros(count, self.dtype) for count in counts)
+
+    def thread_memory(self) -> tuple[np.ndarray, np.ndarray]:
+        counts = (4 * max(self._grid.cells), 2 * self._whole_vectors(self._grid.cells[-1]))
+        line, columns = (_aligned_zeros(count * self.lanes, self.dtype) for count in counts)
+        return line, columns
+
+
+class CpuSolver:
+    """One per grid. Threads take members of their own; those left over join in on a large member."""
+
+    def __init__(self, grid: UniformSpace, sides: Sides, faces: Faces, projection: Projection) -> None:
+        self._cells = math.prod(grid.cells)
+        self.layout = functools.cache(lambda dtype: _Layout(grid, sides, faces, projection.capacitance, dtype))
+        self._no_stencil = functools.cache(lambda dtype: self.layout(dtype).stencil())
+
+    def projected(self, velocity: Tensor) -> Tensor:
+        states = velocity.reshape(-1, velocity.shape[-1]).numpy()
+        table = np.zeros((len(states), 1, 1), states.dtype)
+        return self.run(states, table, 0, 0.0, self._no_stencil(states.dtype), 1).reshape(velocity.shape)
+
+    def run(self, states: np.ndarray, table: np.ndarray, steps: int, dt: float, stencil: Stencil, reach: int) -> Tensor:
+        layout, states = self.layout(states.dtype), np.ascontiguousarray(states)
+        results, members = np.empty_like(states), len(states)
+        work = members * self._cells * max(1, 3 * steps)
+        threads = max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))
+        teams = max(1, min(threads, members))
+        size = max(1, min(threads // teams, self._cells // _CELLS_PER_THREAD))
+        tables = (layout.pieces, layout.edges, layout.halo(reach), stencil, layout.rows, layout.poisson, layout.rim)
+        memories, calls = [layout.team_memory() for _ in range(teams)], []
+        for team, (fields, eddy, *shared) in enumerate(memories):
+            own = slice(members * team // teams, members * (team + 1) // teams)
+            counters = np.zeros((size + 1) * COUNTER_PITCH, np.int64)
+            given = (states[own], results[own], table[own], steps, float(dt), fields, eddy, *tables)
+            calls += [(*given, Work(*shared, *layout.thread_memory()), (counters, rank, size)) for rank in range(size)]
+        _run_together(calls)
+        layout.idle_work += memories
+        return torch.from_numpy(results)
+
+
+def _run_together(calls: Sequence[tuple[Any, ...]]) -> None:
+    """The threads of a team wait for each other, so none may queue in a pool or start without the others."""
+    if len(calls) == 1:
+        advance_members(*calls[0])
+        return
+    advance_members(calls[0][0][:0], *calls[0][1:])
+    others = [threading.Thread(target=advance_members, args=call, daemon=True) for call in calls[1:]]
+    try:
+        for thread in others:
+            thread.start()
+    finally:
+        # Even after Ctrl-C, or a thread that could not start: the rest would spin for ever.
+        if all(thread.ident for thread in others):
+            advance_members(*calls[0])
+        else:
+            for call in calls:
+                call[-1][0][0] = 1 << 62
+    for thread in others:
+        thread.join()
+
+
+class CpuStepper:
+    """One per model. It takes the same arguments as the torch path."""
+
+    def __init__(self, solver: CpuSolver, axes: Sequence[int], profiles: Sequence[np.ndarray | None]) -> None:
+        shaped = [(axis, values) for axis, values in zip(axes, profiles, strict=True) if values is not None]
+        self._solver = solver
+        self._stencil = functools.cache(lambda dtype: solver.layout(dtype).stencil(shaped))
+
+    def advance(self, velocity: Tensor, table: Tensor, columns: Columns, steps: int, dt: float) -> Tensor:
+        states, structure = velocity.numpy(), columns.structure
+
+        def address(eddy: bool) -> int:
+            lanes = VECTOR_BYTES // states.itemsize
+            kernel: Any = _compiled_kernel(
+                kernel_source(structure, columns.forces.start, states.dtype.name, lanes, eddy)
+            )
+            return kernel.address
+
+        stencil = self._stencil(states.dtype)._replace(
+            stage=address(False),
+            eddy=address(True) if "smagorinsky" in columns.named else 0,
+            first_inflow_column=columns.inflow.start,
+            viscosity_column=columns.named["viscosity"],
+        )
+        return self._solver.run(states, table.contiguous().numpy(), steps, dt, stencil, structure.reach)

@@ -1,0 +1,178 @@
+"""The incompressible Navier-Stokes equations by second-order differences."""
+
+import copy
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch import native
+from mgenkf_torch.errors import InputError, require, require_choice, require_kind, require_positive
+from mgenkf_torch.flows import transfer  # noqa: F401
+from mgenkf_torch.flows.columns import Columns, signal_table
+from mgenkf_torch.flows.cpu.solver import CpuStepper
+from mgenkf_torch.flows.grid import StaggeredGrid
+from mgenkf_torch.flows.halo import slides
+from mgenkf_torch.flows.scheme import LARGEST_ADVECTION_NUMBER, LARGEST_DIFFUSION_NUMBER, Structure
+from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, at_points, require_signal
+from mgenkf_torch.flows.torch_path import Loads, TorchStepper
+from mgenkf_torch.numerics.boundaries import Prescribed
+from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
+
+
+class FlowModel(Model):
+    """What the flow models share: their coefficients, forces and checks."""
+
+    grid: StaggeredGrid
+    dt: float
+    accepts_many_starts = True
+
+    def __init__(
+        self, grid: StaggeredGrid, dt: float, coefficients: Mapping[str, Signal], forces: Sequence[BodyForce]
+    ) -> None:
+        require_kind("grid", grid, StaggeredGrid, "StaggeredGrid(domain, cells)")
+        require_positive("dt", dt)
+        for name, value in coefficients.items():
+            require_signal(name, value)
+        self.grid, self.dt, self.forces = grid, dt, list(forces)
+        self.coefficients = {name: value for name, value in coefficients.items() if value != 0 or name == "viscosity"}
+        self._profiles: list[np.ndarray | None] = []
+        for force in forces:
+            require_kind("a force", force, BodyForce, "BodyForce(1.0, along='x')")
+            require_choice("a force's axis", force.along, AXES[: grid.dimensions])
+            points = grid.layout[AXES.index(force.along)].points
+            self._profiles.append(force.profile and at_points(force.profile, points, "a force's profile"))
+        self._slides, self._speeds = list(slides(grid.sides).values()), [mode.speed for mode in grid.faces.modes]
+        self._amplitudes = [force.amplitude for force in forces]
+        self._signals = [*self.coefficients.values(), *self._slides, *self._speeds, *self._amplitudes]
+
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        self.check_span(start, stop)
+        return self.advance_by(state, parameters, start, stop - start)
+
+    def _steps(self, state: Tensor, duration: float) -> tuple[int, float]:
+        if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
+            raise InputError(
+                f"the state is {state.dtype} of shape {tuple(state.shape)}; give floats of shape "
+                f"(..., {self.grid.size}), such as grid.state(function) makes"
+            )
+        return split_interval(duration, self.dt)
+
+    def check_span(self, start: float, stop: float) -> None:
+        for signal in self._signals:
+            if isinstance(signal, Prescribed):
+                signal.check_span(start, stop)
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        watched = WatchedParameters(parameters)
+        table = signal_table(self._signals, watched, 0.0, np.zeros(1), state.detach())[:, 0].detach()
+        refuse_unused(parameters, watched.read)
+        for name, signal, lowest in zip(self.coefficients, self._signals, table.amin(0).tolist(), strict=False):
+            require(
+                lowest >= 0 or name == "drag" or isinstance(signal, Prescribed),
+                f"the {name} reaches {lowest:.3g}; make it positive, and give its parameter a lower bound",
+            )
+        self._check_step(state.detach(), float(table[:, 0].max()))
+
+    def _check_step(self, state: Tensor, viscosity: float) -> None:
+        raise NotImplementedError
+
+    def _crossing_rate(self, state: Tensor) -> float:
+        """The most cells per unit time that the flow crosses along any one axis."""
+        speeds = zip(self.grid.split(state), self.grid.spacing, strict=False)
+        return max(float(speed.abs().max()) / spacing for speed, spacing in speeds)
+
+    def _require_step_below(self, longest: float, cause: str) -> None:
+        require(
+            self.dt <= longest,
+            f"the time step {self.dt:.3g} is unstable on the grid of {list(self.grid.cells)} cells {cause}; "
+            f"use {0.7 * longest:.2g} or less (lower grid.cfl or grid.dt)",
+        )
+
+
+class NavierStokes(FlowModel):
+    """Advances a flow on a `StaggeredGrid` by third-order Runge-Kutta steps of at most `dt`.
+
+    `viscosity` is kinematic, `drag` is a linear one, and `smagorinsky` is that model's constant. Each may be a
+    number or a parameter's name. `backend` is `torch` (any device, gradients), `fused` (CPU, threaded) or
+    `auto`, which is `fused` on a CPU wherever no gradient is needed.
+    """
+
+    def __init__(
+        self,
+        grid: StaggeredGrid,
+        dt: float,
+        *,
+        viscosity: Signal,
+        drag: Signal = 0.0,
+        smagorinsky: Signal = 0.0,
+        forces: Sequence[BodyForce] = (),
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky}, forces)
+        require_choice("backend", backend, ("auto", "torch", "fused"))
+        self.backend = backend
+        self._columns = self._columns_with({})
+        profiles = self._profiles
+        # Shared with corrected copies, and built only for the path that runs.
+        self._torch = stepper = functools.cache(lambda: TorchStepper(grid, profiles))
+        self._loads = functools.cache(lambda: Loads(grid, stepper()))
+        self._cpu = functools.cache(
+            lambda: CpuStepper(grid.cpu_solver, [AXES.index(f.along) for f in forces], profiles)
+        )
+
+    def _columns_with(self, terms: Mapping[str, Tensor]) -> Columns:
+        coefficients = {**self.coefficients, **terms}
+        forces = tuple((AXES.index(force.along), force.profile is not None) for force in self.forces)
+        structure = Structure(self.grid.dimensions, tuple(coefficients), forces)
+        # An explicit step cannot take more than all of a face's velocity.
+        return Columns(structure, self._slides, self._speeds, self._amplitudes, coefficients, 1 / self.dt)
+
+    def with_terms(self, terms: Mapping[str, Tensor]) -> "NavierStokes":
+        """This model with all of the scheme's adjustable terms, each a tensor that broadcasts like a parameter."""
+        adjusted = copy.copy(self)
+        adjusted._columns = self._columns_with(terms)
+        return adjusted
+
+    def _table(self, state: Tensor, parameters: Parameters, start: Any, offsets: np.ndarray) -> Tensor:
+        table = signal_table(self._columns.signals, parameters, start, offsets, state)
+        if "smagorinsky" in self.coefficients:
+            table[..., self._columns.named["smagorinsky"]] *= math.prod(self.grid.spacing) ** (1 / self.grid.dimensions)
+        return table
+
+    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
+        steps, dt = self._steps(state, duration)
+        if steps == 0:
+            return state.clone()
+        table = self._table(state, parameters, start, np.arange(2 * steps + 1) * (dt / 2))
+        velocity = state.reshape(-1, self.grid.size)[:, : self.grid.evolved]
+        velocity = velocity if torch.is_grad_enabled() else velocity.detach()
+        fused = self.backend != "torch" and native.usable(velocity, table)
+        require(fused or self.backend != "fused", "the fused path runs on a CPU, without gradients; use backend=auto")
+        velocity = (self._cpu() if fused else self._torch()).advance(velocity, table, self._columns, steps, dt)
+        return self._with_loads(velocity, state, parameters, start + duration)
+
+    def _with_loads(self, velocity: Tensor, state: Tensor, parameters: Parameters, time: Any) -> Tensor:
+        if self.grid.evolved == self.grid.size:
+            return velocity.reshape(state.shape)
+        table = self._table(state, parameters, time, np.array([0, -self.dt / 2]))
+        loads = self._loads()(velocity, table[:, 0], (table[:, 0] - table[:, -1]) / (self.dt / 2), self._columns)
+        return torch.cat([velocity, loads], 1).reshape(state.shape)
+
+    def prepared(self, state: Tensor, parameters: Parameters, time: float) -> Tensor:
+        flat = state.reshape(-1, self.grid.size)
+        if self._speeds:
+            flat = self._torch().with_inflow(
+                flat, self._table(state, parameters, time, np.zeros(1))[:, 0], self._columns
+            )
+        return self._with_loads(self.grid.admissible(flat)[:, : self.grid.evolved], state, parameters, time)
+
+    def _check_step(self, state: Tensor, viscosity: float) -> None:
+        diffusion = 4 * viscosity * sum(step**-2 for step in self.grid.spacing)
+        self._require_step_below(LARGEST_DIFFUSION_NUMBER / (diffusion or 1e-300), f"at viscosity {viscosity:.3g}")
+        rate = self._crossing_rate(state)
+        self._require_step_below(LARGEST_ADVECTION_NUMBER / (rate or 1e-300), "at the first state's speed")
