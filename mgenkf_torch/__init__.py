@@ -34,6 +34,8 @@ _PUBLIC = {
     "filters.enkf": ["DualEnKF", "EnKF"],
     "filters.kalman": ["KalmanFilter"],
     "filters.mgenkf": ["MGEnKF"],
+    "filters.model_error": ["ModelError"],
+    "corrections.flow_terms": ["FlowTerms"],
     "filters.parameters": ["Parameter"],
     "flows.grid": ["StaggeredGrid"],
     "flows.navier_stokes": ["NavierStokes"],

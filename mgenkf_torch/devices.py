@@ -1,5 +1,6 @@
 """Where a run's tensors live, checked before it starts."""
 
+import os
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -11,6 +12,8 @@ from mgenkf_torch.arrays import as_array as as_array
 from mgenkf_torch.errors import InputError, require
 
 Built = TypeVar("Built")
+WORKING_COPIES = 12
+"""Of the ensemble, alive during an analysis."""
 
 
 def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.device:
@@ -47,3 +50,17 @@ def constant(values: np.ndarray) -> PerDevice[Tensor]:
 
 def indices_on_device(indices: np.ndarray) -> PerDevice[Tensor]:
     return PerDevice(lambda _, device: torch.tensor(indices, dtype=torch.int64, device=device))
+
+
+def machine_bytes() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 1 << 40
+
+
+def require_memory(needed: float, fix: str) -> None:
+    require(
+        needed <= machine_bytes(),
+        f"this run needs about {needed / 1e9:.3g} GB and the machine has {machine_bytes() / 1e9:.3g}; {fix}",
+    )

@@ -21,8 +21,8 @@ class Inflation:
     `relaxation` (0 to 1) takes each entry's spread that share of the way back to the forecast's.
     `factor` multiplies the state's anomalies; if `adaptive` it is only the starting value, and then
     follows the innovations. `rescue` inflates further, but only while the innovations are larger than
-    chance allows. `additive` is the std of white noise on the state. `parameter_factor`
-    multiplies the parameters' anomalies.
+    chance allows. `additive` is the std of noise on the state, white or correlated over `additive_length`.
+    `parameter_factor` multiplies the parameters' anomalies.
     """
 
     relaxation: float = 0.0
@@ -30,6 +30,7 @@ class Inflation:
     adaptive: bool = False
     rescue: bool = False
     additive: float = 0.0
+    additive_length: float | None = None
     parameter_factor: float = 1.0
 
     def __post_init__(self) -> None:

@@ -1,8 +1,9 @@
 """Shares a kernel's rows among threads when there is enough work to repay the hand-over."""
 
+import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,6 +13,36 @@ import torch
 _WORK_PER_THREAD = 2_000_000
 
 
+_kept: list[int] = []
+
+
+def kernel_threads() -> int:
+    """As many as torch has, or had before `torch_on_one_thread`."""
+    return _kept[-1] if _kept else torch.get_num_threads()
+
+
+@contextlib.contextmanager
+def torch_on_one_thread() -> Iterator[None]:
+    """For small tensors. The compiled kernels keep their threads, and choose by the size of their own work."""
+    _kept.append(kernel_threads())
+    try:
+        with limited_to(1):
+            yield
+    finally:
+        _kept.pop()
+
+
+@contextlib.contextmanager
+def limited_to(threads: int) -> Iterator[None]:
+    """Torch and the compiled kernels alike, as a benchmark needs."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """One pool per process id, because threads do not survive a fork."""
@@ -19,7 +50,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def run_rows(function: Callable[..., None], rows: int, tile: int, work: int, arguments: tuple[Any, ...]) -> None:
-    threads = 1 if work < 2 * _WORK_PER_THREAD else min(torch.get_num_threads(), work // _WORK_PER_THREAD)
+    threads = 1 if work < 2 * _WORK_PER_THREAD else min(kernel_threads(), work // _WORK_PER_THREAD)
     if threads == 1:
         function(0, rows, *arguments)
         return

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from threadpoolctl import threadpool_limits
 
+from mgenkf_torch.backends.threads import limited_to
 from mgenkf_torch.bench import against_dapper, burgers, processes
 from mgenkf_torch.bench.timing import Lines, Setting
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import require_choice
-from mgenkf_torch.runs.assimilation import tuned_for
 
 BENCHMARKS: dict[str, list[Callable[[Setting], Lines]]] = {
     "kernel": [burgers.kernel],
@@ -26,7 +26,7 @@ def run_benchmarks(names: Sequence[str], device: str, quick: bool) -> None:
         require_choice("the benchmark", name, tuple(BENCHMARKS))
     setting = Setting(str(checked_device(device, torch.float64)), quick)
     print(f"Ratios of times on {setting.device}, one CPU thread on both sides. C, NumPy and DAPPER use the CPU.")
-    with tuned_for(0), threadpool_limits(1):
+    with limited_to(1), threadpool_limits(1):
         for benchmark in (each for name in names or BENCHMARKS for each in BENCHMARKS[name]):
             for label, value in benchmark(setting):
                 print(f"{label:<66} {value if isinstance(value, str) else f'{value:.2f}'}", flush=True)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,26 +12,39 @@ from mgenkf_torch.analysis.deterministic import ETKF, LETKF, DEnKF
 from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.config.grids import build_grids
+from mgenkf_torch.config.initial import FirstState, per_experiment
 from mgenkf_torch.config.inner import multigrid_options
 from mgenkf_torch.config.limits import check_memory
-from mgenkf_torch.config.models import build_grids, build_models, initial_field
+from mgenkf_torch.config.models import build_models, build_truth
 from mgenkf_torch.config.schema import Config, OuterConfig, ParameterConfig
 from mgenkf_torch.config.sources import (
     measured_source,
-    per_experiment,
     twin_interval,
     twin_source,
 )
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.filters.model_error import ModelError
 from mgenkf_torch.filters.parameters import Parameter
+from mgenkf_torch.flows.grid import FORCES
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import Source
 
 # In usual intervals between readings.
 _LONGEST_LEAD = 10_000
+
+
+class Setup(NamedTuple):
+    coarse: Model
+    fine: Model
+    truth: Model
+    interval: float
+    """The usual time between readings."""
+    measured: Observations | None
 
 
 def _limits(section: OuterConfig | ParameterConfig) -> tuple[float, float]:
@@ -68,19 +81,23 @@ def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
     }
     return {
         "analysis": analyses[name],
-        "localisation": None if outer.localisation is None else Localisation(outer.localisation),
+        "localisation": None
+        if outer.localisation is None
+        else Localisation(outer.localisation, outer.localisation_method),
         "inflation": Inflation(**outer.inflation.model_dump()),
         "gross_error": outer.gross_error,
         "bounds": _limits(outer),
     }
 
 
-def _filter(configs: Sequence[Config], coarse: Model, fine: Model, interval: float) -> EnKF:
-    config = configs[0]
+def _filter(configs: Sequence[Config], setup: Setup, first: FirstState) -> EnKF:
+    config, coarse, fine = configs[0], setup.coarse, setup.fine
     options: dict[str, Any] = {
         "members": config.members,
         "parameters": parameters_of(configs),
         "initial_std": config.initial.std,
+        "initial_length": config.initial.length,
+        "spin_up": config.initial.spin_up,
         **_analysis_options(config.outer),
         "start": config.outer.start,
         "every": config.outer.every,
@@ -94,14 +111,16 @@ def _filter(configs: Sequence[Config], coarse: Model, fine: Model, interval: flo
         return MGEnKF(
             fine,
             coarse,
-            initial_field(config, fine.grid),
-            **multigrid_options(config, coarse, interval),
+            first.on(fine.grid),
+            transfer=Transfer(fine.grid, coarse.grid, restriction=config.grid.restriction),
+            model_error=ModelError(**config.outer.model_error.model_dump()),
+            **multigrid_options(config, coarse, setup.interval),
             **options,
         )
     require(config.inner.method == "none", f"filter={config.filter} has no inner loop; set inner.method=none")
     require(config.correction.file is None, f"filter={config.filter} takes no correction; set correction.file=null")
     model = fine if config.filter == "fine-enkf" else coarse
-    return DualEnKF(model, initial_field(config, model.grid), **options)
+    return DualEnKF(model, first.on(model.grid), **options)
 
 
 def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
@@ -109,9 +128,10 @@ def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
     config = configs[0]
     for name in config.truth:
         require(name in config.parameters, f"unknown key truth.{name}; parameters are: {', '.join(config.parameters)}")
-    coarse, fine, interval, measured = models_and_interval(config)
-    source = measured or twin_source(configs, coarse.grid, fine)
-    return _filter(configs, coarse, fine, interval), source
+    setup = build_setup(config)
+    first = FirstState(configs, setup.fine)
+    source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
+    return _filter(configs, setup, first), source
 
 
 def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
@@ -124,8 +144,7 @@ def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
         warnings.warn(f"{int((times < 0).sum())} times before t = 0 are skipped; to use them, {fix}", stacklevel=2)
 
 
-def models_and_interval(config: Config) -> tuple[Model, Model, float, Observations | None]:
-    """The coarse and fine models, the usual time between readings, and the readings if they are measured."""
+def build_setup(config: Config) -> Setup:
     coarse, fine = build_grids(config)
     check_memory(config, coarse, fine)
     measured = None
@@ -133,6 +152,10 @@ def models_and_interval(config: Config) -> tuple[Model, Model, float, Observatio
         measured = measured_source(config)
         interval = config.observations.interval or measured.interval(config.start_time)
         _check_start(config, measured.times, interval)
+        parts = [part for part in (measured, measured.held_out) if part is not None]
+        read: set[Any] = {name for part in parts for name in part.sensors.wanted_names}
     else:
-        interval = twin_interval(config, config.twin, coarse)
-    return (*build_models(config, coarse, fine, interval), interval, measured)
+        interval, read = twin_interval(config, config.twin, coarse), set(config.twin.variables or ())
+    loads = config.grid.loads or (config.is_flow and bool(read & {"p", *FORCES}))
+    models = build_models(config, coarse, fine, interval, loads)
+    return Setup(*models, build_truth(config, coarse, fine, interval, loads) or models[1], interval, measured)

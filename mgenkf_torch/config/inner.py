@@ -11,6 +11,7 @@ from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config, SurrogateSensorsConfig
 from mgenkf_torch.config.sources import placed_sensors
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.errors import InputError, require
@@ -46,7 +47,9 @@ def build_correction(config: Config, coarse: Model, interval: float) -> Correcti
     section = config.correction
     if section.file is not None:
         return load_correction(section.file, coarse, net=_own_net(config), interval=interval)
-    base = None if section.legendre is None else Legendre(coarse, section.legendre.order)
+    base: Legendre | FlowTerms | None = None if section.legendre is None else Legendre(coarse, section.legendre.order)
+    if config.is_flow and section.terms:
+        base = FlowTerms(coarse)
     if section.neural is not None:
         for name in section.neural.parameters:
             require(name in config.parameters, f"correction.neural.parameters names '{name}'; add it to parameters")
@@ -55,7 +58,9 @@ def build_correction(config: Config, coarse: Model, interval: float) -> Correcti
             coarse, None if section.neural.each_step else interval, net=_own_net(config), base=base, **options
         )
     if base is None:
-        raise InputError("there is no correction to fit; set correction.legendre or correction.neural")
+        raise InputError(
+            "there is no correction to fit; set correction.neural, or correction.legendre (a flow's: terms)"
+        )
     return base
 
 

@@ -1,41 +1,44 @@
 """Refuses a run that cannot fit in memory before anything large is allocated."""
 
-import os
+import math
 
+from mgenkf_torch.config.models import truth_outline
 from mgenkf_torch.config.schema import Config
-from mgenkf_torch.errors import require
+from mgenkf_torch.devices import WORKING_COPIES, require_memory
 from mgenkf_torch.numerics.grid import Grid
 
-# Copies of the ensemble alive during an analysis, and numbers recorded per cycle.
-_WORKING_COPIES = 12
 _NUMBERS_PER_CYCLE = 40
+_SNAPSHOT_NUMBERS = 30_000_000
+# A Gauss-Newton step on a flow's terms holds this many trial states per cycle of its replay, with their errors.
+_TRIALS = 32
 
 
-def machine_bytes() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 1 << 40
+def _entries(config: Config, grid: Grid) -> int:
+    return math.prod(grid.cells) * (grid.dimensions + config.grid.loads) if config.is_flow else grid.size
+
+
+def snapshot_count(config: Config, fine: Grid) -> int:
+    """A large flow keeps fewer than the usual number, unless its file says otherwise."""
+    if config.output.snapshots is not None:
+        return config.output.snapshots
+    return max(2, min(100, _SNAPSHOT_NUMBERS // (3 * _entries(config, fine)))) if config.is_flow else 100
 
 
 def estimated_bytes(config: Config, coarse: Grid, fine: Grid) -> float:
-    ensemble = config.members * (fine if config.filter == "fine-enkf" else coarse).size
+    few, many, true = (_entries(config, grid) for grid in (coarse, fine, truth_outline(config, fine)))
+    ensemble = config.members * (many if config.filter == "fine-enkf" else few)
     cycles = (config.end_time - config.start_time) / config.twin.interval if config.twin and config.end_time else 0
     replay = getattr(getattr(config.inner, config.inner.method, None), "replay", 0)
-    snapshots = min(config.output.snapshots, cycles or config.output.snapshots)
+    snapshots = min(snapshot_count(config, fine), cycles or math.inf)
     numbers = (
-        _WORKING_COPIES * (ensemble + 2 * fine.size + config.members**2 * config.outer.rotate)
-        + 4 * replay * coarse.size
-        + 3 * snapshots * (2 * fine.size + 4 * coarse.size + config.members)
+        WORKING_COPIES * (ensemble + (many + true) * (1 + config.is_flow) + config.members**2 * config.outer.rotate)
+        + (4 + _TRIALS * config.is_flow) * replay * few
+        + 3 * snapshots * (2 * many + 4 * few + config.members)
         + 3 * cycles * _NUMBERS_PER_CYCLE
     )
     return numbers * (8 if config.dtype == "float64" else 4)
 
 
 def check_memory(config: Config, coarse: Grid, fine: Grid) -> None:
-    needed, available = estimated_bytes(config, coarse, fine), machine_bytes()
-    require(
-        needed <= available,
-        f"this run needs about {needed / 1e9:.3g} GB and the machine has {available / 1e9:.3g}; "
-        "lower members, end_time or output.snapshots, or coarsen the grids",
-    )
+    fix = "lower members, end_time or output.snapshots, or coarsen the grids"
+    require_memory(estimated_bytes(config, coarse, fine), fix + ", or use dtype=float32" * (config.dtype == "float64"))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from mgenkf_torch.config.flow_defaults import with_flow_defaults
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml
@@ -21,7 +22,14 @@ from mgenkf_torch.presets import preset_paths
 ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
-_CODE_KEYS = ("net", "name", "transform", "function")
+_CODE_KEYS = ("net", "name", "transform", "function", "profile")
+_ALTERNATIVES = (
+    ("grid.cfl", "grid.dt"),
+    ("grid.coarse_dx", "grid.coarse_cells"),
+    ("grid.fine_dx", "grid.fine_cells"),
+    ("twin.dx", "twin.cells"),
+    ("twin.random", "twin.positions"),
+)
 
 
 def plain(value: Any) -> Any:
@@ -35,12 +43,15 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def _anchor_paths(section: Any, folder: Path) -> None:
-    for key, value in section.items() if isinstance(section, dict) else ():
-        if isinstance(value, str) and (key in _PATH_KEYS or (key in _CODE_KEYS and ".py:" in value)):
-            section[key] = str((folder / Path(value).expanduser()).resolve())
-        else:
-            _anchor_paths(value, folder)
+def _anchor_paths(section: Any, folder: Path, key: str = "") -> None:
+    places = list(section) if isinstance(section, dict) else range(len(section)) if isinstance(section, list) else ()
+    for place in places:
+        value, own = section[place], key if isinstance(section, list) else place
+        is_code = own in _CODE_KEYS and isinstance(value, str) and ".py:" in value
+        if is_code or (isinstance(value, str) and place in _PATH_KEYS):
+            section[place] = str((folder / Path(value).expanduser()).resolve())
+        elif key != "equation" or not isinstance(value, list) or place == "forces":
+            _anchor_paths(value, folder, str(own))
 
 
 def read_config(source: ConfigSource) -> dict[str, Any]:
@@ -105,12 +116,12 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     raw = read_config(source)
     for key, value in (overrides or {}).items():
         _override(raw, key, value)
-    for given, other in (("grid.cfl", "grid.dt"), ("grid.dt", "grid.cfl")):
+    for given, other in (*_ALTERNATIVES, *(pair[::-1] for pair in _ALTERNATIVES)):
         if (overrides or {}).get(given) is not None and other not in (overrides or {}):
             _override(raw, other, None)
     _anchor_paths(raw, Path.cwd())
     try:
-        config = Config.model_validate(raw)
+        config = Config.model_validate(raw := with_flow_defaults(raw))
     except ValidationError as error:
         raise InputError(_one_line(error, raw)) from None
     for section, reason in unused_sections(config, training).items():

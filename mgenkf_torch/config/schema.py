@@ -3,7 +3,7 @@
 import difflib
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
 
 from mgenkf_torch.io.versions import FORMAT_VERSION
 
@@ -11,8 +11,11 @@ Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 Coefficient = float | str
+Cells = Count | list[Count]
+Axis = Literal["x", "y", "z"]
 Position = float | list[float]
 Span = Annotated[list[float], Field(min_length=2, max_length=2)]
+FLOWS = ("navier-stokes", "spectral-flow")
 
 
 class Section(BaseModel):
@@ -69,20 +72,100 @@ class OutletConfig(Section):
     points: Count = 4
 
 
-BoundaryConfig = Annotated[FixedConfig | InletConfig | SeriesConfig | OutletConfig, Field(discriminator="type")]
+Signal = Coefficient | Annotated[InletConfig | SeriesConfig, Field(discriminator="type")]
+
+
+class WallConfig(Section):
+    type: Literal["wall"]
+    velocity: list[Signal] = []
+
+
+class SlipConfig(Section):
+    type: Literal["slip"]
+
+
+class InflowConfig(Section):
+    type: Literal["inflow"]
+    speed: Signal | list[Signal] = 1.0
+    profile: str | list[float] | list[str | list[float]] = "uniform"
+    velocity: list[Signal] = []
+
+
+class OutflowConfig(Section):
+    type: Literal["outflow"]
+
+
+BoundaryConfig = Annotated[
+    FixedConfig | InletConfig | SeriesConfig | OutletConfig | WallConfig | SlipConfig | InflowConfig | OutflowConfig,
+    Field(discriminator="type"),
+]
 
 
 class BoundariesConfig(Section):
-    left: BoundaryConfig
-    right: BoundaryConfig
+    left: BoundaryConfig | None = None
+    right: BoundaryConfig | None = None
+    bottom: BoundaryConfig | None = None
+    top: BoundaryConfig | None = None
+    front: BoundaryConfig | None = None
+    back: BoundaryConfig | None = None
+
+
+class CircleConfig(Section):
+    type: Literal["circle"]
+    centre: list[float]
+    diameter: Positive
+
+
+class BoxConfig(Section):
+    type: Literal["box"]
+    region: list[Span]
+
+
+class MaskConfig(Section):
+    type: Literal["mask"]
+    file: str
+
+
+ObstacleConfig = Annotated[CircleConfig | BoxConfig | MaskConfig, Field(discriminator="type")]
+
+
+class ForceConfig(Section):
+    amplitude: Signal
+    along: Axis = "x"
+    wavenumber: float | None = None
+    across: Axis | None = None
+    profile: str | None = None
+
+
+class FlowConfig(Section):
+    name: Literal["navier-stokes", "spectral-flow"]
+    viscosity: Signal
+    drag: Signal = 0.0
+    smagorinsky: Coefficient = 0.0
+    forces: list[ForceConfig] = []
+
+
+def _kind_of_equation(given: Any) -> str:
+    return (
+        "a flow" if (given.get("name") if isinstance(given, dict) else getattr(given, "name", "")) in FLOWS else "any"
+    )
+
+
+AnyEquation = Annotated[
+    Annotated[FlowConfig, Tag("a flow")] | Annotated[EquationConfig, Tag("any")], Discriminator(_kind_of_equation)
+]
 
 
 class GridConfig(Section):
     domain: Span | list[Span]
     periodic: bool | list[bool] = False
     variables: Count = 1
-    coarse_dx: Positive
+    coarse_dx: Positive | None = None
     fine_dx: Positive | None = None
+    coarse_cells: Cells | None = None
+    fine_cells: Cells | None = None
+    restriction: Literal["auto", "inject", "average"] = "auto"
+    loads: bool = False
     cfl: Positive | None = None
     speed: Positive | None = None
     dt: Positive | None = None
@@ -108,12 +191,22 @@ class InitialWaveConfig(Section):
     phase: float = 0.0
 
 
+class DevelopConfig(Section):
+    time: Positive
+    std: NonNegative = 0.0
+    length: Positive | None = None
+
+
 class InitialConfig(FileConfig):
     column: str | list[str] | None = None
     value: float = 0.0
     waves: list[InitialWaveConfig] = []
     function: str | None = None
+    velocity: list[float] | None = None
+    develop: DevelopConfig | None = None
     std: NonNegative = 0.0
+    length: Positive | None = None
+    spin_up: NonNegative = 0.0
 
 
 class ParameterConfig(Section):
@@ -130,9 +223,16 @@ class TwinConfig(Section):
     region: Span | list[Span] | None = None
     stride: Count = 1
     positions: list[Position] | None = None
+    random: Count | None = None
+    sensor_seed: Annotated[int, Field(ge=0)] = 0
+    variables: list[str | int] | None = None
     spin_up: NonNegative = 0.0
     initial_std: NonNegative = 0.0
     exact: bool = False
+    equation: dict[str, Any] | None = None
+    dx: Positive | None = None
+    cells: Cells | None = None
+    dt: Positive | None = None
 
 
 class ObservationsConfig(FileConfig):
@@ -150,13 +250,24 @@ class InflationConfig(Section):
     adaptive: bool = False
     rescue: bool = False
     additive: NonNegative = 0.0
+    additive_length: Positive | None = None
     parameter_factor: Positive = 1.0
+
+
+class ModelErrorConfig(Section):
+    subtract: bool | None = None
+    recentre: bool | None = None
+    anchor: bool | None = None
+    widen: bool | None = None
+    discount: bool | None = None
+    fade: bool | None = None
 
 
 class OuterConfig(Section):
     analysis: Literal["stochastic", "denkf", "etkf", "letkf"] = "stochastic"
     rotate: bool = False
     localisation: Positive | None = None
+    localisation_method: Literal["auto", "nodes", "patches"] = "auto"
     inflation: InflationConfig = InflationConfig()
     lower: float | None = None
     upper: float | None = None
@@ -166,7 +277,8 @@ class OuterConfig(Section):
     every: Count = 1
     reforecast: bool = True
     sampled_covariance: bool = False
-    bias: Literal["auto", "subtract", "widen", "ignore"] = "auto"
+    bias: Literal["auto", "subtract", "widen", "recentre", "ignore"] = "auto"
+    model_error: ModelErrorConfig = ModelErrorConfig()
 
 
 class InnerEnKFConfig(Section):
@@ -189,6 +301,7 @@ class GradientConfig(Section):
     evaluations: Count = 40
     tolerance: NonNegative = 0.015
     probes: Annotated[int, Field(ge=0)] = 1
+    through_solver: bool = True
 
 
 class SurrogateSensorsConfig(Section):
@@ -224,6 +337,7 @@ class NeuralConfig(Section):
 
 class CorrectionConfig(Section):
     legendre: LegendreConfig | None = LegendreConfig()
+    terms: bool = True
     neural: NeuralConfig | None = None
     file: str | None = None
 
@@ -236,11 +350,13 @@ class TrainConfig(Section):
     horizon: Count = 16
     epochs: Count = 20
     learning_rate: Positive = 0.01
+    batch: Count = 16
+    through_solver: bool = True
     devices: Count = 1
 
 
 class OutputConfig(Section):
-    snapshots: Count = 100
+    snapshots: Count | None = None
     average_from: float | None = None
     diagnostics_every: Count = 23
     checkpoint_seconds: NonNegative = 60.0
@@ -250,10 +366,11 @@ class OutputConfig(Section):
 
 class Config(Section):
     format_version: int = FORMAT_VERSION
-    equation: EquationConfig
+    equation: AnyEquation
     grid: GridConfig
     implicit: ImplicitConfig | None = None
     boundaries: BoundariesConfig | None = None
+    obstacles: list[ObstacleConfig] = []
     initial: InitialConfig = InitialConfig()
     parameters: dict[str, ParameterConfig] = {}
     truth: dict[str, float] = {}
@@ -270,7 +387,30 @@ class Config(Section):
     start_time: float = 0.0
     end_time: float | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
-    backend: Literal["auto", "conv1d", "fused", "compiled"] = "auto"
+    backend: Literal["auto", "conv1d", "fused", "compiled", "torch"] = "auto"
     device: str = "auto"
     dtype: Literal["float64", "float32"] = "float64"
     output: OutputConfig = OutputConfig()
+
+    @property
+    def is_flow(self) -> bool:
+        return isinstance(self.equation, FlowConfig)
+
+    @property
+    def true_equation(self) -> EquationConfig | FlowConfig:
+        """A twin's keys replace the filter's. Another equation, unless both are flows, inherits none."""
+        own, changes = self.equation.model_dump(), (self.twin and self.twin.equation) or {}
+        name = changes.get("name", own["name"])
+        if self.is_flow != (name in FLOWS):
+            raise ValueError(f"twin.equation: {name} has another kind of grid than {own['name']}; use one kind")
+        given = own | changes if self.is_flow or name == own["name"] else changes
+        try:
+            return type(self.equation).model_validate(given)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise ValueError(f"twin.equation.{'.'.join(map(str, first['loc'][:1]))}: {first['msg']}") from None
+
+    @model_validator(mode="after")
+    def _check_true_equation(self) -> "Config":
+        assert self.true_equation is not None
+        return self

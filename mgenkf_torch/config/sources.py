@@ -6,54 +6,83 @@ from typing import Any
 import numpy as np
 
 from mgenkf_torch.config import schema
+from mgenkf_torch.config.grids import longest_step
 from mgenkf_torch.config.imports import imported
-from mgenkf_torch.config.models import data_file, initial_field, longest_step
+from mgenkf_torch.config.initial import FirstState, per_experiment
 from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.signals import data_file
 from mgenkf_torch.equations.advection import ExactAdvection
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.tables import read_observations
 from mgenkf_torch.models.stencil import StencilModel
-from mgenkf_torch.numerics.boundaries import Prescribed
+from mgenkf_torch.numerics.boundaries import Prescribed, Series
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.twin import Twin
+from mgenkf_torch.randomness import generator
+
+_MOST_DRAWS = 100
 
 
-def per_experiment(values: Sequence[Any]) -> Any:
-    """A lone experiment has no batch axis."""
-    return values[0] if len(values) == 1 else list(values)
+def _random_points(region: np.ndarray, count: int, seed: int, grid: Space) -> np.ndarray:
+    random, points = generator(seed, "sensor places"), np.zeros((0, len(region)))
+    for _ in range(_MOST_DRAWS):
+        points = np.concatenate(
+            [points, _in_fluid(random.uniform(region[:, 0], region[:, 1], (count, len(region))), grid)]
+        )
+        if len(points) >= count:
+            break
+    return points[:count]
+
+
+def _in_fluid(points: np.ndarray, grid: Space) -> np.ndarray:
+    return points[~grid.in_solid(points)] if isinstance(grid, StaggeredGrid) else points
+
+
+def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Space, key: str) -> np.ndarray:
+    count = getattr(where, "random", None)
+    if where.positions is not None:
+        require(
+            where.region is None and where.stride == 1 and count is None,
+            f"{key}.positions replaces region and stride; set {key}.region=null and leave the stride at 1"
+            + ", with no random" * bool(count),
+        )
+        return Sensors(where.positions).positions
+    region = grid.domain if where.region is None else np.atleast_2d(where.region)
+    require(len(region) == grid.dimensions, f"{key}.region needs a [start, stop] for each of {grid.dimensions} axes")
+    Sensors(region.T).check_inside(grid)
+    if isinstance(where, schema.TwinConfig) and count:
+        require(where.stride == 1, f"{key}.random replaces the stride; leave that at 1")
+        points = _random_points(region, count, where.sensor_seed, grid)
+    else:
+        nodes = [axis for name, axis in grid.output_axes.items() if name != "variable"]
+        axes = [
+            axis[(axis >= low - 1e-6 * (axis[1] - axis[0])) & (axis <= high + 1e-6 * (axis[1] - axis[0]))][
+                :: where.stride
+            ]
+            for axis, (low, high) in zip(nodes, region, strict=True)
+        ]
+        points = _in_fluid(lattice_points(axes), grid)
+    require(len(points), f"{key}.region holds no coarse node; widen it, or give positions")
+    return points
 
 
 def placed_sensors(
-    where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Grid, key: str, transform: Any = None
+    where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Space, key: str, transform: Any = None
 ) -> Sensors:
-    """Sensors of every variable at the given positions, or at every `stride`-th node of a region."""
-    if where.positions is not None:
-        require(
-            where.region is None and where.stride == 1,
-            f"{key}.positions replaces region and stride; set {key}.region=null and leave the stride at 1",
-        )
-        points = Sensors(where.positions).positions
-    else:
-        region = grid.domain if where.region is None else np.atleast_2d(where.region)
-        require(
-            len(region) == grid.dimensions,
-            f"{key}.region needs a [start, stop] for each of {grid.dimensions} axes",
-        )
-        Sensors(region.T).on(grid)
-        axes = [
-            axis[(axis >= low - 1e-6 * step) & (axis <= high + 1e-6 * step)][:: where.stride]
-            for axis, (low, high), step in zip(grid.axes, region, grid.spacing, strict=True)
-        ]
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, grid.dimensions)
-        require(len(points), f"{key}.region holds no coarse node; widen it, or give positions")
-    return Sensors(
-        np.tile(points, (grid.variables, 1)),
-        variable=np.repeat(np.arange(grid.variables), len(points)),
-        transform=transform,
-    )
+    """Sensors at the given positions, at random ones, or at every `stride`-th node of a region.
+
+    They read every variable that the model evolves, or the twin's `variables`. A force is read once per body.
+    """
+    points, wanted = _points(where, grid, key), getattr(where, "variables", None)
+    evolved = [number for number, variable in enumerate(grid.layout) if not variable.derived]
+    numbers = grid.variable_numbers(np.array(wanted, dtype=str)).tolist() if wanted else evolved
+    places = [points if (own := grid.layout[number].places) is None else own for number in numbers]
+    return Sensors(np.concatenate(places), variable=np.repeat(numbers, list(map(len, places))), transform=transform)
 
 
 def _transform(config: Config) -> Any:
@@ -81,17 +110,12 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
     if not twin.exact:
         return fine
     inlet = fine.scheme.left if isinstance(fine, StencilModel) else None
-    if (
-        config.equation.name != "advection"
-        or not isinstance(inlet, Prescribed)
-        or config.boundaries is None
-        or config.boundaries.left.type == "series"
-    ):
+    if config.equation.name != "advection" or not isinstance(inlet, Prescribed) or isinstance(inlet, Series):
         raise InputError("an exact truth exists only for advection from a sinusoidal inlet; set twin.exact=false")
     return ExactAdvection(fine.grid, inlet, getattr(config.equation, "speed", 1.0))
 
 
-def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
+def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval: float, first: FirstState) -> Twin:
     config, twin = configs[0], configs[0].twin
     assert twin is not None
     for key in config.observations.model_dump(exclude={"std", "covariance", "transform"}, exclude_defaults=True):
@@ -105,9 +129,9 @@ def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
         require(name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
     return Twin(
         _true_model(config, twin, fine),
-        initial_field(config, fine.grid),
+        first.on(fine.grid),
         sensors=placed_sensors(twin, coarse, "twin", _transform(config)),
-        interval=twin_interval(config, twin, coarse),
+        interval=interval,
         std=None
         if config.observations.std is None
         else per_experiment([np.reshape(np.array(each.observations.std), (1, -1)) for each in configs]),
@@ -115,6 +139,7 @@ def twin_source(configs: Sequence[Config], coarse: Grid, fine: Model) -> Twin:
         truth={name: per_experiment([each.truth[name] for each in configs]) for name in config.truth},
         spin_up=twin.spin_up,
         initial_std=twin.initial_std,
+        initial_length=config.initial.length,
         start_time=config.start_time,
         end_time=config.end_time,
         seed=per_experiment([each.seed for each in configs]),

@@ -2,26 +2,35 @@
 
 from mgenkf_torch.config.schema import Config
 
+_CORRECTIONS = ("correction.legendre", "correction.terms", "correction.neural")
+
 
 def unused_sections(config: Config, training: bool) -> dict[str, str]:
     """Dotted keys, each with the reason."""
     if training:
         return dict.fromkeys(
-            ("inner", "outer", "members", "end_time", "truth", "output", "dtype"), "training does not use it"
+            ("inner", "outer", "members", "end_time", "truth", "output", *["dtype"] * (not config.is_flow)),
+            "training does not use it",
         )
     method = config.inner.method
     because = f"inner.method is {method}"
     unused = {f"inner.{other}": because for other in ("enkf", "iterated", "gradient") if other != method}
     unused["train"] = "only `mgenkf train` uses it"
     if method == "none":
-        unused |= dict.fromkeys(("inner.start", "inner.sensors", "correction.legendre", "correction.neural"), because)
+        unused |= dict.fromkeys(("inner.start", "inner.sensors", *_CORRECTIONS), because)
     if config.correction.file is not None:
-        unused |= dict.fromkeys(("correction.legendre", "correction.neural"), "correction.file defines the correction")
+        unused |= dict.fromkeys(_CORRECTIONS, "correction.file defines the correction")
     if config.outer.estimation == "joint":
         unused["outer.reforecast"] = "outer.estimation is joint"
-    ends = (config.boundaries.left, config.boundaries.right) if config.boundaries else ()
-    if config.twin and not config.initial.file and not any(end.type == "series" for end in ends):
+    if config.outer.localisation is None:
+        unused["outer.localisation_method"] = "outer.localisation is null"
+    if not config.is_flow:
+        unused["correction.terms"] = "the equation is not a flow"
+    if not config.outer.inflation.additive:
+        unused["outer.inflation.additive_length"] = "outer.inflation.additive is 0"
+    reads_series = '"type":"series"' in config.model_dump_json(include={"boundaries", "equation"})
+    if config.twin and not config.initial.file and not reads_series:
         unused |= dict.fromkeys(("data", "read"), "this twin experiment reads no file")
     if config.filter != "mgenkf":
-        unused["outer.bias"] = f"filter is {config.filter}"
+        unused |= dict.fromkeys(("outer.bias", "outer.model_error", "grid.restriction"), f"filter is {config.filter}")
     return unused

@@ -53,6 +53,10 @@ class Correction(nn.Module, ABC):
     def corrected(self, psi: Tensor) -> Model:
         """The model with C(ψ) in it."""
 
+    def for_training(self, psi: Tensor, through_solver: bool) -> Model:
+        """As `corrected`. Without `through_solver` a net's gradients stop at the model's steps, which is cheaper."""
+        return self.corrected(psi)
+
     @abstractmethod
     def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
         """For each entry of ψ, a change that would count as large."""

@@ -11,9 +11,12 @@ from mgenkf_torch.numerics.model import Model, Parameters
 class IncrementedModel(Model):
     """Calls `add(state, parameters, fraction)` about every `period`; a shorter piece gets its `fraction`."""
 
-    def __init__(self, model: Model, period: float, add: Callable[[Tensor, Parameters, float], Tensor]) -> None:
+    def __init__(
+        self, model: Model, period: float, add: Callable[[Tensor, Parameters, float], Tensor], through_solver: bool
+    ) -> None:
         self.grid, self.dt = model.grid, model.dt
-        self._model, self._period, self._add = model, period, add
+        self.rewindable, self.differentiable = model.rewindable, model.differentiable
+        self._model, self._period, self._add, self._through_solver = model, period, add, through_solver
 
     @property
     def accepts_many_starts(self) -> bool:
@@ -27,6 +30,7 @@ class IncrementedModel(Model):
         pieces = max(1, round(duration / self._period))
         length = duration / pieces
         for piece in range(pieces):
+            state = state if self._through_solver else state.detach()
             state = self._model.advance_by(state, parameters, start + piece * length if piece else start, length)
             state = self._add(state, parameters, length / self._period)
         return state

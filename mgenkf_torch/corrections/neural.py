@@ -11,10 +11,12 @@ from torch import Tensor, nn
 
 from mgenkf_torch import native
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.channels import Channels
+from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.fused_network import FusedNetwork
 from mgenkf_torch.corrections.incremented import IncrementedModel
 from mgenkf_torch.corrections.legendre import Legendre
-from mgenkf_torch.corrections.network import ConvNet
+from mgenkf_torch.corrections.network import ConvNet, ProductNet
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import InputError, require, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
@@ -31,7 +33,8 @@ class Neural(Correction):
     normalised variables, then one channel per axis if `position`, then one per name in
     `parameters`. Its outputs are an increment per variable or, if `conservative`, a flux per axis
     and variable. `net` defaults to a small convolutional one of the given `width`, `depth` and
-    `kernel`. `base` is a Legendre correction underneath. The correction is zero at the start.
+    `kernel`. `base` is a `Legendre` or `FlowTerms` correction underneath. The correction is zero at the start.
+    On a flow the net multiplies pairs of features, and its increment is made divergence-free.
     """
 
     def __init__(
@@ -40,7 +43,7 @@ class Neural(Correction):
         interval: float | None,
         *,
         net: nn.Module | None = None,
-        base: Legendre | None = None,
+        base: Legendre | FlowTerms | None = None,
         position: bool = False,
         parameters: Sequence[str] = (),
         conservative: bool = True,
@@ -50,7 +53,7 @@ class Neural(Correction):
         seed: int = 0,
     ) -> None:
         super().__init__(model)
-        grid = model.grid
+        self._channels = grid = Channels(model.grid)
         period = model.dt if interval is None else interval
         if period is None:
             raise InputError("this model has no time step to follow; give the correction an interval")
@@ -71,12 +74,13 @@ class Neural(Correction):
                 (width, depth, kernel, seed) == (8, 2, 7, 0),
                 "width, depth, kernel and seed shape the built-in net; drop them",
             )
-        self.net = ConvNet(grid, self.inputs, self.outputs, width, depth, kernel, seed) if net is None else net
+        built_in = ProductNet if model.grid.constrained else ConvNet
+        self.net = built_in(grid, self.inputs, self.outputs, width, depth, kernel, seed) if net is None else net
         # A user's net may not start at zero; this factor does.
         self.gain = None if net is None else nn.Parameter(torch.zeros(1, dtype=torch.float64))
         for name, size, value in zip(_CALIBRATION, (self.inputs, self.inputs, grid.variables), (0, 1, 1), strict=True):
             self.register_buffer(name, torch.full((size,), value, dtype=torch.float64))
-        self.positions = 2 * (grid.points - grid.domain[:, 0]).T / grid.lengths[:, None] - 1
+        self.positions = grid.positions
         self.free_nodes = np.ones(grid.nodes)
         if isinstance(model, StencilModel):
             for node, end in ((0, model.scheme.left), (-1, model.scheme.right)):
@@ -92,8 +96,8 @@ class Neural(Correction):
             self._check_net()
 
     def _check_net(self) -> None:
-        shape = (2, self.inputs, *self.model.grid.nodes)
-        wanted = (2, self.outputs, *self.model.grid.nodes)
+        shape = (2, self.inputs, *self._channels.nodes)
+        wanted = (2, self.outputs, *self._channels.nodes)
         psi = self.flat_weights().detach()
         try:
             found = tuple(self._call_net(self.unflatten(psi), psi.new_zeros(shape)).shape)
@@ -107,6 +111,8 @@ class Neural(Correction):
         """The base comes first, so that its coefficients lead ψ."""
         tensors: dict[str, Tensor] = {"base": self.base.coefficients} if self.base else {}
         tensors |= self.net.named_parameters("net")
+        if isinstance(self.net, ProductNet):
+            tensors["net.feature_scale"] = self.net.feature_scale
         if self.gain is not None:
             tensors["gain"] = self.gain
         return tensors | {name: self.get_buffer(name) for name in _CALIBRATION}
@@ -150,8 +156,8 @@ class Neural(Correction):
     def calibrated(self, psi: Tensor, fields: Tensor, parameters: Mapping[str, Tensor], drift: Tensor) -> Tensor:
         if not self.untrained(psi):
             return psi
-        variables = self.model.grid.variables
-        fields, drift = (each.unflatten(-1, (variables, -1)).movedim(-2, 0).flatten(1) for each in (fields, drift))
+        variables, pictures = self._channels.variables, self._channels.pictures(fields)
+        fields, drift = (each.transpose(0, 1).flatten(1) for each in (pictures, self._channels.pictures(drift)))
         calibrated = psi.clone()
         shift, scale, output_scale = (self.unflatten(calibrated)[name] for name in _CALIBRATION)
         shift[:variables], scale[:variables] = fields.mean(1), fields.std(1)
@@ -162,16 +168,27 @@ class Neural(Correction):
             scale[channel] = torch.maximum(values.std(correction=0), values.mean().abs() / 2)
         scale[scale == 0] = 1
         size = drift.square().mean(1).sqrt() * self.period
+        if self.model.grid.constrained:
+            # A velocity's components share a unit.
+            scale[:variables], size = float(fields.std(1).max()) or 1.0, size.max().expand(variables)
+        if isinstance(self.net, ProductNet):
+            shape = (-1, *[1] * self._channels.dimensions)
+            normalised = (pictures - shift[:variables].reshape(shape)) / scale[:variables].reshape(shape)
+            self.unflatten(calibrated)["net.feature_scale"][:] = self.net.feature_scale_of(normalised)
         output_scale[:] = torch.where(size > 0, size, 1e-3 * scale[:variables])
         return calibrated
 
     def corrected(self, psi: Tensor) -> Model:
-        model = self.base.corrected(psi[..., : self._base_size]) if self.base else self.model
-        return IncrementedModel(model, self.period, self._adder(psi))
+        return self.for_training(psi, through_solver=True)
+
+    def for_training(self, psi: Tensor, through_solver: bool) -> Model:
+        coefficients = (psi if through_solver else psi.detach())[..., : self._base_size]
+        model = self.base.corrected(coefficients) if self.base else self.model
+        return IncrementedModel(model, self.period, self._adder(psi), through_solver)
 
     def _adder(self, psi: Tensor) -> Callable[[Tensor, Parameters, float], Tensor]:
         grid, fused = self.model.grid, None
-        if isinstance(self.net, ConvNet) and len(grid.shape) == 1 and psi.is_cpu and self._may_fuse and native.enabled:
+        if type(self.net) is ConvNet and len(grid.shape) == 1 and psi.is_cpu and self._may_fuse and native.enabled:
             positions = self.positions[: int(self.position)]
             fused = FusedNetwork(self.net, psi, self._base_size, positions, self.free_nodes, self.conservative)
         weights = functools.cache(lambda: self.unflatten(psi))
@@ -199,27 +216,26 @@ class Neural(Correction):
             self.net.train(training)
 
     def _increment(self, weights: dict[str, Tensor], state: Tensor, parameters: Parameters) -> Tensor:
-        grid = self.model.grid
-        leading = state.shape[: -len(grid.shape)]
-        fields = state.reshape(-1, grid.variables, *grid.nodes)
+        grid, leading = self._channels, state.shape[: -len(self.model.grid.shape)]
+        fields = grid.pictures(state)
         channels = [fields]
         if self.position:
             channels.append(self._positions.like(state).expand(len(fields), -1, *grid.nodes))
         for name in self.parameter_inputs:
-            channels.append((torch.zeros_like(state) + value_of(name, parameters)).reshape(fields.shape)[:, :1])
+            channels.append(grid.pictures(torch.zeros_like(state) + value_of(name, parameters))[:, :1])
         inputs = torch.cat(channels, 1)
         rows = weights["shift"].shape[:-1]
         if math.prod(rows) == 1:
             shared = {name: each.reshape(each.shape[len(rows) :]) for name, each in weights.items()}
-            return self._from_inputs(shared, inputs).reshape(state.shape)
+            return grid.increment(self._from_inputs(shared, inputs), state)
         own = {
             name: each.expand(*leading, *each.shape[len(rows) :]).flatten(0, len(leading) - 1)
             for name, each in weights.items()
         }
-        return torch.func.vmap(self._from_inputs)(own, inputs.unsqueeze(1)).reshape(state.shape)
+        return grid.increment(torch.func.vmap(self._from_inputs)(own, inputs.unsqueeze(1)), state)
 
     def _from_inputs(self, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
-        grid = self.model.grid
+        grid = self._channels
         shift, scale, output_scale = (weights[name].reshape(-1, *[1] * grid.dimensions) for name in _CALIBRATION)
         outputs = self._call_net(weights, (inputs - shift) / scale)
         if self.conservative:

@@ -1,7 +1,8 @@
-"""What a filter reports after each reading."""
+"""What a filter reports after each reading, and what the stages of a cycle hand on."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -9,6 +10,27 @@ from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
 from mgenkf_torch.inner.base import InnerStep
 from mgenkf_torch.observations.source import Reading
+
+
+class FineStep(NamedTuple):
+    initial: Tensor
+    forecast: Tensor
+    predicted: Tensor
+    """What the sensors would read of the forecast."""
+    parameters: Tensor
+    members_parameters: Tensor
+    """Of which `parameters` is the mean."""
+
+
+class OuterStep(NamedTuple):
+    forecast: Tensor
+    """The first one, before any parameter update."""
+    reading: Reading
+    """Without any rejected values."""
+    departures: Departures | None = None
+    fine_innovation: Tensor | None = None
+    fine_increment: Tensor | None = None
+    """On the coarse grid."""
 
 
 @dataclass(slots=True)

@@ -50,16 +50,18 @@ class Discrepancy:
         stride = _EARLY_STRIDE if self.analyses < _EARLY_ANALYSES else _STRIDE
         return cycle < _DENSE_CYCLES or self.analyses < _DENSE_ANALYSES or self.analyses % stride == 0
 
-    def widened(self, reading: Reading) -> Reading:
+    def widened(self, reading: Reading, discount: bool) -> Reading:
         """The reading with the discrepancy added to its error, so that badly modelled sensors count less."""
         if self.sensor_variance is None or self.sensor_variance.shape[-1] != len(reading.sensors):
             return reading
         cached = self._widened
         if cached is None or cached[0] is not reading.weights or cached[1] is not self.sensor_variance:
             factor = 1 + self.sensor_variance * reading.weights.square()
-            typical = factor.masked_fill(reading.weights == 0, torch.nan).nanmedian(-1, keepdim=True).values
-            # Where the model is far worse than elsewhere its sensitivities are wrong too, so it counts twice.
-            weights = reading.weights * (factor * (factor / typical.nan_to_num(1)).clamp(min=1)).rsqrt()
+            if discount:
+                # Where the model is far worse than elsewhere its sensitivities are wrong too, so it counts twice.
+                typical = factor.masked_fill(reading.weights == 0, torch.nan).nanmedian(-1, keepdim=True).values
+                factor = factor * (factor / typical.nan_to_num(1)).clamp(min=1)
+            weights = reading.weights * factor.rsqrt()
             self._widened = cached = reading.weights, self.sensor_variance, weights
         return Reading(
             reading.time, reading.sensors, reading.values, cached[2], reading.empty, reading.correlation_root

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,40 +13,38 @@ from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.analysis.screening import screened
 from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.analysis.update import solve
 from mgenkf_torch.cadence import Cadence
-from mgenkf_torch.devices import checked_device
+from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
-from mgenkf_torch.filters.cycle import Cycle
+from mgenkf_torch.filters.cycle import Cycle, OuterStep
 from mgenkf_torch.filters.health import Health, Repair
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.filters.state_update import StateUpdater
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
+from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
-
-
-class OuterStep(NamedTuple):
-    forecast: Tensor
-    """The first one, before any parameter update."""
-    reading: Reading
-    """Without any rejected values."""
-    departures: Departures | None = None
-    fine_innovation: Tensor | None = None
-    fine_increment: Tensor | None = None
-    """On the coarse grid."""
+from mgenkf_torch.stopwatch import Stopwatch
 
 
 class EnKF:
     """Estimates the state, and any `parameters` jointly with it.
 
-    Members start from `initial` plus white noise `initial_std`; `initial` may also be a whole
-    ensemble. Readings are assimilated from time `start` on, every `every`-th of them; one that is
+    Members start from `initial` plus noise `initial_std`, white or correlated over `initial_length`;
+    `initial` may also be a whole ensemble. With `spin_up` they start that much earlier and run freely, which
+    turns noise into states that the model can reach, such as a wake in every phase.
+
+    Readings are assimilated from time `start` on, every `every`-th of them; one that is
     more than `gross_error` standard deviations from the forecast is rejected. `bounds` keeps the
     analysed state between two values. `localisation` acts on the state; parameters see every sensor.
 
     A list of seeds runs a batch of independent experiments. `dtype` and `device` default to those
     of `initial` if it is a tensor, else to float64 on a GPU where there is one.
     """
+
+    reforecast = False
 
     def __init__(
         self,
@@ -56,6 +54,8 @@ class EnKF:
         members: int = 100,
         parameters: Mapping[str, Parameter] | None = None,
         initial_std: float = 0.0,
+        initial_length: float | None = None,
+        spin_up: float = 0.0,
         analysis: Analysis | None = None,
         localisation: Localisation | None = None,
         inflation: Inflation | None = None,
@@ -74,23 +74,25 @@ class EnKF:
         require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
         require_count("members", members, least=2)
         require_non_negative("initial_std", initial_std)
+        require_non_negative("spin_up", spin_up)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
         dtype = dtype or (initial.dtype if given else torch.float64)
         device = checked_device(device or (initial.device if given else "auto"), dtype)
+        if device.type == "cpu":
+            numbers = WORKING_COPIES * math.prod(batch_shape(seed)) * members * model.grid.size
+            require_memory(numbers * dtype.itemsize, "use fewer members or a coarser grid")
         self.model, self.members, self.seed, self.time = model, members, seed, float(start_time)
         self.batch = batch_shape(seed)
         self.cycles = 0
         self.health = Health(seed)
-        self._cadence = Cadence(start, every)
+        self._cadence = Cadence(start, every, origin=self.time)
         if gross_error is not None:
             require_positive("gross_error", gross_error)
         self._gross_error = gross_error
         self.counts = dict.fromkeys(
             ("rejected_readings", "ensemble_restarts"), torch.zeros(self.batch, dtype=torch.int64, device=device)
         )
-        self._reforecast = False
-        self._parameters_follow_fine = False
-        self._forecaster = model
+        self.spin_up, self.stopwatch = spin_up, Stopwatch()
         self._streams = {
             purpose: Stream(seed, purpose, dtype, device, centred=purpose != "rotation")
             for purpose in ("initial state", "prior", "walk", "perturbations", "inflation", "rotation")
@@ -99,22 +101,27 @@ class EnKF:
         self._updater = StateUpdater(
             model.grid, self._analysis, localisation, inflation, bounds, self._streams["inflation"]
         )
-        self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, dtype, device))
+        self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, initial_length, dtype, device))
         self._space = ParameterSpace(parameters or {}, self.batch, self._state)
         self._theta = self._space.draw(self._streams["prior"], members)
-        if not self._state.is_meta:
-            model.check(*unflattened(model.grid, self._state.detach(), self._named(self._theta)))
+        self._state = self._prepared(model, self._state, self._theta)
 
-    def _first_ensemble(self, initial: FieldSource, std: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    def _first_ensemble(
+        self, initial: FieldSource, std: float, length: float | None, dtype: torch.dtype, device: torch.device
+    ) -> Tensor:
         field = flat_field(initial, self.model.grid).to(device, dtype)
         shape = (*self.batch, self.members, self.model.grid.size)
         require(
-            field.shape == shape[-field.ndim :],
+            field.shape in (shape[-field.ndim :], (*self.batch, 1, shape[-1])),
             f"initial has leading axes {tuple(field.shape[:-1])}; give one field, or one per member ({self.members})",
         )
         if std:
-            field = field + std * self._streams["initial state"].normal(*shape[-2:])
+            field = field + std * FieldNoise(self.model.grid, length)(self._streams["initial state"], self.members)
         return field.expand(shape).contiguous()
+
+    def _prepared(self, model: Model, state: Tensor, theta: Tensor) -> Tensor:
+        """A first state that the `model` has put in order and checked."""
+        return prepared_flat(model, state, self._named(theta), self.time - self.spin_up)
 
     @property
     def ensemble(self) -> Tensor:
@@ -131,10 +138,9 @@ class EnKF:
 
     def step(self, reading: Reading) -> Cycle:
         """Forecast to the reading's time and assimilate it."""
-        self._check_time(reading)
-        _, reading, departures, _, _ = self._step_ensemble(reading, None)
-        self._rotate(departures)
-        return self._finish(Cycle(reading.time, self._state, self._theta, reading, departures))
+        self._begin(reading)
+        outer = self._outer_loop(reading)
+        return self._finish(Cycle(reading.time, self._state, self._theta, outer.reading, outer.departures))
 
     def assimilating(self, observations: Source) -> Iterator[Cycle]:
         """Step through the observations that lie ahead. Gradients flow, unless the caller turns them off."""
@@ -153,23 +159,28 @@ class EnKF:
             source.batch in ((), self.batch),
             "the twin and the filter have different numbers of seeds; give both the same",
         )
-        self._updater.local_domains(source.sensors, source.correlation is not None)
+        self._updater.localiser(source.sensors, source.correlation is not None)
 
-    def _rotate(self, departures: Departures | None) -> None:
-        if self._analysis.rotate and departures is not None:
-            rotation = mean_preserving_rotation(self._streams["rotation"].normal(self.members, self.members))
-            self._replace_members(rotation.matmul)
-
-    def _check_time(self, reading: Reading) -> None:
+    def _begin(self, reading: Reading) -> None:
         if reading.time < self.time:
             raise InputError(f"a reading at t = {reading.time:g} precedes the filter's time {self.time:g}; sort them")
+        if self.spin_up and not self.cycles:
+            self._spin_up(reading)
+
+    def _spin_up(self, reading: Reading) -> None:
+        self._state = self._advanced(self.time - self.spin_up, self.time, reading)
 
     def _finish(self, cycle: Cycle) -> Cycle:
+        if self._analysis.rotate and cycle.departures is not None:
+            rotation = mean_preserving_rotation(self._streams["rotation"].normal(self.members, self.members))
+            self._replace_members(rotation.matmul)
+        cycle.ensemble, cycle.parameters = self._state, self._theta
         self.time = cycle.time
         self.cycles += 1
         return cycle
 
-    def _step_ensemble(self, reading: Reading, fine_predicted: Tensor | None) -> OuterStep:
+    def _outer_loop(self, reading: Reading, fine_predicted: Tensor | None = None, subtract: bool = False) -> OuterStep:
+        """Forecast the members and analyse them. With `subtract`, the parameters follow the fine run's innovation."""
         if reading.empty or not self._cadence.due(reading.time):
             self._state = self._forecast(reading)
             return OuterStep(self._state, reading)
@@ -180,18 +191,14 @@ class EnKF:
         self._theta = self._space.walked(self._theta, self._streams["walk"])
         first = forecast = self._forecast(reading)
         predicted = observe(forecast)
-        if self._gross_error is not None:
-            offered, reading = reading.present, screened(reading, predicted, self._gross_error)
-            rejected = self.counts["rejected_readings"] + (offered - reading.present)[..., 0, 0]
-            self.counts = self.counts | {"rejected_readings": rejected}
+        reading = self._screened(reading, predicted)
         fine_innovation = None if fine_predicted is None else reading.whiten(reading.values - fine_predicted)
         first_departures = departures = departures_from(reading, predicted, perturbations)
         if self._space.names:
-            for_parameters = departures
-            if self._parameters_follow_fine and fine_innovation is not None:
-                for_parameters = Departures(departures.anomalies, fine_innovation, perturbations)
-            self._theta = self._space.bounded(self._analysis.update(self._theta, for_parameters)[0])
-            if self._reforecast:
+            innovation = fine_innovation if subtract and fine_innovation is not None else departures.innovation
+            update = solve(self._analysis, Departures(departures.anomalies, innovation, perturbations))
+            self._theta = self._space.bounded(update(self._theta)[0])
+            if self.reforecast:
                 forecast = self._forecast(reading)
                 departures = departures_from(reading, observe(forecast), perturbations)
             if self._updater.inflation.parameter_factor != 1:
@@ -199,11 +206,27 @@ class EnKF:
         self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation)
         return OuterStep(first, reading, first_departures, fine_innovation, fine_increment)
 
+    def _screened(self, reading: Reading, predicted: Tensor) -> Reading:
+        if self._gross_error is None:
+            return reading
+        kept = screened(reading, predicted, self._gross_error)
+        rejected = self.counts["rejected_readings"] + (reading.present - kept.present)[..., 0, 0]
+        self.counts = self.counts | {"rejected_readings": rejected}
+        return kept
+
     def _forecast(self, reading: Reading) -> Tensor:
         if reading.time == self.time:
             return self._state
-        forecast = self._forecaster.advance_flat(self._state, self._named(self._theta), self.time, reading.time)
-        repair = self.health.repair(forecast, self._state, reading)
+        return self._advanced(self.time, reading.time, reading)
+
+    def _ensemble_model(self) -> Model:
+        return self.model
+
+    def _advanced(self, start: float, stop: float, reading: Reading) -> Tensor:
+        forecast = self.stopwatch.timed(
+            "ensemble", self._ensemble_model().advance_flat, self._state, self._named(self._theta), start, stop
+        )
+        repair = self.health.repair(forecast, self._state, reading, self.model.grid)
         if repair is None:
             return forecast
         self._replace_members(repair)
@@ -239,9 +262,10 @@ class EnKF:
 class DualEnKF(EnKF):
     """Updates the parameters first, forecasts again with them, then updates the state.
 
-    Without the `reforecast` both updates use the first forecast. Other arguments as for `EnKF`.
+    Without the `reforecast`, or with a model that cannot be rewound, both updates use the first forecast.
+    Other arguments as for `EnKF`.
     """
 
     def __init__(self, model: Model, initial: FieldSource, *, reforecast: bool = True, **options: Any) -> None:
         super().__init__(model, initial, **options)
-        self._reforecast = reforecast
+        self.reforecast = reforecast and model.rewindable

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.errors import DivergenceError
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Seed, batch_shape, generator
 
@@ -44,24 +45,33 @@ class Health:
             return _energy(native.matrices(forecast)) < self._safe_energy[which]
         return forecast.is_meta or float(forecast.detach().square().sum()) < self._safe_energy[which]
 
-    def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading) -> Tensor:
-        size = forecast.detach().abs().amax(-1)
-        errors = torch.where(reading.weights > 0, 1 / reading.weights, 0)
-        known = torch.maximum(previous.detach().abs().amax((-2, -1)), (reading.values.abs() + errors).amax((-2, -1)))
-        broken = ~size.isfinite() | ((size > _JUMP * known.unsqueeze(-1)) & (known.unsqueeze(-1) > 0))
-        typical = size.masked_fill(broken, torch.nan).nanmedian(-1, keepdim=True).values
+    def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Tensor:
+        """Each variable is measured against itself: its size before, its readings, and the other members."""
+        size, before = (
+            space.per_variable(each.detach().abs(), lambda part: part.amax(-1)) for each in (forecast, previous)
+        )
+        read = reading.values.abs() + torch.where(reading.weights > 0, 1 / reading.weights, 0)
+        variables = torch.tensor(reading.sensors.numbers_on(space), device=read.device)
+        known = torch.maximum(before.amax(-2, keepdim=True), before.new_tensor([v.typical or 0 for v in space.layout]))
+        read = read.expand(*known.shape[:-1], -1)
+        known = known.scatter_reduce(-1, variables.expand_as(read), read, "amax")
+        # One variable alone may rise from mere rounding error.
+        jumped = ((size > _JUMP * known) | (known == 0)).all(-1) & (known > 0).any(-1)
+        broken = ~size.isfinite().all(-1) | jumped
+        size = size[..., : sum(not each.derived for each in space.layout)]
+        typical = size.masked_fill(broken.unsqueeze(-1), torch.nan).nanmedian(-2, keepdim=True).values
         self._safe_energy[which] = min(_OUTLIER * float(typical.nan_to_num(torch.inf).min()), 1e150) ** 2
-        return broken | ((size > _OUTLIER * typical) & (typical > 0))
+        return broken | ((size > _OUTLIER * typical) & (typical > 0)).any(-1)
 
     def fail(self, experiment: int, message: str) -> None:
         self.failures.setdefault(experiment, message)
         if len(self.failures) == len(self._seeds):
             raise DivergenceError(self.failures[experiment])
 
-    def checked_fine(self, forecast: Tensor, previous: Tensor, reading: Reading) -> Tensor:
+    def checked_fine(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Tensor:
         if self._looks_safe("fine", forecast):
             return forecast
-        broken = self._broken("fine", forecast, previous, reading)
+        broken = self._broken("fine", forecast, previous, reading, space)
         for experiment in broken.flatten().nonzero().flatten().tolist():
             self.fail(
                 experiment,
@@ -69,11 +79,11 @@ class Health:
             )
         return torch.where(broken.unsqueeze(-1), 0, forecast)
 
-    def repair(self, forecast: Tensor, previous: Tensor, reading: Reading) -> Repair | None:
+    def repair(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Repair | None:
         """A function that mends any per-member tensor alike, or `None` if every member is sound."""
         if self._looks_safe("ensemble", forecast):
             return None
-        broken = self._broken("ensemble", forecast, previous, reading)
+        broken = self._broken("ensemble", forecast, previous, reading, space)
         if not broken.any():
             return None
         members = broken.shape[-1]

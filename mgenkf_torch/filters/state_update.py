@@ -8,47 +8,59 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.base import Analysis, Departures
 from mgenkf_torch.analysis.inflation import Inflation, adapted, excess_of, inflated, relaxed, rescued
-from mgenkf_torch.analysis.localisation import LocalDomains, Localisation
+from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.analysis.update import Localiser, solve
+from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import require
-from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Stream
 
 
+class StateBounds:
+    """Clamps a flat state to the filter's `bounds` and to each variable's own."""
+
+    def __init__(self, space: Space, bounds: tuple[float, float] | None) -> None:
+        lower, upper = bounds or (-math.inf, math.inf)
+        require(lower < upper, f"the state's bounds are {lower:g} and {upper:g}; put the lower one first")
+        limits = np.array([(max(lower, each.lower), min(upper, each.upper)) for each in space.layout])
+        self._limits = constant(np.repeat(limits.T, space.sizes, 1)) if np.isfinite(limits).any() else None
+
+    def __call__(self, state: Tensor) -> Tensor:
+        return state if self._limits is None else state.clamp(*self._limits.like(state))
+
+
 class StateUpdater:
     def __init__(
         self,
-        grid: Grid,
+        space: Space,
         analysis: Analysis,
         localisation: Localisation | None,
         inflation: Inflation | None,
         bounds: tuple[float, float] | None,
-        noise: Stream,
+        stream: Stream,
     ) -> None:
         require(localisation or not analysis.needs_localisation, "the LETKF needs a localisation; give its half-width")
-        lower, upper = bounds or (-math.inf, math.inf)
-        require(lower < upper, f"the state's bounds are {lower:g} and {upper:g}; put the lower one first")
-        self._bounds = (lower, upper) if math.isfinite(lower) or math.isfinite(upper) else None
-        self._grid, self._analysis, self._localisation, self._noise = grid, analysis, localisation, noise
+        self.bounded = StateBounds(space, bounds)
+        self._space, self._analysis, self._localisation, self._stream = space, analysis, localisation, stream
         self.inflation = inflation or Inflation()
+        self._noise = FieldNoise(space, self.inflation.additive_length)
         self.memory: dict[str, Tensor] = {}
-        self._domains: tuple[Sensors, LocalDomains] | None = None
+        self._localised: tuple[Sensors, Localiser] | None = None
 
-    def bounded(self, state: Tensor) -> Tensor:
-        return state if self._bounds is None else state.clamp(*self._bounds)
-
-    def local_domains(self, sensors: Sensors, correlated: bool) -> LocalDomains | None:
+    def localiser(self, sensors: Sensors, correlated: bool) -> Localiser | None:
         if self._localisation is None:
             return None
         require(sensors.located, "localisation needs each sensor's position; give positions, or drop the localisation")
         require(not correlated, "localisation needs independent observation errors; give std, or drop the localisation")
-        known = self._domains and (
-            self._domains[0] is sensors or np.array_equal(self._domains[0].positions, sensors.positions)
+        known = self._localised and (
+            self._localised[0] is sensors or np.array_equal(self._localised[0].positions, sensors.positions)
         )
-        if self._domains is None or not known:
-            self._domains = sensors, LocalDomains(self._grid, sensors.positions, self._localisation.half_width)
-        return self._domains[1]
+        if self._localised is None or not known:
+            self._localised = sensors, self._localisation.localiser(self._space, sensors.positions)
+        return self._localised[1]
 
     def _factor(self, reading: Reading, departures: Departures) -> float | Tensor:
         inflation = self.inflation
@@ -69,15 +81,14 @@ class StateUpdater:
         self, forecast: Tensor, reading: Reading, departures: Departures, extra: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         """The analysed ensemble, and the gain times the `extra` innovation."""
-        domains = self.local_domains(reading.sensors, reading.correlation_root is not None)
-        if domains is None:
-            state, increment = self._analysis.update(forecast, departures, extra)
-        else:
-            state, increment = domains.update(self._analysis, forecast, departures, extra)
+        localiser = self.localiser(reading.sensors, reading.correlation_root is not None)
+        state, increment = solve(self._analysis, departures, extra, localiser)(forecast)
         inflation = self.inflation
         if inflation.relaxation:
             state = relaxed(state, forecast, inflation.relaxation)
         state = inflated(state, self._factor(reading, departures))
         if inflation.additive:
-            state = torch.add(state, self._noise.normal(*state.shape[-2:]), alpha=inflation.additive)
-        return self.bounded(state), increment
+            state = torch.add(state, self._noise(self._stream, state.shape[-2]), alpha=inflation.additive)
+        # A taper breaks the space's constraints, and so does noise.
+        admissible = self._space.admissible
+        return self.bounded(admissible(state)), None if increment is None else admissible(increment)

@@ -63,7 +63,8 @@ class Faces:
         self.closed = np.flatnonzero(is_closed)
         self.solid = np.flatnonzero((body >= 0) & ~on_box)
         self.solid_body = body[self.solid]
-        self.rim, self.fluid_cells = self.solid, None
+        self.rim = self.solid
+        self.fluid_cells: np.ndarray | None = None
         if bodies:
             self._find_rim(is_closed, on_box)
         self.near, self.near_body, self.friction = self._near_walls(body, on_box | is_closed)

@@ -1,6 +1,7 @@
 """The state space of a flow: each velocity component on the faces across its own axis."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +12,8 @@ from scipy import ndimage
 from torch import Tensor
 
 from mgenkf_torch import native
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
+from mgenkf_torch.devices import require_memory
 from mgenkf_torch.errors import InputError, require, require_choice, require_kind
 from mgenkf_torch.flows.cpu.solver import CpuSolver
 from mgenkf_torch.flows.faces import Faces
@@ -25,6 +27,8 @@ from mgenkf_torch.numerics.space import Variable, checked_domain
 
 VELOCITIES = ("u", "v", "w")
 FORCES = tuple(f"force_{axis}" for axis in AXES)
+# The least that one run on a grid takes.
+_BYTES_PER_FACE = 48
 
 
 def _checked_sides(boundaries: Mapping[str, Side], dimensions: int) -> dict[tuple[int, int], Side]:
@@ -71,6 +75,8 @@ class StaggeredGrid(UniformSpace):
         self.sides = _checked_sides(boundaries or {}, dimensions)
         super().__init__(domain, cells, [(axis, 0) not in self.sides for axis in range(dimensions)])
         require(min(self.cells) >= 4, f"cells is {list(self.cells)}; give 4 or more along each axis")
+        require_memory(_BYTES_PER_FACE * dimensions * math.prod(self.cells), "coarsen the grid")
+        self._boundaries, self._obstacles, self._has_loads = boundaries, obstacles, loads
         for obstacle in obstacles:
             require_kind("an obstacle", obstacle, Obstacle, "Circle(centre, diameter)")
             require(obstacle.dimensions <= dimensions, f"{obstacle} has more axes than the domain; drop one")
@@ -127,8 +133,13 @@ class StaggeredGrid(UniformSpace):
 
     def vorticity(self, state: Tensor) -> Tensor:
         """Its z component at the cells' centres, `(..., *cells)`."""
-        u, v = self.centred(state).unbind(-1 - self.dimensions)[:2]
-        return self._slope(v, 0) - self._slope(u, 1)
+        u, v, *_ = self.fields(state).values()
+        return self._slope(self._midway(v, 1), 0) - self._slope(self._midway(u, 0), 1)
+
+    def _midway(self, faces: Tensor, axis: int) -> Tensor:
+        along, cells = axis - self.dimensions, self.cells[axis]
+        ahead = faces.roll(-1, along) if self.periodic[axis] else faces.narrow(along, 1, cells)
+        return torch.lerp(faces.narrow(along, 0, cells), ahead, 0.5)
 
     def _slope(self, values: Tensor, axis: int) -> Tensor:
         along = axis - self.dimensions
@@ -186,13 +197,24 @@ class StaggeredGrid(UniformSpace):
                 for axis, variable in enumerate(velocities)
             ]
             return self._without_loads(torch.from_numpy(np.concatenate(parts)))
-        values = source if isinstance(source, Tensor) else torch.from_numpy(as_array(source))
+        values = source if isinstance(source, Tensor) else torch.from_numpy(self._in_order(source))
         require(values.ndim or values == 0, f"{name} is one number; give a flow one per axis, such as (1, 0)")
         if values.shape == (self.dimensions,):
             return self._without_loads(values.repeat_interleave(torch.tensor(self.sizes[: self.dimensions])))
         if values.shape[-self.dimensions - 1 :] == (self.dimensions, *self.cells):
             return self.from_centres(values.double())
         return values
+
+    def _in_order(self, values: Any) -> np.ndarray:
+        axes = AXES[: self.dimensions]
+        for axis in set(axes) & set(getattr(values, "coords", ())):
+            values = values.sortby(axis)
+        return as_array(values, ("variable", *axes) if np.ndim(values) > self.dimensions else ())
+
+    def with_cells(self, cells: Sequence[int]) -> "StaggeredGrid":
+        """The same box, sides and obstacles at another resolution."""
+        own: dict[str, Any] = {"boundaries": self._boundaries, "obstacles": self._obstacles, "loads": self._has_loads}
+        return StaggeredGrid(self.domain.tolist(), cells, **own)
 
     def state(self, velocity: Any) -> Tensor:
         """A float64 state from anything that a filter takes as `initial`, such as `lambda x, y: (u, v)`."""

@@ -54,13 +54,13 @@ class FlowModel(Model):
         self.check_span(start, stop)
         return self.advance_by(state, parameters, start, stop - start)
 
-    def _steps(self, state: Tensor, duration: float) -> tuple[int, float]:
+    def _steps(self, state: Tensor, start: Any, duration: float) -> tuple[int, float]:
         if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
             raise InputError(
                 f"the state is {state.dtype} of shape {tuple(state.shape)}; give floats of shape "
                 f"(..., {self.grid.size}), such as grid.state(function) makes"
             )
-        return split_interval(duration, self.dt)
+        return split_interval(duration, self.dt, start)
 
     def check_span(self, start: float, stop: float) -> None:
         for signal in self._signals:
@@ -115,7 +115,7 @@ class NavierStokes(FlowModel):
     ) -> None:
         super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky}, forces)
         require_choice("backend", backend, ("auto", "torch", "fused"))
-        self.backend = backend
+        self.backend, self.own_threads = backend, backend != "torch"
         self._columns = self._columns_with({})
         profiles = self._profiles
         # Shared with corrected copies, and built only for the path that runs.
@@ -145,7 +145,7 @@ class NavierStokes(FlowModel):
         return table
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        steps, dt = self._steps(state, duration)
+        steps, dt = self._steps(state, start, duration)
         if steps == 0:
             return state.clone()
         table = self._table(state, parameters, start, np.arange(2 * steps + 1) * (dt / 2))

@@ -19,6 +19,8 @@ from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.model import Parameters
 
 _LARGEST_ADVECTION_NUMBER = 2.8
+STEP_BESIDE_DIFFERENCES = 0.75
+"""Its longest stable step, over that of `NavierStokes` on the same grid."""
 
 
 class _Operators(NamedTuple):
@@ -50,14 +52,14 @@ class SpectralFlow(FlowModel):
             not any(isinstance(each, Prescribed) for each in (viscosity, drag)),
             "the spectral model's viscosity and drag cannot vary in time; give numbers or parameters",
         )
-        self._axes = list(range(-grid.dimensions, 0))
+        self._kept_along_last = -(-grid.cells[-1] // 3)
         # The pressure absorbs the trace, so the last square is taken off the others and left out.
         self._products = list(itertools.combinations_with_replacement(range(grid.dimensions), 2))[:-1]
         self._operators = PerDevice(self._built)
 
     def _built(self, dtype: torch.dtype, device: torch.device) -> _Operators:
         grid = self.grid
-        counts = [np.fft.fftfreq(n, 1 / n) for n in grid.cells[:-1]] + [np.arange(grid.cells[-1] // 2 + 1.0)]
+        counts = [np.fft.fftfreq(n, 1 / n) for n in grid.cells[:-1]] + [np.arange(float(self._kept_along_last))]
         kept = functools.reduce(np.multiply.outer, [3 * np.abs(c) < n for c, n in zip(counts, grid.cells, strict=True)])
         wave = np.stack(np.meshgrid(*map(np.multiply, counts, 2 * np.pi / grid.lengths), indexing="ij"))
         squared = np.square(wave).sum(0)
@@ -70,21 +72,39 @@ class SpectralFlow(FlowModel):
         forces = np.zeros((len(self.forces), *wave.shape), complex)
         for modes, force, profile in zip(forces, self.forces, self._profiles, strict=True):
             axis, values = AXES.index(force.along), np.ones(grid.cells) if profile is None else profile
-            modes[:] = projector[:, axis] * np.fft.rfftn(values.reshape(grid.cells)) / to_faces[axis]
-        parts = (to_faces, projector, np.stack(from_products), forces)
-        complex_parts = (torch.tensor(part, dtype=dtype.to_complex(), device=device) for part in parts)
-        return _Operators(*complex_parts, torch.tensor(squared, dtype=dtype, device=device))  # type: ignore[call-arg]
+            modes[:] = (
+                projector[:, axis]
+                * np.fft.rfftn(values.reshape(grid.cells))[..., : self._kept_along_last]
+                / to_faces[axis]
+            )
+
+        def placed(values: np.ndarray, kind: torch.dtype) -> Tensor:
+            return torch.tensor(np.moveaxis(values, -1, -grid.dimensions), dtype=kind, device=device).contiguous()
+
+        parts = [placed(part, dtype.to_complex()) for part in (to_faces, projector, np.stack(from_products), forces)]
+        return _Operators._make([*parts, placed(squared, dtype)])
+
+    def _modes(self, field: Tensor) -> Tensor:
+        """The last axis is cut to the modes that are kept, and moved to the front: the rest is then contiguous."""
+        dimensions = self.grid.dimensions
+        kept = torch.fft.rfft(field)[..., : self._kept_along_last].movedim(-1, -dimensions).contiguous()
+        return torch.fft.fftn(kept, dim=list(range(1 - dimensions, 0)))
+
+    def _field(self, modes: Tensor) -> Tensor:
+        dimensions = self.grid.dimensions
+        kept = torch.fft.ifftn(modes, dim=list(range(1 - dimensions, 0))).movedim(-dimensions, -1)
+        return torch.fft.irfft(kept, self.grid.cells[-1])
 
     def _rate(self, modes: Tensor, forcing: Tensor, operators: _Operators) -> Tensor:
-        velocity = torch.fft.irfftn(modes, self.grid.cells, self._axes).unbind(1)
+        velocity = self._field(modes).unbind(1)
         last = velocity[-1].square()
         for (a, b), weights in zip(self._products, operators.from_products, strict=True):
             product = velocity[a] * velocity[b] - last if a == b else velocity[a] * velocity[b]
-            forcing = torch.addcmul(forcing, weights, torch.fft.rfftn(product, dim=self._axes).unsqueeze(1))
+            forcing = torch.addcmul(forcing, weights, self._modes(product).unsqueeze(1))
         return forcing
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        steps, dt = self._steps(state, duration)
+        steps, dt = self._steps(state, start, duration)
         grid, operators = self.grid, self._operators.like(state)
         signals = [self.coefficients["viscosity"], self.coefficients.get("drag", 0.0), *self._amplitudes]
         table = signal_table(signals, parameters, start, np.arange(2 * steps + 1) * (dt / 2), state)
@@ -96,7 +116,7 @@ class SpectralFlow(FlowModel):
         def rate(modes: Tensor, half: int) -> Tensor:
             return self._rate(modes, forcing(min(half, table.shape[1] - 1)), operators)
 
-        modes = torch.fft.rfftn(state.reshape(-1, grid.dimensions, *grid.cells), dim=self._axes) / operators.to_faces
+        modes = self._modes(state.reshape(-1, grid.dimensions, *grid.cells)) / operators.to_faces
         modes = (operators.projector * modes.unsqueeze(1)).sum(2)
         for step in range(steps):
             first, halfway = decay * rate(modes, 2 * step), decay * modes
@@ -104,7 +124,7 @@ class SpectralFlow(FlowModel):
             third = rate(halfway.add(second, alpha=dt / 2), 2 * step + 1)
             fourth = rate(decay * halfway.add(third, alpha=dt), 2 * step + 2)
             modes = (decay * halfway.add(first.add(second + third, alpha=2), alpha=dt / 6)).add(fourth, alpha=dt / 6)
-        return torch.fft.irfftn(modes * operators.to_faces, grid.cells, self._axes).reshape(state.shape)
+        return self._field(modes * operators.to_faces).reshape(state.shape)
 
     def _check_step(self, state: Tensor, viscosity: float) -> None:
         fastest = 2 * np.pi / 3 * self._crossing_rate(state)

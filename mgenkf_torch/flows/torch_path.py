@@ -58,7 +58,7 @@ class TorchStepper:
     def _view(fields: dict[int | str, Tensor], first: int, counts: Sequence[int]) -> View:
         def at(field: int | str, offset: np.ndarray) -> Tensor:
             starts = (offset + first + (1 if field == EDDY else HALO)).tolist()
-            return fields[field][(..., *(slice(a, a + count) for a, count in zip(starts, counts, strict=True)))]
+            return fields[field][(slice(None), *map(slice, starts, np.add(starts, counts).tolist()))]
 
         return at
 

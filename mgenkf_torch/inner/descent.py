@@ -16,25 +16,29 @@ from mgenkf_torch.inner.replay import Windows
 COEFFICIENT_STEP = 0.05
 _EVALUATIONS_PER_ROUND = 20
 _DAMPING = 0.2
-_MOST_PRECONDITIONED = 1000
+_MOST_PRECONDITIONED, _MOST_SKETCHED = 1000, 2_000_000
 
 
 class Descent:
     """Lowers the logarithm of the mean squared mismatch, which has no units, on given windows."""
 
-    def __init__(self, correction: Correction, psi: Tensor, windows: Windows) -> None:
+    def __init__(self, correction: Correction, psi: Tensor, windows: Windows, through_solver: bool) -> None:
+        self._through_solver = through_solver
         self._correction, self._psi, self._windows = correction, psi, windows
         self._fitted = correction.fitted(last_layer_only=False).to(psi.device)
         scales = correction.scales(windows.replay.latest_parameters, psi).clone()
         scales[: len(correction.coefficient_names())] *= COEFFICIENT_STEP
         self._scales = scales[self._fitted]
+        # The sketch rolls out two copies of the state for each weight.
+        weights = len(self._fitted)
+        self._preconditioned = weights <= _MOST_PRECONDITIONED and weights * windows.replay.space.size <= _MOST_SKETCHED
 
     def _placed(self, point: Tensor) -> Tensor:
         psi = self._psi.index_put((self._fitted,), point.to(self._psi) * self._scales)
         return self._correction.project(psi, self._windows.replay.latest_parameters)
 
     def _errors(self, psi: Tensor, members: int, windows: Windows) -> Tensor:
-        errors = windows.errors(self._correction.corrected(psi), members)
+        errors = windows.errors(self._correction.for_training(psi, self._through_solver), members)
         require(errors.requires_grad, "the coarse model gives no gradients; use inner.method=iterated")
         return errors
 
@@ -54,7 +58,7 @@ class Descent:
 
         Each copy of each window has its own ψ and sends back a random combination of its errors.
         """
-        if len(point) > _MOST_PRECONDITIONED:
+        if not self._preconditioned:
             return None
         copies = -(-max(2 * len(point), 64) // len(self._windows))
         psi, rows, total = self._placed(point), [], 0.0
@@ -76,7 +80,7 @@ class Descent:
     def run(self, evaluations: int, random: np.random.Generator) -> Tensor:
         """ψ after about this many gradients."""
         point = (self._psi[self._fitted] / self._scales).double()
-        per_round = evaluations if len(point) > _MOST_PRECONDITIONED else min(evaluations, _EVALUATIONS_PER_ROUND)
+        per_round = min(evaluations, _EVALUATIONS_PER_ROUND) if self._preconditioned else evaluations
         for _ in range(evaluations // per_round):
             point = minimise(self._objective, point, per_round, self._curvature_factor(point, random))
         return self._placed(point)

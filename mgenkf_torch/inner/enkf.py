@@ -87,7 +87,7 @@ class _EnKFFitter(Fitter):
             return None
         correction, psi = self._problem.correction, psi.clone()
         for where in np.ndindex(psi.shape[:-2]):
-            replay = Replay.of(self._sample, correction.model.grid.variables, self._problem.parameter_names, where)
+            replay = Replay.of(self._sample, correction.model.grid, self._problem.parameter_names, where)
             psi[where][0] = calibrated(correction, psi[where][0], replay)
         self._calibrating, self._sample = False, []
         return InnerStep(self._drawn(psi, transition.parameters), *psi.new_zeros(3, *psi.shape[:-2]))

@@ -14,6 +14,7 @@ from mgenkf_torch.errors import DivergenceError, require, require_count, require
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
 from mgenkf_torch.inner.descent import Descent
 from mgenkf_torch.inner.fine_runs import Transition
+from mgenkf_torch.inner.gauss_newton import with_fitted_base
 from mgenkf_torch.inner.replay import Replay, Windows
 from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
 from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
@@ -37,6 +38,9 @@ class Gradient(InnerMethod):
     is what the filter relies on. So each training also branches `probes` pairs of short fine runs
     off the replay, a prior standard deviation to either side. A fine model that is not
     `rewindable`, such as an `ExternalModel`, cannot make those runs, and is trained on without them.
+
+    If not `through_solver`, the scheme's coefficients are fitted without derivatives and the net's gradients stop
+    at the model's steps. A flow then stays on its fast path.
     """
 
     start: float | None = None
@@ -46,6 +50,7 @@ class Gradient(InnerMethod):
     evaluations: int = 40
     tolerance: float = 0.015
     probes: int = 1
+    through_solver: bool = True
 
     def __post_init__(self) -> None:
         require_count("horizon", self.horizon)
@@ -56,7 +61,8 @@ class Gradient(InnerMethod):
 
     def fitter(self, problem: InnerProblem, like: Tensor) -> Fitter:
         require(
-            problem.correction.model.differentiable, "the coarse model gives no gradients; use inner.method=iterated"
+            problem.correction.model.differentiable or not self.through_solver,
+            "the coarse model gives no gradients; use inner.method=iterated",
         )
         return _GradientFitter(self, problem)
 
@@ -95,9 +101,7 @@ class _GradientFitter(ReplayFitter):
                 with contextlib.suppress(DivergenceError):
                     runs.append(self.problem.fine_runs(fine[where], theta, replay.starts[first:], replay.stops[first:]))
         return [
-            Replay.of(run, replay.variables, replay.parameter_names)
-            for run in runs
-            if run[-1].forecast.isfinite().all()
+            Replay.of(run, replay.space, replay.parameter_names) for run in runs if run[-1].forecast.isfinite().all()
         ]
 
     def _windows(self, runs: Sequence[Replay], firsts: Sequence[Sequence[int]], horizon: int) -> Windows:
@@ -126,11 +130,17 @@ class _GradientFitter(ReplayFitter):
         if before < settings.tolerance:
             return Outcome(psi, before, before, 0, 0)
         runs = [replay, *self._probes(replay, where, random)]
-        candidate = calibrated(self.correction, psi, Replay.joined(runs))
+        candidate = psi
+        if not settings.through_solver:
+            candidate = with_fitted_base(self.correction, psi, self._training(runs, min(2, settings.horizon), random))
+        candidate = calibrated(self.correction, candidate, Replay.joined(runs))
+        has_net = len(psi) > len(self.correction.coefficient_names())
         horizon, stages_left = progress.horizon, _STAGES_AT_LAST_LENGTH
-        while stages_left:
+        while stages_left and (has_net or settings.through_solver):
             training = self._training(runs, horizon, random)
-            candidate = Descent(self.correction, candidate, training).run(settings.evaluations, random)
+            candidate = Descent(self.correction, candidate, training, settings.through_solver).run(
+                settings.evaluations, random
+            )
             if horizon < settings.horizon and rms(training.errors(self.correction.corrected(candidate))[-1]) < TRACKING:
                 horizon = min(settings.horizon, _GROWTH * horizon)
             else:

@@ -9,16 +9,14 @@ from torch import Tensor
 
 from mgenkf_torch.errors import require_choice, require_count
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
+from mgenkf_torch.inner.gauss_newton import SMALLEST_GAIN, gauss_newton_step, member_errors
 from mgenkf_torch.inner.replay import Replay, Windows, tiling
 from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
 from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
 from mgenkf_torch.randomness import generator
 
-_DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9)
 _MOST_WINDOWS = 8
-_MOST_LEADS = 16
 _MOST_STEPS = 6
-_SMALLEST_GAIN = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,12 +49,6 @@ class _IteratedFitter(ReplayFitter):
         super().__init__(problem, settings.start, settings.replay, settings.sensors)
         self._settings, self.usual_wait = settings, max(2, settings.replay // 2)
         self._fitted = self.correction.fitted(settings.weights == "last-layer").to(like.device)
-        self._probe_size = 1e-6 if like.dtype == torch.float64 else 1e-3
-
-    def _errors(self, windows: Windows, psi: Tensor) -> Tensor:
-        """`(member, lead, ...)` for `psi[member]`, in units of each variable's spread."""
-        errors = windows.errors(self.correction.corrected(psi), len(psi), -(-windows.horizon // _MOST_LEADS))
-        return errors.movedim(2, 0)
 
     def _directions(self, psi: Tensor, replay: Replay, seed: int, counter: int) -> Tensor:
         """One member per weight if the ensemble is large enough, else random combinations."""
@@ -68,29 +60,6 @@ class _IteratedFitter(ReplayFitter):
         directions = psi.new_zeros(len(basis), len(psi))
         directions[:, self._fitted] = basis
         return directions * self.correction.scales(replay.latest_parameters, psi)
-
-    def _step(self, psi: Tensor, windows: Windows, directions: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
-        """Returns ψ, the errors before and after, and whether a step was tried."""
-        probes = self._errors(windows, torch.cat([psi[None], psi + self._probe_size * directions]))
-        errors = probes[0]
-        if not probes.isfinite().all():
-            return psi, errors, errors, False
-        sensitivity = (probes[1:] - errors).flatten(1).double() / self._probe_size
-        strengths, modes = torch.linalg.eigh(sensitivity @ sensitivity.T)
-        pull = modes.T @ (sensitivity @ errors.flatten().double())
-        damping = strengths[-1] * strengths.new_tensor(_DAMPINGS).unsqueeze(1)
-        steps = pull / (strengths.clamp(min=0) + damping)
-        expected = (steps[-1] * pull).sum() / errors.square().sum()
-        if not expected > 2 * _SMALLEST_GAIN:
-            return psi, errors, errors, False
-        trials = self.correction.project(psi - (steps @ modes.T).to(psi) @ directions, windows.replay.latest_parameters)
-        outcomes = self._errors(windows, trials)
-        gains = (errors.square().sum() - outcomes.square().flatten(1).sum(1)).nan_to_num(-math.inf)
-        if gains.max() <= 0:
-            return psi, errors, errors, True
-        # The most cautious step that gets nearly all of the gain moves least what the data does not fix.
-        chosen = int((gains >= 0.9 * gains.max()).nonzero()[0])
-        return trials[chosen], errors, outcomes[chosen], True
 
     def _stable_share(self, old: Tensor, new: Tensor, replay: Replay) -> Tensor:
         """As much of the way from `old` to `new` as a long free run survives."""
@@ -108,12 +77,12 @@ class _IteratedFitter(ReplayFitter):
         windows = Windows(replay, tiling(len(replay), progress.horizon, _MOST_WINDOWS), progress.horizon, self.observe)
         for attempt in range(_MOST_STEPS):
             directions = self._directions(psi, replay, seed, progress.visits * _MOST_STEPS + attempt)
-            psi, before, after, tried = self._step(psi, windows, directions)
+            psi, before, after, tried = gauss_newton_step(self.correction, psi, windows, directions)
             accepted += after is not before
             rejected += tried and after is before
             ratio = 1.0 if after is before else rms(after) / rms(before)
             fall *= ratio
-            if ratio < 1 - 5 * _SMALLEST_GAIN:
+            if ratio < 1 - 5 * SMALLEST_GAIN:
                 continue
             tracks = rms(after[-1]) < TRACKING
             horizon = min(longest, 4 * progress.horizon) if tracks else progress.horizon
@@ -127,6 +96,6 @@ class _IteratedFitter(ReplayFitter):
         if accepted and len(psi) > len(self.correction.coefficient_names()):
             stable = self._stable_share(first, psi, replay)
             if stable is not psi:
-                mismatch = rms(self._errors(windows, stable[None]))
+                mismatch = rms(member_errors(self.correction, windows, stable[None]))
                 return Outcome(stable, math.inf, mismatch, int(stable is not first), rejected + 1)
         return Outcome(psi, rms(after) / (fall or 1), rms(after), accepted, rejected)

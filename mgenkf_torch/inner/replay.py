@@ -9,12 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.errors import DivergenceError
+from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import Model, named_columns, unflattened
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Operator
 
 
-def _all_equal(durations: np.ndarray) -> bool:
-    return bool(np.ptp(durations) <= 1e-9 * durations[0])
+def _all_equal(starts: np.ndarray, stops: np.ndarray) -> bool:
+    durations = stops - starts
+    return bool(np.ptp(durations) <= 1e-9 * durations[0] + 2 * clock_rounding(stops))
 
 
 class Interval(NamedTuple):
@@ -38,7 +42,7 @@ class Replay:
 
     starts: np.ndarray
     stops: np.ndarray
-    variables: int
+    space: Space
     parameter_names: Sequence[str]
     parameters: Tensor
     initial: Tensor
@@ -46,7 +50,7 @@ class Replay:
 
     @classmethod
     def of(
-        cls, intervals: Iterable[Interval], variables: int, names: Sequence[str], experiment: tuple[int, ...] = ()
+        cls, intervals: Iterable[Interval], space: Space, names: Sequence[str], experiment: tuple[int, ...] = ()
     ) -> "Replay":
         intervals = list(intervals)
         tensors = (
@@ -56,7 +60,7 @@ class Replay:
         return cls(
             np.array([each.start for each in intervals]),
             np.array([each.stop for each in intervals]),
-            variables,
+            space,
             names,
             *tensors,
         )
@@ -82,15 +86,28 @@ class Replay:
     @functools.cached_property
     def scales(self) -> Tensor:
         """Each entry's variable's standard deviation, so that variables in different units count alike."""
-        fields = self.forecast.reshape(len(self), self.variables, -1)
-        std = fields.std((0, 2), keepdim=True)[0]
-        return torch.where(std > 0, std, 1).expand(fields.shape[1:]).flatten()
+        parts = self.space.split(self.forecast)
+        std, level = (
+            torch.stack(each) for each in zip(*((part.std(), part.abs().max()) for part in parts), strict=True)
+        )
+        varies = std > 100 * torch.finfo(std.dtype).eps * level
+        scales = torch.where(varies, std, torch.where(level > 0, level, 1))
+        if self.space.constrained:
+            # A velocity's components share a unit, and a weak one must not count the most.
+            scales[: self.space.dimensions] = scales[: self.space.dimensions].square().mean().sqrt()
+        return self.space.per_entry(scales)
 
     def advance(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
-        """Take `state[window]` through the interval `rows[window]`."""
+        """Take `state[window]` through the interval `rows[window]`. A trial that fails comes back as NaN."""
+        try:
+            return self._advanced(model, state, rows, parameters)
+        except DivergenceError:
+            return torch.full_like(state, torch.nan)
+
+    def _advanced(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
         durations = self.stops[rows] - self.starts[rows]
         named = named_columns(self.parameter_names, parameters)
-        if model.accepts_many_starts and _all_equal(durations):
+        if model.accepts_many_starts and _all_equal(self.starts[rows], self.stops[rows]):
             starts = self.starts[rows].reshape(-1, 1, 1)
             if len(model.grid.shape) == 1:
                 return model.advance_by(state, named, starts, float(durations[0]))
@@ -124,7 +141,9 @@ class Windows:
 
     def advance_together(self, model: Model) -> bool:
         """Whether one call of the model takes every window through an interval."""
-        return model.accepts_many_starts and all(map(_all_equal, (self.replay.stops - self.replay.starts)[self._rows]))
+        return model.accepts_many_starts and all(
+            map(_all_equal, self.replay.starts[self._rows], self.replay.stops[self._rows])
+        )
 
     def one_by_one(self) -> list["Windows"]:
         return [Windows(self.replay, first[None], self.horizon, self._observe) for first in self._rows[0]]
@@ -144,6 +163,8 @@ class Windows:
             if lead % every == skipped:
                 states.append(state)
         errors = (torch.stack(states) - self._forecast[skipped::every]) / self.replay.scales
+        if (space := self.replay.space).evolved < space.size:
+            errors = torch.nn.functional.pad(errors[..., : space.evolved], (0, space.size - space.evolved))
         return errors if self._observe is None else self._observe(errors)
 
 

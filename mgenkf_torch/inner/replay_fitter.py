@@ -13,6 +13,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.placement import GreedySensors, greedy_entries
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.errors import require
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
@@ -58,6 +59,10 @@ class ReplayFitter(Fitter):
     """In prior standard deviations."""
 
     def __init__(self, problem: InnerProblem, start: float | None, length: int, sensors: Any) -> None:
+        require(
+            problem.correction.model.rewindable,
+            "this inner loop restarts the coarse model, which cannot be rewound; use inner.method=enkf",
+        )
         self.problem, self.correction = problem, problem.correction
         self.cadence = Cadence(start, 1)
         self._intervals: deque[Interval] = deque(maxlen=length)
@@ -97,15 +102,13 @@ class ReplayFitter(Fitter):
         self._fitted_at = (transition.parameters if self._fitted_at is None else self._fitted_at).detach().clone()
         for index in due:
             where = (index,) if batch else ()
-            replay = Replay.of(
-                self._intervals, self.correction.model.grid.variables, self.problem.parameter_names, where
-            )
+            replay = Replay.of(self._intervals, self.correction.model.grid, self.problem.parameter_names, where)
             if self._greedy:
                 self._choose_sensors(new[where][0], replay, self._progress[index], where, self._greedy.count)
             outcome = self.improve(new[where][0], replay, self._progress[index], where)
             self._reschedule(self._progress[index], outcome, age)
             new[where][0], self._fitted_at[where] = outcome.psi, replay.parameters[len(replay) // 2]
-            mismatch = outcome.after * float(replay.scales.mean())
+            mismatch = outcome.after * float(replay.scales[: replay.space.evolved].mean())
             figures[(slice(None), *where)] = psi.new_tensor([min(mismatch, 1e30), outcome.accepted, outcome.rejected])
         return InnerStep(new, *figures)
 

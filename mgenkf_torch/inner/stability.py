@@ -14,18 +14,20 @@ _ROUGHNESS = 0.01
 
 def stays_bounded(correction: Correction, psi: Tensor, replay: Replay, intervals: int) -> bool:
     """Whether a free run, going round the replay's times, stays within one range of the fine run's values."""
-    model, variables = correction.corrected(psi), correction.model.grid.variables
+    model, space = correction.corrected(psi), replay.space
     # The fine run is smooth, and would leave an unstable short wave unexcited.
-    noise = replay.initial.new_tensor(generator(0, "free run").standard_normal(replay.initial.shape[-1]))
-    state, extremes = replay.initial[:1] + _ROUGHNESS * replay.scales * noise, []
+    noise = replay.initial.new_tensor(generator(0, "free run").standard_normal(space.size) * space.perturbable())
+    state, extremes = space.admissible(replay.initial[:1] + _ROUGHNESS * replay.scales * noise), []
     for interval in range(intervals):
         row = interval % len(replay)
         state = replay.advance(model, state, np.array([row]), replay.parameters[row : row + 1])
         if interval % 16 == 15 or interval == intervals - 1:
-            extremes.append(state.reshape(variables, -1))
-    values = torch.cat(extremes, -1)
-    lowest, highest = (
-        replay.forecast.reshape(len(replay), variables, -1).transpose(0, 1).flatten(1).aminmax(dim=1, keepdim=True)
+            extremes.append(state)
+    (least, most), (lowest, highest) = (
+        space.per_variable(fields, lambda part: torch.stack(part.aminmax()))
+        for fields in (torch.cat(extremes), replay.forecast)
     )
-    room = torch.where(highest > lowest, highest - lowest, (highest - lowest).max())
-    return bool(((values >= lowest - room) & (values <= highest + room)).all())
+    room = space.extents(lowest, highest)
+    # A variable that has been at rest throughout gives no measure.
+    within = ((least >= lowest - room) & (most <= highest + room)) | ((room == 0) & (most - least).isfinite())
+    return bool(within[: sum(not each.derived for each in space.layout)].all())

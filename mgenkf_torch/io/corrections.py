@@ -11,9 +11,11 @@ import torch
 from torch import nn
 
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.flows.navier_stokes import FlowModel
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model
@@ -22,6 +24,9 @@ from mgenkf_torch.numerics.von_neumann import amplification
 
 def _scheme_print(model: Model) -> list[float]:
     """A stencil scheme's gain at a few wavenumbers, with every parameter at 1: it changes if the equation does."""
+    if isinstance(model, FlowModel):
+        values = [model.coefficients.get(name, 0.0) for name in ("viscosity", "drag", "smagorinsky")]
+        return [float(value) if isinstance(value, int | float) else -1.0 for value in values]
     if not isinstance(model, StencilModel):
         return []
     gain = amplification(model.scheme.terms(defaultdict(lambda: 1.0), model.grid.dx, model.dt), [0.5, 1.5, 3.0])
@@ -41,7 +46,10 @@ def save_correction(correction: Correction, path: str | Path) -> None:
 
 def _check_setting(path: Path, name: str, stored: Any, wanted: Any, fix: str = "match that") -> None:
     same = stored == wanted or (
-        None not in (stored, wanted) and np.shape(stored) == np.shape(wanted) and np.allclose(stored, wanted, 1e-6, 0)
+        None not in (stored, wanted)
+        and np.shape(stored) == np.shape(wanted)
+        and np.asarray(stored).dtype.kind != "U"
+        and np.allclose(stored, wanted, 1e-6, 0)
     )
     require(same, f"{path} was made for {name} = {stored}, and this run has {wanted}; {fix}, or train another")
 
@@ -51,10 +59,12 @@ def _rebuilt(path: Path, design: dict[str, Any], model: Model, net: nn.Module | 
         legendre = Legendre(model, design["order"])
         require(legendre.terms == design["terms"], f"{path} adjusts {design['terms']}; use the scheme it was made for")
         return legendre
+    if design["kind"] == "flow terms":
+        return FlowTerms(model)
     if design["architecture"] is None and net is None:
         raise InputError(f"{path} holds the weights of your own net; pass that net (correction.neural.net) too")
     base = None if design["base"] is None else _rebuilt(path, design["base"], model, None)
-    assert base is None or isinstance(base, Legendre)
+    assert base is None or isinstance(base, Legendre | FlowTerms)
     options = {key: design[key] for key in ("position", "parameters", "conservative")} | (design["architecture"] or {})
     return Neural(model, design["interval"], net=net, base=base, **options)
 
@@ -67,7 +77,7 @@ def load_correction(
     state = load_state(path, "correction")
     design = state["design"]
     for name, wanted in model.grid.describe().items():
-        _check_setting(path, f"grid {name}", state["grid"][name], wanted)
+        _check_setting(path, f"grid {name}", state["grid"].get(name), wanted)
     if interval is not None and "interval" in design and not math.isclose(design["interval"], model.dt or 0):
         _check_setting(
             path,

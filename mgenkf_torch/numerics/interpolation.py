@@ -33,6 +33,17 @@ def _gather(fields: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: n
             out[row, output] = total
 
 
+@native.jit_without_allocation
+def _gather_rows(fields: np.ndarray, indices: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    for block in range(len(fields)):
+        for output in range(len(indices)):
+            target = out[block, output]
+            for source in range(indices.shape[1]):
+                row, weight = fields[block, indices[output, source]], weights[output, source]
+                for column in range(len(row)):
+                    target[column] += weight * row[column]
+
+
 class SparseMap:
     """A linear map on flat fields whose every output is a weighted sum of a few entries."""
 
@@ -52,6 +63,16 @@ class SparseMap:
         out = np.empty((len(rows), len(self._host[0])), rows.dtype)
         _gather(rows, *self._host, out)
         return torch.from_numpy(out if len(shape) == 2 else out.reshape(*shape[:-1], -1))
+
+    def along(self, values: Tensor, axis: int) -> Tensor:
+        """On an axis counted from the end."""
+        if axis == -1 or not native.usable(values):
+            return self(values.movedim(axis, -1)).movedim(-1, axis)
+        before, after = values.shape[:axis], values.shape[axis + 1 :]
+        given = np.ascontiguousarray(values.numpy()).reshape(-1, self._inputs, math.prod(after))
+        out = np.zeros((len(given), len(self._host[0]), given.shape[2]), given.dtype)
+        _gather_rows(given, self._host[0], self._host[1].astype(given.dtype), out)
+        return torch.from_numpy(out.reshape(*before, -1, *after))
 
 
 Stencils = tuple[np.ndarray, np.ndarray]
@@ -86,20 +107,22 @@ class SeparableMap:
     def __init__(self, shape: Sequence[int], stencils: Sequence[Stencils]) -> None:
         self._shape = tuple(shape)
         self._steps: list[tuple[int, SparseMap | PerDevice[Tensor]]] = []
-        largest = max(math.prod(shape), math.prod(len(indices) for indices, _ in stencils))
         for axis, (count, (indices, weights)) in enumerate(zip(shape, stencils, strict=True), -len(shape)):
             if indices.shape == (count, 1) and (indices[:, 0] == np.arange(count)).all() and (weights == 1).all():
                 continue
-            # A matrix product is the quickest, as long as the matrix is no larger than a few fields.
-            small = len(shape) > 1 and len(indices) * count <= 4 * largest
+            # On a short axis a matrix product is quicker, for all its zeros; the more so along the last one.
+            small = count <= indices.shape[1] * (32 if axis == -1 else 6)
             step = constant(_dense(indices, weights, count)) if small else SparseMap(indices, weights, count)
             self._steps.append((axis, step))
+        # The last axis costs the most per value, so it is done while there are few.
+        if math.prod(len(indices) for indices, _ in stencils) > math.prod(shape):
+            self._steps.reverse()
 
     def __call__(self, field: Tensor) -> Tensor:
         values = field.unflatten(-1, self._shape)
         for axis, step in self._steps:
             if isinstance(step, SparseMap):
-                values = step(values.movedim(axis, -1)).movedim(-1, axis)
+                values = step.along(values, axis)
             elif axis == -1:
                 values = values @ step.like(field).T
             else:

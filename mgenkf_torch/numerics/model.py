@@ -90,6 +90,8 @@ class Model(ABC):
     differentiable = True
     autonomous = False
     """Whether only the length of an interval matters, not when it starts."""
+    own_threads = False
+    """Whether it shares its work among threads by itself, without torch."""
     rewindable = True
     """Whether it can be started again from an earlier time. A solver that keeps its own history cannot."""
 

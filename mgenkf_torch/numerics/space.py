@@ -144,6 +144,12 @@ class Space(ABC):
         columns = zip(values.split(1, -1), self.sizes, strict=True)
         return torch.cat([column.expand(*values.shape[:-1], size) for column, size in columns], -1)
 
+    def extents(self, lowest: Tensor, highest: Tensor) -> Tensor:
+        """What each variable's thresholds are relative to: its typical size, its range, or its level if uniform."""
+        level, typical = torch.maximum(lowest.abs(), highest.abs()), [each.typical or 0.0 for each in self.layout]
+        measured = torch.where(highest - lowest > 100 * torch.finfo(level.dtype).eps * level, highest - lowest, level)
+        return torch.maximum(measured, level.new_tensor(typical)) if any(typical) else measured
+
     def variable_numbers(self, variables: np.ndarray) -> np.ndarray:
         """From numbers or names."""
         names = self.names

@@ -1,13 +1,12 @@
 """Sensors that read one named component each, such as `probe3.u`."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mgenkf_torch.numerics.space import Space
-from mgenkf_torch.observations.sensors import Operator, Sensors
+from mgenkf_torch.observations.sensors import Sensors
 
 VELOCITY = ("u", "v", "w")
 COMPONENTS = (*VELOCITY, "p", "force_x", "force_y", "force_z")
@@ -29,9 +28,10 @@ class ComponentSensors(Sensors):
         super().__init__(positions, **options)
         self._components = np.array(components)
 
-    def on(self, grid: Space) -> Operator:
-        if grid not in self._operators and set(COMPONENTS) & set(grid.names):
-            named = copy.copy(self)
-            named.variables = self._components[self.variables]
-            self._operators[grid] = Sensors.on(named, grid)
-        return super().on(grid)
+    @property
+    def wanted_names(self) -> set[str]:
+        return set(self._components[self.variables].tolist())
+
+    def numbers_on(self, grid: Space) -> np.ndarray:
+        by_name = set(COMPONENTS) & set(grid.names)
+        return grid.variable_numbers(self._components[self.variables] if by_name else self.variables)

@@ -63,16 +63,25 @@ class Sensors:
             chosen._operator = lambda field, grid: self.on(grid)(field.flatten(-len(grid.shape)))[..., columns]
         return chosen
 
+    @property
+    def wanted_names(self) -> set[str]:
+        """The variables that are read, as far as they go by name."""
+        return set(self.variables.tolist()) if self.variables.dtype.kind == "U" else set()
+
+    def numbers_on(self, grid: Space) -> np.ndarray:
+        """Which of the grid's variables each sensor reads."""
+        return grid.variable_numbers(self.variables)
+
     def on(self, grid: Space) -> Operator:
         """Maps flat fields `(..., grid.size)` to readings `(..., sensor)`."""
         if grid not in self._operators:
             if self.located:
-                self._check(grid)
+                self.check_inside(grid)
             self._operators[grid] = self._built(grid)
         return self._operators[grid]
 
     def _built(self, grid: Space) -> Operator:
-        numbers = grid.variable_numbers(self.variables)
+        numbers = self.numbers_on(grid)
         if self.located and self._operator is None:
             grid.check_sensors(self.positions, numbers)
         at_points = grid.sampler(*((self.positions, numbers) if self.located else (grid.domain.T[:1], numbers[:1])))
@@ -95,7 +104,7 @@ class Sensors:
 
         return observe
 
-    def _check(self, grid: Space) -> None:
+    def check_inside(self, grid: Space) -> None:
         require(
             self.positions.shape[1] == grid.dimensions,
             f"sensors have {self.positions.shape[1]} coordinates; give {grid.dimensions} (for a file, set axes)",

@@ -10,7 +10,10 @@ from torch import Tensor
 
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative, require_positive
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
+from mgenkf_torch.numerics.clock import clock_rounding
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
+from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.observations.source import (
     Reading,
@@ -28,8 +31,9 @@ _NUMBERS_PER_BLOCK = 1 << 16
 class Twin(Source):
     """Runs `model` with the `truth` parameters and reads `sensors` every `interval`, with noise `std`.
 
-    The truth starts from `initial` (plus noise `initial_std`) at `start_time - spin_up`, so it can
-    be fully developed when the filter starts. It is computed as it is needed and not kept.
+    The truth starts from `initial` (plus noise `initial_std`, white or correlated over `initial_length`) at
+    `start_time - spin_up`, so it can be fully developed when the filter starts. It is computed as it is needed
+    and not kept. The `model` may be another than the filter's, on another grid.
     """
 
     def __init__(
@@ -45,6 +49,7 @@ class Twin(Source):
         truth: Mapping[str, Any] | None = None,
         spin_up: float = 0.0,
         initial_std: float = 0.0,
+        initial_length: float | None = None,
         start_time: float = 0.0,
         seed: Seed = 0,
     ) -> None:
@@ -53,7 +58,7 @@ class Twin(Source):
         require_non_negative("spin_up", spin_up)
         require_non_negative("initial_std", initial_std)
         require(
-            math.isfinite(end_time) and end_time >= start_time + interval * (1 - 1e-9),
+            math.isfinite(end_time) and end_time + clock_rounding(end_time) >= start_time + interval * (1 - 1e-9),
             f"end_time is {end_time:g}, before the first observation at {start_time + interval:g}; raise it",
         )
         self.sensors = as_sensors(sensors)
@@ -61,16 +66,17 @@ class Twin(Source):
         self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items()}
         self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
         self._spin_up, self._initial_std = spin_up, initial_std
+        self._noise = FieldNoise(model.grid, initial_length)
         self._initial = flat_field(initial, model.grid)
         self._observe = self.sensors.on(model.grid)
         self._std, self.correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))
-        self._count = math.floor((end_time - start_time) / interval + 1e-9)
+        self._count = math.floor((end_time - start_time + clock_rounding(end_time)) / interval + 1e-9)
         self.end_time = self._time(self._count)
         self._block_start: dict[str, Any] = {}
         self._resume_from: dict[str, Any] = {}
         first = self._initial.expand(*batch_shape(seed), 1, -1)
-        model.check(*unflattened(model.grid, first, self._parameters(first)))
         model.check_span(start_time - spin_up, self.end_time)
+        prepared_flat(model, first, self._parameters(first), start_time - spin_up)
 
     def _time(self, index: int) -> float:
         return self._start_time + index * self._interval
@@ -89,8 +95,9 @@ class Twin(Source):
         }
 
     def _developed(self, like: Tensor) -> Tensor:
-        noise = Stream(self._seed, "true initial state", like.dtype, like.device).normal(1, self._model.grid.size)
+        noise = self._noise(Stream(self._seed, "true initial state", like.dtype, like.device), 1)
         state, parameters = self._initial.to(like) + self._initial_std * noise, self._parameters(like)
+        state = prepared_flat(self._model, state, parameters, self._start_time - self._spin_up)
         pieces = math.ceil(self._spin_up / self._interval - 1e-9)
         for index in range(-pieces, 0):
             start = max(self._time(index), self._start_time - self._spin_up)

@@ -53,6 +53,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         error = f"{entry['mean'] / truth - 1:+.2%}" if truth else entry.get("error", "")
         rows.append([name, entry["mean"], entry["std"], entry.get("truth", ""), error])
     rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
+    rows += [[f"relative error, {level}", f"{value:.2%}"] for level, value in summary.get("relative_rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
     rows += [
         [label, summary[key]]
@@ -66,4 +67,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         for key in ("replaced_members", "rejected_readings", "ensemble_restarts")
         if summary[key]
     ]
-    print_table(["", "value", "std", "truth", "error"], [*rows, ["seconds", f"{summary['seconds']:.2f}"]])
+    rows.append(["seconds", f"{summary['seconds']:.2f}"])
+    if "truth" in summary.get("timing", {}) and summary["timing"]["truth"] > 0.1 * summary["seconds"]:
+        rows.append(["seconds without making the readings", f"{summary['timing']['filter']:.2f}"])
+    print_table(["", "value", "std", "truth", "error"], rows)

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 import xarray as xr
 
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.versions import FORMAT_VERSION
-from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.held_out import held_out_variables
-from mgenkf_torch.report.history import Table
+from mgenkf_torch.report.history import Table, force_names
 
 _TIME_AXES = {
     "cycle": "cycle_time",
@@ -21,24 +23,48 @@ _TIME_AXES = {
     "solver": "solver_time",
     "snapshot": "time",
 }
-_LABELLED_AXES = {"parameter": "parameter", "psi": "coefficient", "rank": "rank", "held": "held_sensor"}
+_LABELLED_AXES = {
+    "parameter": "parameter",
+    "psi": "coefficient",
+    "rank": "rank",
+    "held": "held_sensor",
+    "force": "force",
+}
 
 
-def _field_axes(grid: Grid, level: str) -> dict[str, np.ndarray]:
-    variables = {"variable": np.arange(grid.variables)} if grid.variables > 1 else {}
-    return variables | {f"{letter}_{level}": axis for letter, axis in zip("xyzw", grid.axes, strict=False)}
+def _field_axes(grid: Space, level: str) -> dict[str, np.ndarray]:
+    return {name if name == "variable" else f"{name}_{level}": axis for name, axis in grid.output_axes.items()}
+
+
+def _labelled_field(name: str, values: np.ndarray, grid: Space, level: str) -> tuple[list[str], np.ndarray]:
+    axes = _field_axes(grid, level)
+    if name == "vorticity_spread":
+        del axes["variable"]
+    elif grid.constrained:
+        values = np.stack([grid.for_output(torch.tensor(each)).numpy() for each in values])
+        values = values.clip(min=0) if name == "ensemble_spread" else values
+    return list(axes), values.reshape(*values.shape[:-1], *map(len, axes.values()))
+
+
+def _geometry(grid: Space, level: str) -> dict[str, Any]:
+    axes = [name for name in _field_axes(grid, level) if name != "variable"]
+    if isinstance(grid, StaggeredGrid) and grid.bodies:
+        return {"solid": (axes, grid.in_solid(lattice_points(grid.centres)).reshape(grid.cells).astype(np.int8))}
+    return {} if grid.layout[0].axes else {f"position_{level}": ([*axes, "dimension"], grid.layout[0].points)}
 
 
 def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) -> xr.Dataset:
-    """In a batch, every variable starts with the axis `experiment`."""
+    """In a batch, every variable starts with the axis `experiment`. A flow is given at the cells' centres."""
     batch = ["experiment"] if estimator.batch else []
-    coarse = fine = _field_axes(estimator.model.grid, "coarse")
+    coarse = fine = estimator.model.grid, "coarse"
     coordinates: dict[str, Any] = {"parameter": np.array(list(estimator.parameters), dtype=str)}
+    if forces := force_names(coarse[0]):
+        coordinates["force"] = forces
     if isinstance(estimator, MGEnKF):
-        fine = _field_axes(estimator.fine_model.grid, "fine")
+        fine = estimator.fine_model.grid, "fine"
         if estimator.correction and estimator.correction.coefficient_names():
             coordinates["coefficient"] = estimator.correction.coefficient_names()
-    variables: dict[str, Any] = {}
+    variables = _geometry(*coarse) | _geometry(*fine)
     for table_name, table in tables.items():
         time_axis = _TIME_AXES[table_name]
         coordinates[time_axis] = table["time"]
@@ -50,9 +76,8 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
             if values.ndim > len(axes) and name.split("_")[0] in _LABELLED_AXES:
                 axes.append(_LABELLED_AXES[name.split("_")[0]])
             elif values.ndim > len(axes):
-                field = fine if name in ("fine_state", "true_state") else coarse
-                values = values.reshape(*values.shape[:-1], *map(len, field.values()))
-                axes += list(field)
+                own, values = _labelled_field(name, values, *(fine if name in ("fine_state", "true_state") else coarse))
+                axes += own
             variables[name] = (axes, values)
     if source.held_out is not None and "cycle" in tables:
         coordinates["held_sensor"] = source.held_out.names
@@ -65,4 +90,7 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
             np.stack([np.broadcast_to(value, estimator.batch) for value in truth], -1),
         )
     variables["sensor_position"] = (["sensor", "dimension"], source.sensors.positions)
-    return xr.Dataset(variables, coordinates | coarse | fine, attrs={"format_version": FORMAT_VERSION})
+    attributes: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if coarse[0].constrained:
+        attributes["periodic"] = np.array(coarse[0].periodic, np.int8)
+    return xr.Dataset(variables, coordinates | _field_axes(*coarse) | _field_axes(*fine), attributes)

@@ -18,8 +18,6 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-_IMAGE_SIDE = 160
-
 
 def plain_tag(name: str) -> str:
     """A user's name as one level of a tag; distinct names stay distinct."""
@@ -59,10 +57,12 @@ class EventFile:
         image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
         self.write_event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
-    def heat_map(self, step: int, tag: str, values: np.ndarray) -> None:
+    def heat_map(
+        self, step: int, tag: str, values: np.ndarray, limit: float | None = None, most: tuple[int, int] = (160, 320)
+    ) -> None:
         """A matrix in blue (negative), white and red (positive), with its first row at the bottom."""
-        values = np.nan_to_num(values[:: -(-len(values) // _IMAGE_SIDE), :: -(-values.shape[1] // (2 * _IMAGE_SIDE))])
-        levels = (31.5 + 31.5 * values / (np.abs(values).max() or 1)).round().astype(np.uint8)
+        values = np.nan_to_num(values[:: -(-len(values) // most[0]), :: -(-values.shape[1] // most[1])])
+        levels = (31.5 + 31.5 * (values / (limit or np.abs(values).max() or 1)).clip(-1, 1)).round().astype(np.uint8)
         image = Image.fromarray(levels[::-1])
         image.putpalette(_diverging_palette())
         content = io.BytesIO()

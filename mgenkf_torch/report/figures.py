@@ -7,17 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-GREEK = {"alpha": "α", "gamma": "γ"}
-
-
-def literal(name: Any) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
-    return str(name).replace("$", r"\$")
-
-
-def panels(rows: int, columns: int = 1, width: float = 8, height: float = 2.8) -> tuple[Figure, np.ndarray]:
-    figure = Figure(figsize=(width, height * rows + 0.3), layout="constrained", dpi=110)
-    return figure, figure.subplots(rows, columns, squeeze=False)
+from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, spectrum_figure, terms_figure
+from mgenkf_torch.report.panels import GREEK, literal, panels
 
 
 def draw_parameter(axes: Any, dataset: xr.Dataset, name: str, label: str = "mean ± 2 std", truth: bool = True) -> None:
@@ -39,10 +30,14 @@ def parameter_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def _plane(figure: Figure, axes: Any, field: xr.DataArray, title: str) -> None:
-    field = field.isel({axis: field.sizes[axis] // 2 for axis in field.dims[2:]})
-    x, y = field.dims
-    figure.colorbar(axes.pcolormesh(field[x], field[y], field.values.T), ax=axes)
+def _plane(figure: Figure, axes: Any, fields: xr.Dataset, name: str, title: str) -> None:
+    field = fields[name].isel({axis: fields.sizes[axis] // 2 for axis in fields[name].dims[2:]})
+    if field.ndim == 1:
+        places = fields[str(field.dims[0]).replace("cell", "position")].values
+        drawn = axes.scatter(places[:, 0], places[:, 1] if places.shape[1] > 1 else field, c=field, s=6)
+    else:
+        drawn = axes.pcolormesh(*(field[axis] for axis in field.dims), field.values.T)
+    figure.colorbar(drawn, ax=axes)
     axes.set(title=title, xlabel="x", ylabel="y")
 
 
@@ -68,12 +63,12 @@ def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
 def state_figure(dataset: xr.Dataset) -> Figure:
     last = dataset.isel(time=-1)
     per_variable = [last.sel(variable=each) for each in last["variable"].values] if "variable" in last.dims else [last]
-    if "y_coarse" in last.dims:
+    if "y_coarse" in last.dims or "cell_coarse" in last.dims:
         names = [name for name in ("true_state", "fine_state", "ensemble_mean") if name in last]
         figure, axes = panels(len(per_variable), len(names), width=3.6 * len(names))
         for row, fields in enumerate(per_variable):
             for column, name in enumerate(names):
-                _plane(figure, axes[row, column], fields[name], f"{name.replace('_', ' ')}, variable {row}")
+                _plane(figure, axes[row, column], fields, name, f"{name.replace('_', ' ')}, variable {row}")
     else:
         figure, axes = panels(len(per_variable), height=3.4)
         for panel, fields in zip(axes[:, 0], per_variable, strict=True):
@@ -155,14 +150,21 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
 
 
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    figures = {"state": state_figure(dataset)}
+    picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
+    figures = (
+        {"state": picture.figure, "spectra": spectrum_figure(dataset)} if picture else {"state": state_figure(dataset)}
+    )
+    if "force_coarse" in dataset:
+        figures["forces"] = forces_figure(dataset)
     if "crps" in dataset:
         figures["diagnostics"] = diagnostics_figure(dataset)
     if "held_reading" in dataset:
         figures["held_out"] = held_out_figure(dataset)
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
-    if "coefficient" in dataset.dims:
+    if "coefficient" in dataset.dims and picture:
+        figures["correction"] = terms_figure(dataset)
+    elif "coefficient" in dataset.dims:
         terms = dict.fromkeys(name.rpartition("_")[0] for name in dataset["coefficient"].values.tolist())
         figures["correction"] = correction_figure(dataset, list(terms))
     if "inner_time" in dataset.dims and (dataset["inner_mismatch"] > 0).any():
@@ -170,3 +172,5 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
     directory.mkdir(exist_ok=True)
     for name, figure in figures.items():
         figure.savefig(directory / f"{name}.png")
+    if picture and dataset.sizes["time"] > 1:
+        picture.save_animation(directory / "vorticity.gif")

@@ -11,7 +11,10 @@ from torch import Tensor
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.flows.grid import FORCES, StaggeredGrid
+from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import named_columns, unflattened
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.moments import moments
@@ -22,6 +25,7 @@ Table = dict[str, np.ndarray]
 
 _NUMBERS_PER_CHUNK = 1 << 17
 _DENSE_ANALYSES = 50
+_SCORED_STRIDE = 7
 
 
 class _Waiting(NamedTuple):
@@ -49,8 +53,14 @@ def _stacked_or_zero(rows: list[Tensor | None]) -> Tensor | float:
     return torch.stack([zero if row is None else row for row in rows]).squeeze(-2)
 
 
-def _rms(values: Tensor) -> Tensor:
-    return values.square().mean(-1).sqrt()
+def _rms(values: Tensor, space: Space) -> Tensor:
+    return values[..., : space.evolved].square().mean(-1).sqrt()
+
+
+def force_names(space: Space) -> list[str]:
+    """The last entries of a flow's state, if it has bodies and holds their loads."""
+    forces = [each for each in space.layout if each.name in FORCES and each.derived]
+    return [each.name + f"_{body}" * (each.size > 1) for each in forces for body in range(each.size)]
 
 
 class History:
@@ -62,6 +72,7 @@ class History:
     def __init__(self, estimator: EnKF, source: Source, snapshot_interval: float, diagnostics_every: int) -> None:
         truth_grid, self._every, self._analyses = source.truth_grid, diagnostics_every, 0
         self._grid = estimator.model.grid
+        self.forces = force_names(self._grid)
         self.correction = estimator.correction if isinstance(estimator, MGEnKF) else None
         self.coefficients = self.correction.coefficient_names() if self.correction else []
         self._parameter_names = list(estimator.parameters)
@@ -75,6 +86,7 @@ class History:
         grids = {"coarse": estimator.model.grid}
         if isinstance(estimator, MGEnKF):
             grids["fine"] = estimator.fine_model.grid
+        self._grids = grids
         self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
 
@@ -121,7 +133,7 @@ class History:
         return new
 
     def _snapshot_due(self, time: float) -> bool:
-        passed = math.floor((time - self._next_snapshot) / self.snapshot_interval + 1e-6) + 1
+        passed = math.floor((time - self._next_snapshot + 4 * clock_rounding(time)) / self.snapshot_interval + 1e-6) + 1
         self._next_snapshot += max(0, passed) * self.snapshot_interval
         return passed > 0
 
@@ -130,6 +142,7 @@ class History:
         return {"time": np.array(times)} | {name: values.numpy(force=True).copy() for name, values in columns.items()}
 
     def _cycle_rows(self, cycles: list[_Waiting]) -> Table:
+        evolved = self._grid.evolved
         mean, variance = torch.stack([cycle.moments for cycle in cycles], 1)
         theta, theta_variance = moments(torch.stack([cycle.parameters for cycle in cycles]))
         variance = variance + _stacked_or_zero([cycle.state_variance for cycle in cycles])
@@ -137,7 +150,7 @@ class History:
         columns = {
             "parameter_mean": theta,
             "parameter_std": theta_variance.sqrt(),
-            "spread": variance.mean(-1).sqrt(),
+            "spread": variance[..., :evolved].mean(-1).sqrt(),
         }
         if self.coefficients:
             # ψ seldom changes, so most cycles share one tensor.
@@ -145,17 +158,19 @@ class History:
             reduced = {key: moments(each[..., : len(self.coefficients)]) for key, each in distinct.items()}
             psi, psi_variance = torch.stack([reduced[id(cycle.psi)] for cycle in cycles], 1)
             columns |= {"psi_mean": psi, "psi_std": psi_variance.sqrt()}
-        fines = [cycle.fine for cycle in cycles if cycle.fine is not None]
-        if self._held_on:
-            columns["held_coarse"] = self._held_on["coarse"](mean)
-            if fines:
-                columns["held_fine"] = self._held_on["fine"](torch.stack(fines).squeeze(-2))
+        states = {"coarse": mean}
+        if fines := [cycle.fine for cycle in cycles if cycle.fine is not None]:
+            states["fine"] = torch.stack(fines).squeeze(-2)
+        columns |= {f"held_{level}": observe(states[level]) for level, observe in self._held_on.items()}
         if truths := [cycle.truth for cycle in cycles if cycle.truth is not None]:
             truth = torch.stack(truths).squeeze(-2)
-            columns["rmse_coarse"] = _rms(mean - self._truth_on["coarse"](truth))
-            if "fine" in self._truth_on:
-                fine = torch.stack(fines).squeeze(-2)
-                columns["rmse_fine"] = _rms(fine - self._truth_on["fine"](truth))
+            for level, resample in self._truth_on.items():
+                true = resample(truth)
+                columns[f"rmse_{level}"] = _rms(states[level] - true, self._grids[level])
+            if self._grid.constrained:
+                columns["truth_rms"], states["true"] = _rms(true, self._grids[level]), truth
+        if self.forces:
+            columns |= {f"force_{level}": state[..., -len(self.forces) :] for level, state in states.items()}
         return self._table([cycle.time for cycle in cycles], columns)
 
     def _rows(self, entries: list[tuple[float, dict[str, Tensor] | None]]) -> Table:
@@ -173,6 +188,10 @@ class History:
             variance = variance + cycle.state_variance.squeeze(-2)
         fields = {"ensemble_mean": mean, "ensemble_spread": variance.sqrt()}
         fields |= self._scores(cycle, truth)
+        if isinstance(self._grid, StaggeredGrid):
+            fields["vorticity_spread"] = moments(self._grid.vorticity(cycle.ensemble).flatten(-self._grid.dimensions))[
+                1
+            ].sqrt()
         if cycle.fine is not None:
             fields["fine_state"] = cycle.fine.squeeze(-2)
         if truth is not None:
@@ -190,8 +209,10 @@ class History:
     def _scores(self, cycle: Cycle, truth: Tensor | None) -> dict[str, Tensor]:
         """Against the truth where there is one, else against the reading, allowing for its error."""
         if truth is not None:
-            extra = None if cycle.state_variance is None else cycle.state_variance.sqrt()
-            return ensemble_scores(cycle.ensemble, self._truth_on["coarse"](truth), extra)
+            # A flow has entries to spare, and sorting them all would cost as much as its analysis.
+            scored = (..., slice(0, self._grid.evolved, _SCORED_STRIDE if self._grid.constrained else 1))
+            extra = None if cycle.state_variance is None else cycle.state_variance[scored].sqrt()
+            return ensemble_scores(cycle.ensemble[scored], self._truth_on["coarse"](truth)[scored], extra)
         reading = cycle.reading
         present = reading.weights > 0
         predicted = reading.sensors.on(self._grid)(cycle.ensemble)

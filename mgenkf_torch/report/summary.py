@@ -33,6 +33,11 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     if "rmse_coarse" in dataset:
         levels = [level for level in ("coarse", "fine") if f"rmse_{level}" in dataset]
         summary["rmse"] = {level: float(averaged(f"rmse_{level}")) for level in levels}
+    if "truth_rms" in dataset and (size := float(averaged("truth_rms"))):
+        summary["relative_rmse"] = {level: error / size for level, error in summary["rmse"].items()}
+    if "vorticity_spread" in dataset and "psi_mean" in dataset:
+        terms = zip(dataset["coefficient"].values.tolist(), averaged("psi_mean").tolist(), strict=True)
+        summary["correction"] = {name: dict.fromkeys(("mean", "min", "max"), value) for name, value in terms}
     summary["spread"] = float(averaged("spread"))
     scored = (dataset["time"].values >= average_from) & (dataset["crps"].values > 0)
     if scored.any():

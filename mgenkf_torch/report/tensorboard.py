@@ -3,17 +3,20 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 from tensorboard.compat.proto.event_pb2 import SessionLog
 from torch.utils.tensorboard.summary import custom_scalars
 
-from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.flows.grid import StaggeredGrid
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.report.events import EventFile, plain_tag
 from mgenkf_torch.report.history import Table
 
 _POINTS = 120
-_PICTURES = 3
+_PICTURES, _PICTURES_OF_A_FLOW = 3, 5
 
 
 class RunLog:
@@ -79,13 +82,38 @@ class RunLog:
                 scalars |= zip(self._coefficients, table["psi_mean"][row].tolist(), strict=True)
         return scalars
 
-    def pictures_due(self, time: float) -> bool:
-        return (time - self._start) / self._length * _PICTURES + 1e-6 >= self._pictures + 1
+    def pictures_due(self, time: float, grid: Space) -> bool:
+        count = _PICTURES_OF_A_FLOW if grid.constrained else _PICTURES
+        return (time - self._start) / self._length * count + 1e-6 >= self._pictures + 1
 
-    def pictures(self, snapshots: Table, grids: Sequence[Grid]) -> None:
+    def pictures(self, snapshots: Table, grids: Sequence[Space]) -> None:
         """One-dimensional fields as x against time; others as a plane of the latest snapshot."""
         self._pictures += 1
         self.events.histogram(self._cycles, "rank_histogram", snapshots["rank_counts"].sum(0))
+        if isinstance(grids[0], StaggeredGrid):
+            self._vorticities(snapshots, grids[0], grids[-1])
+        elif grids[0].layout[0].axes:
+            self._first_variables(snapshots, grids)
+        self.events.flush()
+
+    def _vorticities(self, snapshots: Table, coarse: StaggeredGrid, fine: Any) -> None:
+        owners = {"true_state": fine, "fine_state": fine, "ensemble_mean": coarse}
+        fields = {
+            name: grid.vorticity(torch.tensor(snapshots[name][-1])).numpy()
+            for name, grid in owners.items()
+            if name in snapshots
+        }
+        limit = float(np.percentile(np.abs(next(iter(fields.values()))), 99.3))
+        for name, field in (
+            *fields.items(),
+            ("ensemble_spread", snapshots["vorticity_spread"][-1].reshape(coarse.cells)),
+        ):
+            plane = field if field.ndim == 2 else field[..., field.shape[2] // 2]
+            self.events.heat_map(
+                self._cycles, f"vorticity/{name}", plane.T, limit if name in fields else None, (320, 320)
+            )
+
+    def _first_variables(self, snapshots: Table, grids: Sequence[Space]) -> None:
         fields = {
             name.replace("_", "/", 1) if name.startswith("correction_") else f"fields/{name}": values
             for name, values in snapshots.items()
@@ -97,8 +125,7 @@ class RunLog:
             fields["fields/error"] = snapshots.get("fine_state", snapshots["ensemble_mean"]) - snapshots["true_state"]
         for tag, values in fields.items():
             grid = next(grid for grid in grids if grid.size == values.shape[-1])
-            first = values.reshape(len(values), grid.variables, *grid.nodes)[:, 0]
-            plane = first if grid.dimensions == 1 else first[-1].reshape(*grid.nodes[:2], -1)[..., 0].T
+            first = values.reshape(len(values), -1, *grid.layout[0].shape)[:, 0]
+            plane = first if grid.dimensions == 1 else first[-1].reshape(*first.shape[1:3], -1)[..., 0].T
             centred = tag in ("fields/fine_state", "fields/ensemble_mean")
             self.events.heat_map(self._cycles, tag, plane - plane.mean() * centred)
-        self.events.flush()

@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-import time
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,11 +10,12 @@ from typing import Any
 
 import torch
 
+from mgenkf_torch.backends.threads import torch_on_one_thread
 from mgenkf_torch.errors import DivergenceError, require, require_count
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.corrections import save_correction
-from mgenkf_torch.native import compile_seconds
+from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
@@ -25,23 +26,25 @@ from mgenkf_torch.runs.checkpoints import Checkpoints
 from mgenkf_torch.runs.directory import CORRECTION_FILE, prepare
 from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
 from mgenkf_torch.runs.result import Result
+from mgenkf_torch.stopwatch import running_seconds
 
-# Below this many values in an ensemble, torch's threads cost more than they give.
+# Below this many values in both the ensemble and the fine run, torch's threads cost more than they give.
 _SMALL_ENSEMBLE = 30_000
+# Where the models run threads of their own, torch's waiting ones would take the cores from them.
+_SMALL_BESIDE_OWN_THREADS = 2_000_000
 
 
 @contextlib.contextmanager
-def tuned_for(values: int) -> Iterator[None]:
-    """Process settings for a long loop over an ensemble of this many values."""
-    before = torch.get_num_threads()
+def tuned_for(values: int, own_threads: bool = False) -> Iterator[None]:
+    """Process settings for a long loop over this many values."""
+    small = values < (_SMALL_BESIDE_OWN_THREADS if own_threads else _SMALL_ENSEMBLE)
     # A full collection would walk the million objects that importing torch leaves.
     gc.freeze()
-    torch.set_num_threads(1 if values < _SMALL_ENSEMBLE else before)
     try:
-        yield
+        with torch_on_one_thread() if small else contextlib.nullcontext():
+            yield
     finally:
         gc.unfreeze()
-        torch.set_num_threads(before)
 
 
 class Assimilation:
@@ -71,7 +74,7 @@ class Assimilation:
             model.check_span(self.start_time, self.end_time)
             source.sensors.on(model.grid)
         estimator.check_source(source)
-        self._grids = [model.grid for model in models]
+        self._grids, self._own_threads = [model.grid for model in models], all(model.own_threads for model in models)
         self.history = History(
             estimator, source, (self.end_time - self.start_time) / snapshots or 1.0, diagnostics_every
         )
@@ -98,7 +101,7 @@ class Assimilation:
 
     @property
     def _last_time(self) -> float:
-        return self.end_time + 1e-9 * (self.end_time - self.start_time)
+        return self.end_time + 1e-9 * (self.end_time - self.start_time) + clock_rounding(self.end_time)
 
     def run(self, progress: bool = False) -> None:
         """However it ends, the last cycles are logged and the logs closed."""
@@ -111,11 +114,11 @@ class Assimilation:
 
     def _cycle_to_the_end(self, progress: bool) -> None:
         estimator, like, checkpoints, last = self.estimator, self.estimator.ensemble, self._checkpoints, self._last_time
-        began = time.perf_counter() - compile_seconds() - self.seconds
+        began = running_seconds() - self.seconds
 
         def settle(write: bool) -> None:
             self._publish()
-            self.seconds = time.perf_counter() - compile_seconds() - began
+            self.seconds = running_seconds() - began
             if checkpoints:
                 checkpoints.mark(self.seconds)
                 if write or checkpoints.due:
@@ -123,12 +126,13 @@ class Assimilation:
 
         with (
             torch.no_grad(),
-            tuned_for(like.numel()),
+            tuned_for(max(like.numel(), math.prod(estimator.batch) * self._grids[-1].size), self._own_threads),
             progress_bar("assimilating", progress) as report,
             deferred_signals(checkpoints is not None) as signals,
         ):
             settle(write=False)
-            for reading, truth in self.source.readings(estimator.next_after, like):
+            readings = self.source.readings(estimator.next_after, like)
+            for reading, truth in iter(lambda: estimator.stopwatch.timed("truth", next, readings, None), None):
                 if reading.time > last or signals:
                     break
                 if self.history.add(estimator.step(reading), truth) or (checkpoints and checkpoints.due):
@@ -156,8 +160,12 @@ class Assimilation:
                 warnings.warn(message, stacklevel=2)
         for index, log in enumerate(self._logs if new else ()):
             log.rows({name: self._of_experiment(table, index) for name, table in new.items()})
-            if log.pictures_due(self.estimator.time) and (snapshots := self.history.table("snapshot")):
+            if log.pictures_due(self.estimator.time, self._grids[0]) and (snapshots := self.history.table("snapshot")):
                 log.pictures(self._of_experiment(snapshots, index), self._grids)
+
+    def _timing(self) -> dict[str, float]:
+        parts = self.estimator.stopwatch.seconds
+        return parts | {"other": self.seconds - sum(parts.values()), "filter": self.seconds - parts["truth"]}
 
     def results(self) -> list[Result]:
         """One result per experiment, up to where it got."""
@@ -167,6 +175,7 @@ class Assimilation:
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
+            summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
             summary |= {name: int(counts.reshape(-1)[index]) for name, counts in self.estimator.counts.items()}
             if failure := self.source.failures.get(index) or health.failures.get(index):
                 summary["failure"] = failure

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.limits import estimated_bytes
 from mgenkf_torch.config.loading import load_config
-from mgenkf_torch.config.models import build_grids
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.tables import TableOptions
@@ -55,6 +55,12 @@ def _print_observations(source: Observations) -> None:
     _print_sensors(rows)
 
 
+def _size(grid: Any) -> str:
+    if grid.constrained:
+        return f"{' x '.join(map(str, grid.cells))} cells of {', '.join(grid.names)}, dx {grid.dx:g}"
+    return f"shape {grid.shape}" + (f", dx {grid.dx:g}" if hasattr(grid, "dx") else "")
+
+
 def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
     config = load_config(name, overrides)
     run = build_assimilation([config])
@@ -63,7 +69,7 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         {"fine run": estimator.fine_model} if isinstance(estimator, MGEnKF) else {}
     )
     rows = [
-        [label, f"shape {model.grid.shape}, dx {model.grid.dx:g}, dt {f'{model.dt:g}' if model.dt else 'its own'}"]
+        [label, f"{_size(model.grid)}, dt {f'{model.dt:g}' if model.dt else 'its own'}"]
         for label, model in models.items()
     ]
     rows += [[f"parameter {key}", f"{prior.mean:g} ± {prior.std:g}"] for key, prior in config.parameters.items()]

@@ -70,6 +70,7 @@ class Checkpoints:
             "source": self._source.state_dict(),
             "history": self._history.place(),
             "seconds": seconds,
+            "timing": dict(self._estimator.stopwatch.seconds),
         }
 
     def write(self) -> None:
@@ -100,4 +101,5 @@ class Checkpoints:
         )
         self._source.load_state_dict(saved["source"])
         self._history.restore(saved["history"], saved["tables"])
+        self._estimator.stopwatch.seconds |= saved.get("timing", {})
         return saved["seconds"]

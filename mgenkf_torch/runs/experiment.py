@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.config.build import build
+from mgenkf_torch.config.grids import build_grids
+from mgenkf_torch.config.limits import snapshot_count
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
@@ -20,7 +22,7 @@ def build_assimilation(configs: Sequence[Config]) -> Assimilation:
     assimilation = Assimilation(
         *build(configs),
         config.end_time,
-        config.output.snapshots,
+        snapshot_count(config, build_grids(config)[1]),
         config.output.average_from,
         config.output.diagnostics_every,
     )

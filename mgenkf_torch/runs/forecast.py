@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from mgenkf_torch.config.build import build
+from mgenkf_torch.config.grids import build_grids
+from mgenkf_torch.config.limits import snapshot_count
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters.mgenkf import MGEnKF
+from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.checkpoints import load_filter
@@ -49,9 +52,12 @@ def forecast(
         (until - now) / interval <= _MOST_CYCLES,
         f"t = {until:g} is over {_MOST_CYCLES:,} intervals away; give an earlier --until",
     )
-    times = np.append(now + interval * np.arange(1, math.ceil((until - now) / interval - 1e-6)), until)
+    times = np.append(
+        now + interval * np.arange(1, math.ceil((until - now - clock_rounding(until)) / interval - 1e-6)), until
+    )
     silence = Observations(times, np.full((len(times), len(source.sensors)), np.nan), source.sensors, std=1)
-    assimilation = Assimilation(estimator, silence, snapshots=config.output.snapshots, average_from=until)
+    snapshots = snapshot_count(config, build_grids(config)[1])
+    assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)
     assimilation.run()
     (result,) = assimilation.results()
     result = Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]))

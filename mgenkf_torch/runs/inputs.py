@@ -17,6 +17,7 @@ RESUMABLE_KEYS = (
     "observations.file",
     "boundaries.left.file",
     "boundaries.right.file",
+    *(f"boundaries.{side}.speed.file" for side in ("left", "right", "bottom", "top", "front", "back")),
     "initial.file",
     "device",
     "backend",
@@ -55,11 +56,13 @@ def stored_config(directory: Path, overrides: Mapping[str, Any] | None) -> Confi
 def fixed_settings(config: Config) -> dict[str, Any]:
     """The dotted keys that a resumed run must share with its checkpoint. Paths may move, so they are left out."""
 
-    def flattened(section: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    def flattened(section: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
         flat: dict[str, Any] = {}
         for key, value in section.items():
             if isinstance(value, Mapping):
                 flat |= flattened(value, f"{prefix}{key}.")
+            elif isinstance(value, list) and "'file':" in str(value):
+                flat |= flattened(dict(enumerate(value)), f"{prefix}{key}.")
             elif f"{prefix}{key}" not in RESUMABLE_KEYS and key != "file" and ".py:" not in str(value):
                 flat[f"{prefix}{key}"] = value
         return flat

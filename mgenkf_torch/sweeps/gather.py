@@ -26,7 +26,9 @@ def figures_of(summary: Mapping[str, Any]) -> dict[str, float]:
         }
     for name, entry in summary.get("held_out", {}).items():
         figures |= {f"held_out.{plain_tag(name)}.{key}": entry[key] for key in ("coarse", "fine") if key in entry}
-    figures |= {f"rmse.{level}": value for level, value in summary.get("rmse", {}).items()}
+    figures |= {
+        f"{key}.{level}": each for key in ("rmse", "relative_rmse") for level, each in summary.get(key, {}).items()
+    }
     return figures | {
         key: summary[key] for key in ("spread", "chi_square", "replaced_members", "seconds") if key in summary
     }

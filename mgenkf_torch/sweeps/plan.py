@@ -11,11 +11,11 @@ from typing import Any
 
 import torch
 
-from mgenkf_torch.config.limits import estimated_bytes, machine_bytes
+from mgenkf_torch.config.grids import build_grids, longest_step
+from mgenkf_torch.config.limits import estimated_bytes
 from mgenkf_torch.config.loading import load_config
-from mgenkf_torch.config.models import build_grids, longest_step
 from mgenkf_torch.config.schema import Config
-from mgenkf_torch.devices import checked_device
+from mgenkf_torch.devices import checked_device, machine_bytes
 from mgenkf_torch.errors import InputError, require
 
 # On a CPU a larger batch saves no more dispatch, and leaves the cache.

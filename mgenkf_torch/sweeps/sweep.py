@@ -105,6 +105,12 @@ def _stored_plan(out: Path) -> dict[str, Any]:
     return plan
 
 
+def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
+    """A plan from an earlier release lacks the newer keys."""
+    stored = _stored_plan(out)
+    return stored["axes"] == plan["axes"] and load_config(stored["base"]).model_dump() == plan["base"]
+
+
 def carry_out(
     plan: Mapping[str, Any] | None, out: Path, overwrite: bool, batch: int | None, progress: bool
 ) -> tuple[xr.Dataset, bool]:
@@ -172,5 +178,5 @@ def sweep(
     advance together. If `out` holds this same sweep, only its unfinished runs are done.
     """
     out, plan = Path(out), plan_of(experiment, over or {}, seeds, overrides or {})
-    resuming = not overwrite and (out / "sweep.yaml").is_file() and _stored_plan(out) == plan
+    resuming = not overwrite and (out / "sweep.yaml").is_file() and _is_stored(plan, out)
     return carry_out(None if resuming else plan, out, overwrite, batch, progress)[0]

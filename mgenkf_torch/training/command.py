@@ -15,10 +15,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
-from mgenkf_torch.config.build import models_and_interval, parameters_of
+from mgenkf_torch.config.build import build_setup, parameters_of
+from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import build_correction
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
-from mgenkf_torch.config.models import initial_field
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, require
@@ -82,16 +82,19 @@ def _devices(config: Config) -> tuple[str, int | list[int]]:
 def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
     section = config.train
     _devices(config)
-    coarse, fine, interval, _ = models_and_interval(config)
-    options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed}
+    coarse, fine, _, interval, _ = build_setup(config)
+    options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
+    options["dtype"] = getattr(torch, config.dtype) if config.is_flow else torch.float64
     if section.file is not None:
         data = FineRunData.from_netcdf(section.file, coarse.grid, list(config.parameters), **options)
     else:
         options |= section.model_dump(include={"runs", "cycles", "spin_up"})
         options |= {"initial_std": config.initial.std, "start_time": config.start_time, "interval": interval}
-        initial = initial_field(config, fine.grid)
+        options |= {"initial_length": config.initial.length, "restriction": config.grid.restriction}
+        initial = FirstState([config], fine).on(fine.grid)
         data = FineRunData.simulate(fine, coarse.grid, initial, parameters=parameters_of([config]), **options)
-    return CorrectionModule(build_correction(config, coarse, interval), section.learning_rate), data
+    correction = build_correction(config, coarse, interval)
+    return CorrectionModule(correction, section.learning_rate, through_solver=section.through_solver), data
 
 
 def _card(config: Config, module: CorrectionModule, data: FineRunData, error: float) -> str:

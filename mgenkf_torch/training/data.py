@@ -14,9 +14,13 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from mgenkf_torch.devices import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_count, require_positive
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
+from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.inner.fine_runs import FineRuns
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
+from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.randomness import Stream
 
@@ -38,9 +42,25 @@ class _Stretches(Dataset[dict[str, Any]]):
         return {"times": self._times[rows], "states": self._states[run, rows], "parameters": parameters}
 
 
+def _restricted(states: Tensor, grid: Space, centred: bool) -> Tensor:
+    """Flat on `grid`."""
+    counts = states.shape[-grid.dimensions :]
+    if isinstance(grid, Grid):
+        cells = [nodes - (not wraps) for nodes, wraps in zip(counts, grid.periodic, strict=True)]
+        fine = Grid(grid.domain.tolist(), cells, periodic=grid.periodic, variables=grid.variables)
+        return Transfer(fine, grid).restrict(states.flatten(2))
+    if centred and isinstance(grid, StaggeredGrid):
+        require(states.shape[2] >= grid.dimensions, f"a flow's snapshots need {grid.dimensions} components; add them")
+        flow = grid.with_cells(counts)
+        return grid.admissible(Transfer(flow, grid).restrict(flow.from_centres(states[:, :, : grid.dimensions])))
+    require(states.shape[2:] == grid.shape, f"a snapshot has shape {tuple(states.shape[2:])}; give {grid.shape}")
+    return states.flatten(2)
+
+
 class FineRunData(LightningDataModule):
     """Snapshots `states[run, time, *field]` of free fine runs, on `grid` or on a finer one that nests it.
 
+    A flow's field is a flat state of `grid`, or the velocity at the cells' centres, `(axis, *cells)`.
     `parameters` gives each run's values. Training batches are windows of `horizon` intervals.
     Every fourth run is held out for validation; with fewer runs, the last quarter of each is.
     """
@@ -49,34 +69,33 @@ class FineRunData(LightningDataModule):
         self,
         times: Any,
         states: Any,
-        grid: Grid,
+        grid: Space,
         *,
         parameters: Mapping[str, Any] | None = None,
         horizon: int = 16,
         batch_size: int = 16,
         seed: int = 0,
+        dtype: torch.dtype = torch.float64,
     ) -> None:
         super().__init__()
         require_count("horizon", horizon)
         require_count("batch_size", batch_size)
         self.times, states = torch.from_numpy(as_array(times)), torch.from_numpy(as_array(states))
-        states = states[None] if states.ndim == len(grid.shape) + 1 else states
+        centred = isinstance(grid, StaggeredGrid) and states.ndim > 3
+        axes = grid.dimensions + 1 if centred else len(grid.shape)
+        states = states[None] if states.ndim == axes + 1 else states
         require(
-            states.ndim == len(grid.shape) + 2 and self.times.shape == states.shape[1:2],
+            states.ndim == axes + 2 and self.times.shape == states.shape[1:2],
             f"states have shape {tuple(states.shape)}; give (run, {self.times.numel()} times, *field)",
         )
         require((self.times.diff() > 0).all(), "the snapshots' times must increase; sort them")
         require(states.isfinite().all(), "a snapshot holds NaN or infinity; remove that run")
-        cells = [
-            nodes - (not wraps) for nodes, wraps in zip(states.shape[-grid.dimensions :], grid.periodic, strict=True)
-        ]
-        fine = Grid(grid.domain.tolist(), cells, periodic=grid.periodic, variables=grid.variables)
-        self.states = Transfer(fine, grid).restrict(states.flatten(2))
+        self.states = _restricted(states, grid, centred).to(dtype)
         self.parameters = {}
         for name, values in (parameters or {}).items():
             values = as_array(values)
             require(values.size in (1, len(states)), f"give one value of '{name}' for each of {len(states)} runs")
-            self.parameters[name] = torch.from_numpy(values).reshape(-1).expand(len(states))
+            self.parameters[name] = torch.from_numpy(values).to(dtype).reshape(-1).expand(len(states))
         self.horizon, self.batch_size, self._seed = horizon, batch_size, seed
         held = torch.arange(len(states)) % 4 == 3
         split = 3 * len(self.times) // 4
@@ -91,7 +110,7 @@ class FineRunData(LightningDataModule):
     def simulate(
         cls,
         fine: Model,
-        grid: Grid,
+        grid: Space,
         initial: FieldSource,
         *,
         interval: float,
@@ -100,6 +119,9 @@ class FineRunData(LightningDataModule):
         cycles: int = 192,
         spin_up: float = 0.0,
         initial_std: float = 0.0,
+        initial_length: float | None = None,
+        restriction: str = "auto",
+        dtype: torch.dtype = torch.float64,
         start_time: float = 0.0,
         seed: int = 0,
         **options: Any,
@@ -108,25 +130,30 @@ class FineRunData(LightningDataModule):
         require_positive("interval", interval)
         require_count("runs", runs, least=2)
         require_count("cycles", cycles)
-        state = flat_field(initial, fine.grid)
+        state = flat_field(initial, fine.grid).to(dtype)
         stream = Stream(seed, "training runs", state.dtype, state.device, centred=True)
         space = ParameterSpace(parameters or {}, (), state)
         theta = space.draw(stream, runs)
-        state, named = state + initial_std * stream.normal(runs, fine.grid.size), named_columns(space.names, theta)
-        fine.check(*unflattened(fine.grid, state, named))
+        state, named = (
+            state + initial_std * FieldNoise(fine.grid, initial_length)(stream, runs),
+            named_columns(space.names, theta),
+        )
+        state = prepared_flat(fine, state, named, start_time)
         times = start_time + spin_up + interval * np.arange(cycles + 1)
         with torch.no_grad():
             state = fine.advance_flat(state, named, start_time, times[0]) if spin_up else state
-            intervals = FineRuns(fine, Transfer(fine.grid, grid), space.names)(state, theta, times[:-1], times[1:])
+            intervals = FineRuns(fine, Transfer(fine.grid, grid, restriction=restriction), space.names)(
+                state, theta, times[:-1], times[1:]
+            )
         states = torch.stack([intervals[0].initial, *(each.forecast for each in intervals)], 1)
         if not states.isfinite().all():
             raise DivergenceError(
                 "a fine run drawn from the prior blew up; lower the time step or bound the parameters"
             )
-        return cls(times, states.unflatten(-1, grid.shape), grid, parameters=named, seed=seed, **options)
+        return cls(times, states.unflatten(-1, grid.shape), grid, parameters=named, seed=seed, dtype=dtype, **options)
 
     @classmethod
-    def from_netcdf(cls, path: str | Path, grid: Grid, parameters: list[str], **options: Any) -> "FineRunData":
+    def from_netcdf(cls, path: str | Path, grid: Space, parameters: list[str], **options: Any) -> "FineRunData":
         """Read `fine_state([run,] time, ...)`, the coordinate `time`, and a variable for each parameter."""
         try:
             data = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
@@ -138,6 +165,8 @@ class FineRunData(LightningDataModule):
         for axis, dimension in enumerate(states.dims[-grid.dimensions :]):
             (start, stop), nodes = grid.domain[axis], states.sizes[dimension]
             expected = np.linspace(start, stop, nodes, endpoint=not grid.periodic[axis])
+            if isinstance(grid, StaggeredGrid):
+                expected = start + (np.arange(nodes) + 0.5) * (stop - start) / nodes
             require(
                 dimension not in data.coords
                 or np.allclose(data[dimension], expected, 0, 1e-2 * (stop - start) / nodes),

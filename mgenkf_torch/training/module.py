@@ -11,6 +11,7 @@ from torch import Tensor
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.errors import DivergenceError, require, require_positive
 from mgenkf_torch.inner.descent import COEFFICIENT_STEP
+from mgenkf_torch.inner.gauss_newton import with_fitted_base
 from mgenkf_torch.inner.replay import Replay, Windows
 from mgenkf_torch.inner.replay_fitter import calibrated, rms
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
@@ -25,13 +26,14 @@ class CorrectionModule(LightningModule):
     """Trains `correction` in place by Adam, through rollouts that double up to the data's horizon.
 
     Logs `train/error` and `val/free_run_error`: RMS differences from the fine runs, over the
-    field's standard deviation.
+    field's standard deviation. If not `through_solver`, the scheme's coefficients are fitted once, without
+    derivatives, and the net's gradients stop at the model's steps.
     """
 
-    def __init__(self, correction: Correction, learning_rate: float = 0.01) -> None:
+    def __init__(self, correction: Correction, learning_rate: float = 0.01, *, through_solver: bool = True) -> None:
         super().__init__()
         require_positive("learning_rate", learning_rate)
-        self.correction, self.learning_rate = correction, learning_rate
+        self.correction, self.learning_rate, self.through_solver = correction, learning_rate, through_solver
         self._failed_steps = 0
 
     def _windows(self, batch: dict[str, Any], horizon: int | None = None) -> Windows:
@@ -41,7 +43,7 @@ class CorrectionModule(LightningModule):
         replay = Replay(
             times[:, :-1].ravel(),
             times[:, 1:].ravel(),
-            self.correction.model.grid.variables,
+            self.correction.model.grid,
             list(named),
             theta.repeat_interleave(length, 0).unsqueeze(1),
             states[:, :-1].flatten(0, 1).unsqueeze(1),
@@ -50,13 +52,16 @@ class CorrectionModule(LightningModule):
         return Windows(replay, length * np.arange(count), min(length, horizon or length))
 
     def _errors(self, windows: Windows) -> Tensor:
-        return windows.errors(self.correction.corrected(self.correction.flat_weights().to(windows.replay.forecast)))
+        psi = self.correction.flat_weights().to(windows.replay.forecast)
+        return windows.errors(self.correction.for_training(psi, self.through_solver))
 
     @torch.no_grad()
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
         if self.global_step == 0:
             replay = self._windows(batch).replay
-            psi = calibrated(self.correction, self.correction.flat_weights().to(replay.forecast), replay)
+            psi = self.correction.flat_weights().to(replay.forecast)
+            psi = psi if self.through_solver else with_fitted_base(self.correction, psi, self._windows(batch))
+            psi = calibrated(self.correction, psi, replay)
             psi = self.correction.project(psi, replay.latest_parameters)
             self.correction.load_flat_weights(self.trainer.strategy.broadcast(psi.cpu()))
 

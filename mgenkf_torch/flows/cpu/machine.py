@@ -29,19 +29,20 @@ def transpose(_: Any, source: Any, at: Any, pitch: Any, target: Any, to: Any, ta
     lanes = vector.lanes
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        def row(array: Any, first: Any, step: Any, number: int) -> Any:
+        def row(square: Any, number: int) -> Any:
+            array, first, step = square
             index = builder.add(first, builder.mul(step, step.type(number)))
             pointer = _element(context, builder, source, array, index)
             return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
 
-        rows = [builder.load(row(*given[:3], number), align=1) for number in range(lanes)]
+        rows = [builder.load(row(given[:3], number), align=1) for number in range(lanes)]
         woven = [lane // 2 + lanes * (lane % 2) for lane in range(2 * lanes)]
         halves = [ir.Constant(ir.VectorType(ir.IntType(32), lanes), half) for half in (woven[:lanes], woven[lanes:])]
         for _ in range(lanes.bit_length() - 1):
             pairs = zip(rows[: lanes // 2], rows[lanes // 2 :], strict=True)
             rows = [builder.shuffle_vector(a, b, half) for a, b in pairs for half in halves]
         for number, values in enumerate(rows):
-            builder.store(values, row(*given[3:], number), align=1)
+            builder.store(values, row(given[3:], number), align=1)
         return context.get_dummy_value()
 
     return types.void(source, types.intp, types.intp, target, types.intp, types.intp), build

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +11,13 @@ from torch import Tensor
 
 from mgenkf_torch.backends.kernel_cache import load_kernel
 from mgenkf_torch.backends.simd import VECTOR_BYTES
+from mgenkf_torch.backends.threads import kernel_threads
 from mgenkf_torch.flows.columns import Columns
 from mgenkf_torch.flows.cpu.machine import COUNTER_PITCH
 from mgenkf_torch.flows.cpu.pressure import Poisson, Rim, Rows, Work
 from mgenkf_torch.flows.cpu.source import kernel_source
 from mgenkf_torch.flows.cpu.steps import Edges, Halo, Stencil, advance_members
+from mgenkf_torch.flows.cpu.teams import crowding, run_together
 from mgenkf_torch.flows.cpu.transforms import planned_transform
 from mgenkf_torch.flows.faces import Faces
 from mgenkf_torch.flows.halo import HALO, Sides, ghosts
@@ -26,6 +27,7 @@ from mgenkf_torch.numerics.space import lattice_points
 
 # Cell updates that repay starting a thread, and cells that repay the barriers of a stage.
 _WORK_PER_THREAD, _CELLS_PER_THREAD = 200_000, 16_000
+_MOST_WORK_PER_CALL = 100_000_000
 
 _compiled_kernel = functools.cache(load_kernel)
 
@@ -171,43 +173,30 @@ class CpuSolver:
         return self.run(states, table, 0, 0.0, self._no_stencil(states.dtype), 1).reshape(velocity.shape)
 
     def run(self, states: np.ndarray, table: np.ndarray, steps: int, dt: float, stencil: Stencil, reach: int) -> Tensor:
-        layout, states = self.layout(states.dtype), np.ascontiguousarray(states)
-        results, members = np.empty_like(states), len(states)
-        work = members * self._cells * max(1, 3 * steps)
-        threads = max(1, min(torch.get_num_threads(), work // _WORK_PER_THREAD))
-        teams = max(1, min(threads, members))
-        size = max(1, min(threads // teams, self._cells // _CELLS_PER_THREAD))
+        layout, states, members = self.layout(states.dtype), np.ascontiguousarray(states), len(states)
         tables = (layout.pieces, layout.edges, layout.halo(reach), stencil, layout.rows, layout.poisson, layout.rim)
-        memories, calls = [layout.team_memory() for _ in range(teams)], []
-        for team, (fields, eddy, *shared) in enumerate(memories):
-            own = slice(members * team // teams, members * (team + 1) // teams)
-            counters = np.zeros((size + 1) * COUNTER_PITCH, np.int64)
-            given = (states[own], results[own], table[own], steps, float(dt), fields, eddy, *tables)
-            calls += [(*given, Work(*shared, *layout.thread_memory()), (counters, rank, size)) for rank in range(size)]
-        _run_together(calls)
-        layout.idle_work += memories
-        return torch.from_numpy(results)
-
-
-def _run_together(calls: Sequence[tuple[Any, ...]]) -> None:
-    """The threads of a team wait for each other, so none may queue in a pool or start without the others."""
-    if len(calls) == 1:
-        advance_members(*calls[0])
-        return
-    advance_members(calls[0][0][:0], *calls[0][1:])
-    others = [threading.Thread(target=advance_members, args=call, daemon=True) for call in calls[1:]]
-    try:
-        for thread in others:
-            thread.start()
-    finally:
-        # Even after Ctrl-C, or a thread that could not start: the rest would spin for ever.
-        if all(thread.ident for thread in others):
-            advance_members(*calls[0])
-        else:
-            for call in calls:
-                call[-1][0][0] = 1 << 62
-    for thread in others:
-        thread.join()
+        threads = max(1, min(kernel_threads(), members * self._cells * max(1, 3 * steps) // _WORK_PER_THREAD))
+        teams = max(1, min(threads, members))
+        wanted_size = max(1, min(threads // teams, self._cells // _CELLS_PER_THREAD))
+        memories = [layout.team_memory() for _ in range(teams)]
+        while True:
+            allowed = crowding.steps_for_a_team if wanted_size > 1 else 0
+            # Ctrl-C is heard between calls.
+            now = min(steps, allowed or max(1, _MOST_WORK_PER_CALL // (members * self._cells + 1)))
+            size, results, calls = wanted_size if allowed else 1, np.empty_like(states), []
+            for team, (fields, eddy, potential, rim) in enumerate(memories):
+                own = slice(members * team // teams, members * (team + 1) // teams)
+                counters = np.zeros((size + 1) * COUNTER_PITCH, np.int64)
+                values = np.ascontiguousarray(table[own, : 2 * now + 1])
+                given = (states[own], results[own], values, now, float(dt), fields, eddy, *tables)
+                calls += [
+                    (*given, Work(potential, rim, *layout.thread_memory()), (counters, at, size)) for at in range(size)
+                ]
+            run_together(advance_members, calls)
+            states, steps, table = results, steps - now, table[:, min(2 * now, table.shape[1] - 1) :]
+            if not steps:
+                layout.idle_work += memories
+                return torch.from_numpy(results)
 
 
 class CpuStepper:

@@ -1,0 +1,27 @@
+"""The Gaspari-Cohn taper, and who lies within its reach."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from mgenkf_torch.numerics.space import Space
+
+
+def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
+    """The fifth-order taper of distance over half-width: 1 at 0, and 0 from 2 on."""
+    near, far = ratio.clip(0, 1), ratio.clip(1, 2)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return np.where(ratio <= 1, inner, outer)
+
+
+def nearby_sensors(
+    space: Space, points: np.ndarray, positions: np.ndarray, half_width: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each point the nearest sensors and their tapers, as many as the best-served point has within reach."""
+    # A box this wide never wraps within reach.
+    box = np.where(space.periodic, space.lengths, 2 * space.lengths + 4 * half_width)
+    tree = cKDTree((positions - space.domain[:, 0]).clip(min=0) % box, boxsize=box)
+    points = points - space.domain[:, 0]
+    most = max(1, int(tree.query_ball_point(points, 2 * half_width, return_length=True).max()))
+    distances, nearby = tree.query(points, range(1, most + 1))
+    return nearby, gaspari_cohn(distances / half_width)

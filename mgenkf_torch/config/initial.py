@@ -1,0 +1,98 @@
+"""The state that a config's run and its twin start from."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.schema import Config
+from mgenkf_torch.devices import checked_device
+from mgenkf_torch.errors import DivergenceError, require
+from mgenkf_torch.flows.grid import StaggeredGrid
+from mgenkf_torch.io.tables import read_field
+from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.model import Model, flat_field
+from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.numerics.transfer import resampling
+from mgenkf_torch.randomness import Stream
+
+
+def per_experiment(values: Sequence[Any]) -> Any:
+    """A lone experiment has no batch axis."""
+    return values[0] if len(values) == 1 else list(values)
+
+
+def _from_file(config: Config, grid: Space) -> np.ndarray:
+    initial = config.initial
+    options = {"column": initial.column, **config.read | initial.read}
+    if isinstance(grid, Grid):
+        return read_field(initial.file, grid, **options).ravel()
+    assert isinstance(grid, StaggeredGrid)
+    ends = [(axis[0], axis[-1]) for axis in grid.centres]
+    centres = Grid(ends, [count - 1 for count in grid.cells], variables=grid.dimensions)
+    return grid.state(read_field(initial.file, centres, **options)).numpy()
+
+
+def initial_field(config: Config, grid: Space) -> np.ndarray:
+    initial = config.initial
+    field = np.full(grid.size, initial.value)
+    require(
+        initial.file or not (initial.column or initial.read),
+        "initial.column and initial.read need initial.file; set it",
+    )
+    if config.is_flow:
+        require(not (initial.value or initial.waves), "a flow has several components; use initial.velocity or function")
+    if initial.velocity is not None:
+        require(config.is_flow, "initial.velocity is for flows; use initial.value")
+        require(
+            len(initial.velocity) == grid.dimensions, f"initial.velocity needs {grid.dimensions} entries; give them"
+        )
+        field += flat_field(initial.velocity, grid).numpy()
+    if initial.file is not None:
+        field += _from_file(config, grid)
+    if initial.function is not None:
+        field += flat_field(imported(initial.function, "initial.function"), grid, "initial.function").numpy()
+    for wave in initial.waves:
+        field += wave.amplitude * np.sin(2 * np.pi * grid.coordinates[:, 0] / wave.wavelength + wave.phase)
+    return field.reshape(grid.shape)
+
+
+class FirstState:
+    """The initial field on any of a run's grids. With `initial.develop`, each seed has its own."""
+
+    def __init__(self, configs: Sequence[Config], fine: Model) -> None:
+        self._config, self._grid = configs[0], fine.grid
+        self._developed = _developed(configs, fine) if self._config.initial.develop else None
+
+    def on(self, grid: Space) -> np.ndarray:
+        if self._developed is None:
+            return initial_field(self._config, grid)
+        return resampling(self._grid, grid)(self._developed).unflatten(-1, grid.shape).numpy()
+
+
+@torch.no_grad()
+def _developed(configs: Sequence[Config], fine: Model) -> Tensor:
+    config, develop = configs[0], configs[0].initial.develop
+    assert develop is not None
+    dtype = getattr(torch, config.dtype)
+    stream = Stream(
+        per_experiment([each.seed for each in configs]), "developed state", dtype, checked_device(config.device, dtype)
+    )
+    noise = develop.std * FieldNoise(fine.grid, develop.length)(stream, 1)
+    means = {
+        name: noise.new_tensor([each.parameters[name].mean for each in configs]).reshape(*noise.shape[:-1], 1)
+        for name in config.parameters
+    }
+    stop = config.start_time - config.initial.spin_up
+    state = noise + noise.new_tensor(initial_field(config, fine.grid).ravel())
+    state = fine.advance_flat(prepared_flat(fine, state, means, stop - develop.time), means, stop - develop.time, stop)
+    if not state.isfinite().all():
+        raise DivergenceError(
+            "the initial state blew up while it developed; lower the time step or initial.develop.std"
+        )
+    return (state if len(configs) > 1 else state[0]).cpu().double()

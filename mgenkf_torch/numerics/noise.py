@@ -1,0 +1,67 @@
+"""Random fields on a state space."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.devices import constant
+from mgenkf_torch.errors import require_positive
+from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, Stencils, lattice_stencils
+from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.randomness import Stream
+
+_REACH = 3
+
+
+def _bumps(positions: np.ndarray, start: float, span: float, wraps: bool, length: float) -> tuple[int, Stencils]:
+    """Gaussian bumps at most `length` apart, weighted for unit variance: their count, and those near each position."""
+    gaps = math.ceil(span / length)
+    places = (positions - start) * (gaps / span)
+    nearby = np.floor(places).astype(np.int64)[:, None] + np.arange(1 - _REACH, 1 + _REACH)
+    weights = np.exp(-np.square((places[:, None] - nearby) * span / gaps / length))
+    nearby = nearby % gaps if wraps else nearby + _REACH
+    # Round a short period a bump is met more than once.
+    variance = np.einsum("pa,pb,pab->p", weights, weights, nearby[:, :, None] == nearby[:, None])
+    return gaps if wraps else gaps + 2 * _REACH + 1, (nearby, weights / np.sqrt(variance)[:, None])
+
+
+class FieldNoise:
+    """Draws of standard deviation 1, with the correlation exp(-r²/2 `length`²), or none.
+
+    On a flow the standard deviation is 1 once the draw has been made divergence-free.
+    """
+
+    def __init__(self, space: Space, length: float | None = None) -> None:
+        free = space.perturbable()
+        gain = math.sqrt(space.dimensions / (space.dimensions - 1)) if space.constrained else 1.0
+        self._weights = None if free.all() and gain == 1 else constant(free * gain)
+        self._space, self._counts = space, [space.size]
+        self._maps: list[LinearMap] = []
+        if length is not None:
+            require_positive("the correlation length", length)
+            # Finer bumps than the entries would only cost draws.
+            length = max(length, (space.lengths.prod() / space.layout[0].size) ** (1 / space.dimensions) / 2)
+            parts = [self._smoothing(each.axes, each.places, length) for each in space.layout if not each.derived]
+            self._counts, self._maps = [count for count, _ in parts], [smooth for _, smooth in parts]
+
+    def _smoothing(
+        self, axes: tuple[np.ndarray, ...], places: np.ndarray | None, length: float
+    ) -> tuple[int, LinearMap]:
+        space = self._space
+        axes = axes or tuple(np.linspace(a, b, 4 + int(2 * (b - a) / length)) for a, b in space.domain)
+        along = zip(axes, space.domain[:, 0], space.lengths, space.periodic, strict=True)
+        counts, stencils = zip(*(_bumps(*each, length) for each in along), strict=True)
+        smooth = SeparableMap(counts, stencils)
+        if places is None:
+            return math.prod(counts), smooth
+        sample = SparseMap(*lattice_stencils(axes, space.periodic, places), math.prod(map(len, axes)))
+        return math.prod(counts), lambda draws: sample(smooth(draws))
+
+    def __call__(self, stream: Stream, rows: int) -> Tensor:
+        field = stream.normal(rows, sum(self._counts))
+        if self._maps:
+            parts = [smooth(part) for smooth, part in zip(self._maps, field.split(self._counts, -1), strict=True)]
+            field = torch.cat([*parts, field.new_zeros(*field.shape[:-1], self._space.size - self._space.evolved)], -1)
+        return field if self._weights is None else field * self._weights.like(field)

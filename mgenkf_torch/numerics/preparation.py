@@ -1,0 +1,15 @@
+"""First states: put in order by their model, and checked."""
+
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from mgenkf_torch.numerics.model import Model, unflattened
+
+
+def prepared_flat(model: Model, state: Tensor, parameters: Mapping[str, Tensor], time: float) -> Tensor:
+    shaped, named = unflattened(model.grid, state, parameters)
+    shaped = model.prepared(shaped, named, time)
+    if not state.is_meta:
+        model.check(shaped.detach(), named)
+    return shaped.reshape(state.shape)

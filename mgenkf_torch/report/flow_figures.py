@@ -1,0 +1,172 @@
+"""Pictures of a flow: vorticity, its animation, energy spectra, and the correction's terms."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from mgenkf_torch.report.panels import GREEK, panels
+
+STATES = {"true_state": "truth", "fine_state": "fine run", "ensemble_mean": "ensemble mean"}
+_MOST_FRAMES, _MOST_SENSORS_DRAWN = 60, 1000
+
+
+def _middle_plane(field: xr.DataArray) -> xr.DataArray:
+    return field.isel({axis: field.sizes[axis] // 2 for axis in field.dims if str(axis).startswith("z_")})
+
+
+def vorticity(state: xr.DataArray) -> xr.DataArray:
+    """Its z component, in the middle plane of a three-dimensional flow."""
+    plane = _middle_plane(state)
+    x, y = plane.dims[-2:]
+    return plane.sel(variable="v", drop=True).differentiate(x) - plane.sel(variable="u", drop=True).differentiate(y)
+
+
+def _edges(centres: np.ndarray) -> list[float]:
+    half = (centres[1] - centres[0]) / 2
+    return [centres[0] - half, centres[-1] + half]
+
+
+class VorticityPicture:
+    """The states side by side on one colour scale, and the members' spread."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._times = dataset["time"].values
+        self._fields = {label: vorticity(dataset[name]) for name, label in STATES.items() if name in dataset}
+        self._fields["ensemble spread"] = spread = _middle_plane(dataset["vorticity_spread"])
+        self._extent = [edge for axis in spread.dims[1:] for edge in _edges(spread[axis].values)]
+        aspect = (self._extent[3] - self._extent[2]) / (self._extent[1] - self._extent[0])
+        count = len(self._fields)
+        columns = count if aspect > 0.7 else 2 if aspect > 0.3 else 1
+        rows, width = -(-count // columns), 10.4 / columns
+        self.figure = Figure(figsize=(11, rows * (width * min(aspect, 2) + 0.35) + 1.25), layout="constrained", dpi=100)
+        axes = list(self.figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
+        for unused in axes[count:]:
+            unused.remove()
+        late = slice(len(self._times) // 2, None)
+        strongest, widest = (
+            float(np.percentile(np.abs(field[late]), 99.3)) or 1.0
+            for field in (next(iter(self._fields.values())), spread)
+        )
+        self._images = []
+        for panel, (label, field) in zip(axes, self._fields.items(), strict=False):
+            scale = ("Purples", 0, widest) if field is spread else ("RdBu_r", -strongest, strongest)
+            self._images.append(self._draw(panel, dataset, label, field, *scale))
+        bar: dict[str, Any] = {"location": "bottom", "aspect": 45, "shrink": 0.6}
+        if columns == count:
+            self.figure.colorbar(self._images[0], ax=axes[: count - 1], label="vorticity", **bar)
+            self.figure.colorbar(self._images[-1], ax=axes[count - 1], label="its std", location="bottom", aspect=20)
+        else:
+            self.figure.colorbar(self._images[-1], ax=axes[:count], label="std of the vorticity", aspect=30, pad=0.01)
+            self.figure.colorbar(self._images[0], ax=axes[:count], label="vorticity", aspect=30, pad=0.01)
+        self._title = self.figure.suptitle("")
+        self._note = ", in the middle plane" * ("z_coarse" in dataset.dims)
+        self.show(-1)
+
+    def _draw(
+        self, axes: Any, dataset: xr.Dataset, label: str, field: xr.DataArray, colours: str, *limits: float
+    ) -> Any:
+        placed = {"origin": "lower", "extent": self._extent}
+        image = axes.imshow(field[-1].T, cmap=colours, vmin=limits[0], vmax=limits[1], **placed)
+        if "solid" in dataset:
+            solid = _middle_plane(dataset["solid"]).values.T
+            axes.imshow(np.ma.masked_equal(solid, 0), cmap="gray", vmin=0, vmax=3, interpolation="nearest", **placed)
+        sensors = np.unique(dataset["sensor_position"].values[:, :2], axis=0)
+        if len(sensors) <= _MOST_SENSORS_DRAWN:
+            axes.plot(*sensors.T, "o", color="black", markersize=2 if len(sensors) > 30 else 3.5, markeredgewidth=0)
+            self._dots = "; dots are sensors"
+        else:
+            low, high = sensors.min(0), sensors.max(0)
+            axes.plot(
+                [low[0], high[0], high[0], low[0], low[0]], [low[1], low[1], high[1], high[1], low[1]], "k--", lw=0.8
+            )
+            self._dots = "; the sensors fill the dashed box"
+        axes.set_title(f"{label}, {' × '.join(map(str, field.shape[1:]))}" if label != "truth" else label, fontsize=10)
+        return image
+
+    def show(self, snapshot: int) -> None:
+        for image, field in zip(self._images, self._fields.values(), strict=True):
+            image.set_data(field.values[snapshot].T)
+        self._title.set_text(f"Vorticity at t = {self._times[snapshot]:.6g}{self._note}{self._dots}")
+
+    def save_animation(self, path: Path) -> None:
+        """Only what changes is drawn again for each frame."""
+        canvas, frames = FigureCanvasAgg(self.figure), []
+        self.figure.set_dpi(80)
+        moving = [self._title, *(each for image in self._images for each in (*image.axes.images, *image.axes.lines))]
+        self._title.set_alpha(0)
+        canvas.draw()
+        self._title.set_alpha(1)
+        still = canvas.copy_from_bbox(self.figure.bbox)
+        for snapshot in np.arange(len(self._times))[:: -(-len(self._times) // _MOST_FRAMES)]:
+            self.show(int(snapshot))
+            canvas.restore_region(still)
+            for artist in moving:
+                self.figure.draw_artist(artist)
+            frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        palette = frames[-1].quantize(128)
+        first, *others = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+        first.save(path, save_all=True, append_images=others, duration=120, loop=0)
+
+
+def energy_spectrum(state: xr.DataArray, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Wavenumbers and energy per unit wavenumber, averaged over time: in shells if `periodic`, else along x."""
+    names = [name for name in state["variable"].values if name != "p"]
+    velocity, axes = state.sel(variable=names).values, state.dims[2:] if periodic else state.dims[2:3]
+    if not periodic:
+        window = np.hanning(velocity.shape[2]).reshape(-1, *[1] * (velocity.ndim - 3))
+        velocity = (velocity - velocity.mean(2, keepdims=True)) * window / np.sqrt(np.mean(window**2))
+    along = tuple(range(1, 1 + len(axes)))
+    power = sum((np.abs(np.fft.fftn(each, axes=along, norm="forward")) ** 2).sum(0) for each in velocity)
+    power = np.reshape(power / (2 * len(velocity)), (*velocity.shape[2 : 2 + len(axes)], -1)).mean(-1)
+    waves = [2 * np.pi * np.fft.fftfreq(state.sizes[axis], float(state[axis][1] - state[axis][0])) for axis in axes]
+    width, highest = max(each[1] for each in waves), min(each.max() for each in waves)
+    shells = np.sqrt(sum(each**2 for each in np.meshgrid(*waves, indexing="ij", sparse=True))) / width
+    energy = np.bincount(shells.round().astype(np.int64).ravel(), power.ravel())[1 : int(highest / width + 0.5) + 1]
+    return width * np.arange(1, len(energy) + 1), energy / width
+
+
+def spectrum_figure(dataset: xr.Dataset) -> Figure:
+    figure, ((axes,),) = panels(1, width=6.5, height=4.2)
+    late = dataset.isel(time=slice(dataset.sizes["time"] // 2, None))
+    periodic = bool(np.all(dataset.attrs["periodic"]))
+    states = {label: late[name] for name, label in STATES.items() if name in late}
+    if "true_state" in late:
+        label = "fine run" if "fine run" in states else "ensemble mean"
+        states[f"error of the {label}"] = states[label] - states["truth"]
+    for label, state in states.items():
+        wavenumbers, energy = energy_spectrum(state, periodic)
+        style = {"truth": "k-", "fine run": "C1-", "ensemble mean": "C0-"}.get(label, "C3--")
+        if (energy > 0).any():
+            axes.loglog(wavenumbers, energy, style, label=label, linewidth=2.4 if label == "truth" else 1.3)
+    axes.set(xlabel="wavenumber" + " along x" * (not periodic), ylabel="energy per unit wavenumber")
+    axes.set_title("Energy spectra, second half of the run")
+    if axes.lines:
+        axes.legend()
+    return figure
+
+
+def terms_figure(dataset: xr.Dataset) -> Figure:
+    figure, ((axes,),) = panels(1)
+    for name in dataset["coefficient"].values.tolist():
+        axes.plot(dataset["cycle_time"], dataset["psi_mean"].sel(coefficient=name), label=GREEK.get(name, name))
+    axes.set(xlabel="time", ylabel="the correction's terms")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return figure
+
+
+def forces_figure(dataset: xr.Dataset) -> Figure:
+    names = dataset["force"].values.tolist()[:6]
+    figure, axes = panels(len(names))
+    for panel, name in zip(axes[:, 0], names, strict=True):
+        for level, style in (("true", "k-"), ("fine", "C1-"), ("coarse", "C0-")):
+            if f"force_{level}" in dataset:
+                label = STATES.get(f"{level}_state", "ensemble mean")
+                panel.plot(dataset["cycle_time"], dataset[f"force_{level}"].sel(force=name), style, lw=1, label=label)
+        panel.set(xlabel="time", ylabel=name)
+    axes[0, 0].legend()
+    return figure
