@@ -1,4 +1,4 @@
-"""Burgers without the inner loop, with a Legendre correction and with a neural one, side by side."""
+"""A turbulent flow, then Burgers without the inner loop, with a Legendre correction and with a neural one."""
 
 import argparse
 from pathlib import Path
@@ -41,10 +41,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/demo"), help="earlier demo results there are replaced")
     out = parser.parse_args().out
+    flow = mg.run("kolmogorov", out=out / "kolmogorov", overwrite=True, progress=True).summary
+    print(f"Kolmogorov flow: the fine run is {flow['relative_rmse']['fine']:.1%} off the truth")
     results = {}
     for name, (label, preset, overrides) in RUNS.items():
         results[name] = mg.run(preset, overrides, out=out / name, overwrite=True, progress=True)
         estimate = results[name].summary["parameters"]["amplitude"]
         print(f"{label}: amplitude {estimate['mean']:.4f} ± {estimate['std']:.4f} (truth {estimate['truth']})")
     draw(results).savefig(out / "comparison.png")
-    print(f"Picture: {out / 'comparison.png'}\nCurves:  .venv/bin/tensorboard --logdir {out}")
+    print(f"Flow:    {out / 'kolmogorov/figures/vorticity.gif'}\nBurgers: {out / 'comparison.png'}")
+    print(f"Curves:  .venv/bin/tensorboard --logdir {out}")

@@ -158,7 +158,9 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     bench = command("bench", _bench, "measure speed as ratios to baselines")
-    bench.add_argument("names", nargs="*", metavar="NAME", help="kernel, burgers, dapper, scaling, overheads, sweep")
+    bench.add_argument(
+        "names", nargs="*", metavar="NAME", help="kernel, burgers, dapper, flow, scaling, overheads, sweep"
+    )
     bench.add_argument("--device", default="auto")
     bench.add_argument("--quick", action="store_true", help="shorter runs, rougher figures")
 

@@ -6,7 +6,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from mgenkf_torch.backends.threads import limited_to
-from mgenkf_torch.bench import against_dapper, burgers, processes
+from mgenkf_torch.bench import against_dapper, burgers, flows, processes
 from mgenkf_torch.bench.timing import Lines, Setting
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import require_choice
@@ -15,6 +15,7 @@ BENCHMARKS: dict[str, list[Callable[[Setting], Lines]]] = {
     "kernel": [burgers.kernel],
     "burgers": [burgers.whole_run],
     "dapper": [against_dapper.dapper],
+    "flow": [flows.stage, flows.threads],
     "scaling": [processes.scaling],
     "overheads": [burgers.logging, processes.start_up],
     "sweep": [processes.sweep],

@@ -110,7 +110,12 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
     if not twin.exact:
         return fine
     inlet = fine.scheme.left if isinstance(fine, StencilModel) else None
-    if config.equation.name != "advection" or not isinstance(inlet, Prescribed) or isinstance(inlet, Series):
+    if (
+        config.equation.name != "advection"
+        or not isinstance(inlet, Prescribed)
+        or isinstance(inlet, Series)
+        or not isinstance(fine.grid, Grid)
+    ):
         raise InputError("an exact truth exists only for advection from a sinusoidal inlet; set twin.exact=false")
     return ExactAdvection(fine.grid, inlet, getattr(config.equation, "speed", 1.0))
 

@@ -179,8 +179,13 @@ class EnKF:
         self.cycles += 1
         return cycle
 
-    def _outer_loop(self, reading: Reading, fine_predicted: Tensor | None = None, subtract: bool = False) -> OuterStep:
-        """Forecast the members and analyse them. With `subtract`, the parameters follow the fine run's innovation."""
+    def _outer_loop(
+        self, reading: Reading, fine_predicted: Tensor | None = None, subtract: bool = False, centred: bool = False
+    ) -> OuterStep:
+        """Forecast the members and analyse them.
+
+        With `subtract` the parameters follow the fine run's innovation. If also `centred`, everything does.
+        """
         if reading.empty or not self._cadence.due(reading.time):
             self._state = self._forecast(reading)
             return OuterStep(self._state, reading)
@@ -191,6 +196,12 @@ class EnKF:
         self._theta = self._space.walked(self._theta, self._streams["walk"])
         first = forecast = self._forecast(reading)
         predicted = observe(forecast)
+        bias = (
+            predicted.mean(-2, keepdim=True) - fine_predicted
+            if subtract and centred and fine_predicted is not None
+            else None
+        )
+        predicted = predicted if bias is None else predicted - bias
         reading = self._screened(reading, predicted)
         fine_innovation = None if fine_predicted is None else reading.whiten(reading.values - fine_predicted)
         first_departures = departures = departures_from(reading, predicted, perturbations)
@@ -200,7 +211,9 @@ class EnKF:
             self._theta = self._space.bounded(update(self._theta)[0])
             if self.reforecast:
                 forecast = self._forecast(reading)
-                departures = departures_from(reading, observe(forecast), perturbations)
+                departures = departures_from(
+                    reading, observe(forecast) if bias is None else observe(forecast) - bias, perturbations
+                )
             if self._updater.inflation.parameter_factor != 1:
                 self._theta = self._space.bounded(inflated(self._theta, self._updater.inflation.parameter_factor))
         self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation)

@@ -117,7 +117,8 @@ class MGEnKF(DualEnKF):
         """Forecast both grids to the reading's time, analyse, steer the fine run, and learn from it."""
         self._begin(reading)
         fine = self._forecast_fine(reading)
-        outer = self._outer_loop(self._treatment.weighed(reading), fine.predicted, bool(self.model_error.subtract))
+        subtract, centred = bool(self.model_error.subtract), bool(self.model_error.recentre)
+        outer = self._outer_loop(self._treatment.weighed(reading), fine.predicted, subtract, centred)
         solver = self._steer(fine, outer)
         cycle = Cycle(
             reading.time, self._state, self._theta, outer.reading, outer.departures, self._fine, solver=solver

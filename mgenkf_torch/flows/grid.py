@@ -20,10 +20,12 @@ from mgenkf_torch.flows.faces import Faces
 from mgenkf_torch.flows.obstacles import Obstacle
 from mgenkf_torch.flows.projection import Projection
 from mgenkf_torch.flows.sides import AXES, SIDE_NAMES, Inflow, Side, Wall, at_points, require_signal
+from mgenkf_torch.flows.transfer import between_flows
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, axis_stencils, lattice_stencils
 from mgenkf_torch.numerics.model import flat_field
 from mgenkf_torch.numerics.space import Variable, checked_domain
+from mgenkf_torch.numerics.transfer import transfer_maps
 
 VELOCITIES = ("u", "v", "w")
 FORCES = tuple(f"force_{axis}" for axis in AXES)
@@ -251,3 +253,6 @@ class StaggeredGrid(UniformSpace):
     def describe(self) -> dict[str, Any]:
         kinds = [type(side).__name__ for side in self.sides.values()]
         return super().describe() | {"sides": kinds, "obstacles": [repr(body) for body in self.bodies]}
+
+
+transfer_maps.register(StaggeredGrid, between_flows)

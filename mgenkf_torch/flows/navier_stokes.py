@@ -12,7 +12,6 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.errors import InputError, require, require_choice, require_kind, require_positive
-from mgenkf_torch.flows import transfer  # noqa: F401
 from mgenkf_torch.flows.columns import Columns, signal_table
 from mgenkf_torch.flows.cpu.solver import CpuStepper
 from mgenkf_torch.flows.grid import StaggeredGrid

@@ -1,14 +1,20 @@
 """Restriction and prolongation between staggered grids. Both keep a field divergence-free."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 
 from mgenkf_torch.devices import indices_on_device
 from mgenkf_torch.errors import require
-from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.numerics.interpolation import SeparableMap, Stencils, lagrange_weights
 from mgenkf_torch.numerics.space import LinearMap
-from mgenkf_torch.numerics.transfer import nesting_ratios, transfer_maps, variable_by_variable
+from mgenkf_torch.numerics.transfer import nesting_ratios, variable_by_variable
+
+if TYPE_CHECKING:
+    from mgenkf_torch.flows.grid import StaggeredGrid
 
 _POINTS = 6
 
@@ -51,8 +57,7 @@ def _mapping(source: StaggeredGrid, target: StaggeredGrid, coarse: StaggeredGrid
     return (lambda field: target.admissible(mapping(field))) if target.bodies else mapping
 
 
-@transfer_maps.register
-def _between_flows(fine: StaggeredGrid, coarse: StaggeredGrid, average: bool) -> tuple[LinearMap, LinearMap]:
+def between_flows(fine: StaggeredGrid, coarse: StaggeredGrid, average: bool) -> tuple[LinearMap, LinearMap]:
     ratios = nesting_ratios(fine, coarse)
     for key in ("sides", "obstacles"):
         require(fine.describe()[key] == coarse.describe()[key], f"the grids' {key} differ; give both the same")

@@ -24,7 +24,7 @@ initial:
   spin_up: 60             # each member then sheds in a phase of its own
 
 parameters:
-  viscosity: {mean: 0.015, std: 0.005, lower: 0.004, upper: 0.03}
+  viscosity: {mean: 0.015, std: 0.005, lower: 0.004, upper: 0.03, walk: 5e-5}
 truth: {viscosity: 0.01}
 
 twin:
@@ -36,8 +36,9 @@ twin:
   positions: [[1.5, 0.5], [2, -0.5], [3, 0.8], [4, -0.3], [5, 0.5], [6, -0.9], [7.5, 0.2], [9, -0.6]]
 observations: {std: 0.02}
 
-members: 32
+members: 64
 outer:
+  localisation: 6         # half-width
   inflation: {factor: 1.02, additive: 0.002, additive_length: 0.7}
 
 inner: {method: iterated}

@@ -41,9 +41,13 @@ class VorticityPicture:
         self._extent = [edge for axis in spread.dims[1:] for edge in _edges(spread[axis].values)]
         aspect = (self._extent[3] - self._extent[2]) / (self._extent[1] - self._extent[0])
         count = len(self._fields)
-        columns = count if aspect > 0.7 else 2 if aspect > 0.3 else 1
+        columns = 1 if aspect < 0.3 else 2 if aspect < 0.7 and count == 4 else count
         rows, width = -(-count // columns), 10.4 / columns
-        self.figure = Figure(figsize=(11, rows * (width * min(aspect, 2) + 0.35) + 1.25), layout="constrained", dpi=100)
+        self.figure = Figure(
+            figsize=(11, rows * (width * min(aspect, 2) + 0.35) + (1.25 if columns == count else 0.3)),
+            layout="constrained",
+            dpi=100,
+        )
         axes = list(self.figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
         for unused in axes[count:]:
             unused.remove()
