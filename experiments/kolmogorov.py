@@ -211,9 +211,8 @@ def compare(pool, first_seed, out):
         theirs = np.array([seed[contender.label] for seed in results])
         error, seconds = theirs.mean(0)
         ratios = ours.mean(0) / theirs.mean(0)
-        print(
-            f"{contender.label:<45} error {error:.4f} {theirs[:, 0].round(4)}, {seconds:5.1f} s; ours over it {ratios.round(3)}"
-        )
+        print(f"{contender.label:<45} error {error:.4f} {theirs[:, 0].round(4)}, {seconds:5.1f} s", end="; ")
+        print(f"ours over it: error {ratios[0]:.3f}, time {ratios[1]:.3f}")
     draw(results, out / "kolmogorov_error_against_cost.png")
 
 

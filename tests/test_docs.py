@@ -8,7 +8,7 @@ from helpers import ROOT
 from pydantic import BaseModel
 
 import mgenkf_torch as mg
-from mgenkf_torch.config import schema
+from mgenkf_torch.config import physics_schema, schema
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(python|yaml)(?: title="(.+?)")?\n(.*?)^```', re.DOTALL | re.MULTILINE)
@@ -30,7 +30,11 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_references_name_every_key_and_public_name():
-    sections = [each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, BaseModel)]
+    sections = [
+        each
+        for each in (vars(schema) | vars(physics_schema)).values()
+        if isinstance(each, type) and issubclass(each, BaseModel)
+    ]
     keys = {key for section in sections for key in section.model_fields}
     for page, names in (("config.md", keys), ("api.md", mg.__all__)):
         quoted = re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text())))

@@ -11,7 +11,6 @@ from mgenkf_torch.analysis.patches import Patches
 from mgenkf_torch.analysis.taper import gaspari_cohn
 from mgenkf_torch.analysis.update import solve
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.space import Variable
 from mgenkf_torch.randomness import Stream
 
 SIDES = {"left": mg.Inflow(), "right": mg.Outflow()}
@@ -80,7 +79,7 @@ def test_a_mesh_samples_and_prolongs_planes_and_averages_by_volume():
 
 
 def test_a_filter_on_meshes_finds_a_rate_within_its_variables_bounds(tmp_path):
-    variables = [Variable("heat", lower=0.0)]
+    variables = [mg.Variable("heat", lower=0.0)]
     fine, coarse = (
         mg.TorchModel(lambda s, p, a, b: s * torch.exp(-p["rate"] * (b - a)), scattered_mesh(count, count, variables))
         for count in (300, 40)

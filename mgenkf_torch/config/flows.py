@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from PIL import Image
 
-from mgenkf_torch.config import schema
+from mgenkf_torch.config import physics_schema
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config, FlowConfig
 from mgenkf_torch.config.signals import signal
@@ -28,7 +28,7 @@ def _profile(profile: Any, key: str) -> Any:
 
 def _side(config: Config, name: str, side: Any) -> Side:
     key = f"boundaries.{name}"
-    if isinstance(side, schema.SlipConfig | schema.OutflowConfig):
+    if isinstance(side, physics_schema.SlipConfig | physics_schema.OutflowConfig):
         return SlipWall() if side.type == "slip" else Outflow()
     require_choice(f"{key}.type of a flow", side.type, ("wall", "slip", "inflow", "outflow"))
     velocity = [signal(config, each, f"{key}.velocity") for each in side.velocity]
@@ -54,9 +54,11 @@ def _read_mask(path: Path) -> np.ndarray:
 
 
 def _obstacle(section: Any) -> Obstacle:
-    if isinstance(section, schema.CircleConfig):
+    if isinstance(section, physics_schema.CircleConfig):
         return Circle(section.centre, section.diameter)
-    return Box(section.region) if isinstance(section, schema.BoxConfig) else Mask(_read_mask(Path(section.file)))
+    return (
+        Box(section.region) if isinstance(section, physics_schema.BoxConfig) else Mask(_read_mask(Path(section.file)))
+    )
 
 
 def flow_grid(config: Config, outline: Grid, loads: bool) -> StaggeredGrid:
@@ -77,7 +79,7 @@ def flow_grid(config: Config, outline: Grid, loads: bool) -> StaggeredGrid:
     )
 
 
-def _force(config: Config, force: schema.ForceConfig, dimensions: int) -> BodyForce:
+def _force(config: Config, force: physics_schema.ForceConfig, dimensions: int) -> BodyForce:
     require(
         (force.wavenumber is None) == (force.across is None) and not (force.across and force.profile),
         "a force has either a profile, or a wavenumber with the axis across which it varies; give one of them",

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from mgenkf_torch.config import schema
+from mgenkf_torch.config import physics_schema
 from mgenkf_torch.config.flows import flow_grid, flow_model
 from mgenkf_torch.config.grids import longest_step, outline
 from mgenkf_torch.config.imports import imported
@@ -40,16 +40,20 @@ def _boundary(config: Config, side: str) -> Boundary:
     end = getattr(config.boundaries, side)
     require(end is not None, f"boundaries.{side} is missing; add it")
     require_choice(f"boundaries.{side}.type", end.type, ("fixed", "inlet", "series", "outlet"))
-    if isinstance(end, schema.FixedConfig):
+    if isinstance(end, physics_schema.FixedConfig):
         return Fixed(end.value)
-    return Outlet(end.points) if isinstance(end, schema.OutletConfig) else signal(config, end, f"boundaries.{side}")
+    return (
+        Outlet(end.points)
+        if isinstance(end, physics_schema.OutletConfig)
+        else signal(config, end, f"boundaries.{side}")
+    )
 
 
 def _scheme_or_model(config: Config, equation: EquationConfig, grid: Grid, dt: float) -> Any:
     """The named function's result. It is given the grid and time step if it takes them."""
     name = equation.name
     if ":" not in name:
-        require_choice("equation.name", name, (*EQUATIONS, *schema.FLOWS, "module:function"))
+        require_choice("equation.name", name, (*EQUATIONS, *physics_schema.FLOWS, "module:function"))
     function = EQUATIONS.get(name) or imported(name, "equation.name")
     signature, given = inspect.signature(function), dict(equation.model_extra or {})
     if config.boundaries is not None:

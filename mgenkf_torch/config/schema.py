@@ -1,159 +1,20 @@
 """The keys of an experiment file. docs/config.md describes each."""
 
-import difflib
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, ValidationError, model_validator
+from pydantic import Field, ValidationError, model_validator
 
+from mgenkf_torch.config.physics_schema import (
+    FLOWS,
+    AnyEquation,
+    BoundariesConfig,
+    EquationConfig,
+    FileConfig,
+    FlowConfig,
+    ObstacleConfig,
+)
+from mgenkf_torch.config.section import Cells, Count, NonNegative, Position, Positive, Section, Span
 from mgenkf_torch.io.versions import FORMAT_VERSION
-
-Positive = Annotated[float, Field(gt=0)]
-NonNegative = Annotated[float, Field(ge=0)]
-Count = Annotated[int, Field(ge=1)]
-Coefficient = float | str
-Cells = Count | list[Count]
-Axis = Literal["x", "y", "z"]
-Position = float | list[float]
-Span = Annotated[list[float], Field(min_length=2, max_length=2)]
-FLOWS = ("navier-stokes", "spectral-flow")
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(strict=True, allow_inf_nan=False, frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        known = list(cls.model_fields)
-        for key in given if isinstance(given, dict) and cls.model_config.get("extra") != "allow" else ():
-            if key not in known:
-                close = difflib.get_close_matches(str(key), known, 1)
-                fix = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
-                raise ValueError(f"unknown key '{key}'; {fix}")
-        return given
-
-
-class EquationConfig(Section):
-    """Keys beside `name` are the equation's own arguments."""
-
-    model_config = ConfigDict(extra="allow")
-    name: str
-
-
-class WaveConfig(Section):
-    amplitude: Coefficient
-    frequency: Coefficient = 1.0
-    phase: Coefficient = 0.0
-
-
-class FixedConfig(Section):
-    type: Literal["fixed"]
-    value: Coefficient = 0.0
-
-
-class InletConfig(Section):
-    type: Literal["inlet"]
-    mean: Coefficient = 0.0
-    waves: list[WaveConfig]
-
-
-class FileConfig(Section):
-    file: str | None = None
-    read: dict[str, Any] = {}
-
-
-class SeriesConfig(FileConfig):
-    type: Literal["series"]
-    column: str | int
-
-
-class OutletConfig(Section):
-    type: Literal["outlet"]
-    points: Count = 4
-
-
-Signal = Coefficient | Annotated[InletConfig | SeriesConfig, Field(discriminator="type")]
-
-
-class WallConfig(Section):
-    type: Literal["wall"]
-    velocity: list[Signal] = []
-
-
-class SlipConfig(Section):
-    type: Literal["slip"]
-
-
-class InflowConfig(Section):
-    type: Literal["inflow"]
-    speed: Signal | list[Signal] = 1.0
-    profile: str | list[float] | list[str | list[float]] = "uniform"
-    velocity: list[Signal] = []
-
-
-class OutflowConfig(Section):
-    type: Literal["outflow"]
-
-
-BoundaryConfig = Annotated[
-    FixedConfig | InletConfig | SeriesConfig | OutletConfig | WallConfig | SlipConfig | InflowConfig | OutflowConfig,
-    Field(discriminator="type"),
-]
-
-
-class BoundariesConfig(Section):
-    left: BoundaryConfig | None = None
-    right: BoundaryConfig | None = None
-    bottom: BoundaryConfig | None = None
-    top: BoundaryConfig | None = None
-    front: BoundaryConfig | None = None
-    back: BoundaryConfig | None = None
-
-
-class CircleConfig(Section):
-    type: Literal["circle"]
-    centre: list[float]
-    diameter: Positive
-
-
-class BoxConfig(Section):
-    type: Literal["box"]
-    region: list[Span]
-
-
-class MaskConfig(Section):
-    type: Literal["mask"]
-    file: str
-
-
-ObstacleConfig = Annotated[CircleConfig | BoxConfig | MaskConfig, Field(discriminator="type")]
-
-
-class ForceConfig(Section):
-    amplitude: Signal
-    along: Axis = "x"
-    wavenumber: float | None = None
-    across: Axis | None = None
-    profile: str | None = None
-
-
-class FlowConfig(Section):
-    name: Literal["navier-stokes", "spectral-flow"]
-    viscosity: Signal
-    drag: Signal = 0.0
-    smagorinsky: Coefficient = 0.0
-    forces: list[ForceConfig] = []
-
-
-def _kind_of_equation(given: Any) -> str:
-    return (
-        "a flow" if (given.get("name") if isinstance(given, dict) else getattr(given, "name", "")) in FLOWS else "any"
-    )
-
-
-AnyEquation = Annotated[
-    Annotated[FlowConfig, Tag("a flow")] | Annotated[EquationConfig, Tag("any")], Discriminator(_kind_of_equation)
-]
 
 
 class GridConfig(Section):

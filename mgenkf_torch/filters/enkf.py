@@ -24,9 +24,16 @@ from mgenkf_torch.filters.state_update import StateUpdater
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.observations.sensors import Operator
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 from mgenkf_torch.stopwatch import Stopwatch
+
+
+def _centred_on(fine_predicted: Tensor, observe: Operator, predicted: Tensor) -> tuple[Operator, Tensor]:
+    """The sensors and their predictions, shifted so that the members' mean reads what the fine run does."""
+    bias = predicted.mean(-2, keepdim=True) - fine_predicted
+    return lambda field: observe(field) - bias, predicted - bias
 
 
 class EnKF:
@@ -196,12 +203,8 @@ class EnKF:
         self._theta = self._space.walked(self._theta, self._streams["walk"])
         first = forecast = self._forecast(reading)
         predicted = observe(forecast)
-        bias = (
-            predicted.mean(-2, keepdim=True) - fine_predicted
-            if subtract and centred and fine_predicted is not None
-            else None
-        )
-        predicted = predicted if bias is None else predicted - bias
+        if subtract and centred and fine_predicted is not None:
+            observe, predicted = _centred_on(fine_predicted, observe, predicted)
         reading = self._screened(reading, predicted)
         fine_innovation = None if fine_predicted is None else reading.whiten(reading.values - fine_predicted)
         first_departures = departures = departures_from(reading, predicted, perturbations)
@@ -211,9 +214,7 @@ class EnKF:
             self._theta = self._space.bounded(update(self._theta)[0])
             if self.reforecast:
                 forecast = self._forecast(reading)
-                departures = departures_from(
-                    reading, observe(forecast) if bias is None else observe(forecast) - bias, perturbations
-                )
+                departures = departures_from(reading, observe(forecast), perturbations)
             if self._updater.inflation.parameter_factor != 1:
                 self._theta = self._space.bounded(inflated(self._theta, self._updater.inflation.parameter_factor))
         self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation)

@@ -1,0 +1,132 @@
+"""The keys that state the equation, its boundaries and its obstacles."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Discriminator, Field, Tag
+
+from mgenkf_torch.config.section import Axis, Coefficient, Count, Positive, Section, Span
+
+FLOWS = ("navier-stokes", "spectral-flow")
+
+
+class EquationConfig(Section):
+    """Keys beside `name` are the equation's own arguments."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+
+class WaveConfig(Section):
+    amplitude: Coefficient
+    frequency: Coefficient = 1.0
+    phase: Coefficient = 0.0
+
+
+class FixedConfig(Section):
+    type: Literal["fixed"]
+    value: Coefficient = 0.0
+
+
+class InletConfig(Section):
+    type: Literal["inlet"]
+    mean: Coefficient = 0.0
+    waves: list[WaveConfig]
+
+
+class FileConfig(Section):
+    file: str | None = None
+    read: dict[str, Any] = {}
+
+
+class SeriesConfig(FileConfig):
+    type: Literal["series"]
+    column: str | int
+
+
+class OutletConfig(Section):
+    type: Literal["outlet"]
+    points: Count = 4
+
+
+Signal = Coefficient | Annotated[InletConfig | SeriesConfig, Field(discriminator="type")]
+
+
+class WallConfig(Section):
+    type: Literal["wall"]
+    velocity: list[Signal] = []
+
+
+class SlipConfig(Section):
+    type: Literal["slip"]
+
+
+class InflowConfig(Section):
+    type: Literal["inflow"]
+    speed: Signal | list[Signal] = 1.0
+    profile: str | list[float] | list[str | list[float]] = "uniform"
+    velocity: list[Signal] = []
+
+
+class OutflowConfig(Section):
+    type: Literal["outflow"]
+
+
+BoundaryConfig = Annotated[
+    FixedConfig | InletConfig | SeriesConfig | OutletConfig | WallConfig | SlipConfig | InflowConfig | OutflowConfig,
+    Field(discriminator="type"),
+]
+
+
+class BoundariesConfig(Section):
+    left: BoundaryConfig | None = None
+    right: BoundaryConfig | None = None
+    bottom: BoundaryConfig | None = None
+    top: BoundaryConfig | None = None
+    front: BoundaryConfig | None = None
+    back: BoundaryConfig | None = None
+
+
+class CircleConfig(Section):
+    type: Literal["circle"]
+    centre: list[float]
+    diameter: Positive
+
+
+class BoxConfig(Section):
+    type: Literal["box"]
+    region: list[Span]
+
+
+class MaskConfig(Section):
+    type: Literal["mask"]
+    file: str
+
+
+ObstacleConfig = Annotated[CircleConfig | BoxConfig | MaskConfig, Field(discriminator="type")]
+
+
+class ForceConfig(Section):
+    amplitude: Signal
+    along: Axis = "x"
+    wavenumber: float | None = None
+    across: Axis | None = None
+    profile: str | None = None
+
+
+class FlowConfig(Section):
+    name: Literal["navier-stokes", "spectral-flow"]
+    viscosity: Signal
+    drag: Signal = 0.0
+    smagorinsky: Coefficient = 0.0
+    forces: list[ForceConfig] = []
+
+
+def _kind_of_equation(given: Any) -> str:
+    return (
+        "a flow" if (given.get("name") if isinstance(given, dict) else getattr(given, "name", "")) in FLOWS else "any"
+    )
+
+
+AnyEquation = Annotated[
+    Annotated[FlowConfig, Tag("a flow")] | Annotated[EquationConfig, Tag("any")], Discriminator(_kind_of_equation)
+]
