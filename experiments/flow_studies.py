@@ -63,7 +63,8 @@ def _shares(runs):
     shares = ", ".join(
         f"{part} {parts[part] / parts['filter']:.0%}" for part in ("fine", "ensemble", "training", "other")
     )
-    return f"{shares} of the filter's time; other is {parts['other'] / (parts['filter'] + parts['truth']):.0%} of the whole run"
+    whole = parts["filter"] + parts["truth"]
+    return f"{shares} of the filter's time; other is {parts['other'] / whole:.0%} of the whole run"
 
 
 def time_shares(first_seed):

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.arrays import as_array as as_array
 from mgenkf_torch.errors import InputError, require
 
 Built = TypeVar("Built")

@@ -157,6 +157,9 @@ def test_a_table_of_probes_is_read_and_held_out_by_name(tmp_path):
         "spare.v": 5,
     }
     assert result.dataset.sizes["sensor"] == 4
+    (tmp_path / "probes.csv").write_text("time,sensor,x,y,pressure\n1,near,2,0,0.1\n1,spare,3,0,0.2\n")
+    with pytest.raises(mg.InputError, match="call its columns u, v"):
+        mg.run(ROOT / "experiments" / "nek_wake.yaml", overrides)
 
 
 def test_the_nek_wake_from_eight_probes(outside_data, tmp_path):
@@ -250,6 +253,7 @@ def test_a_twins_truth_on_a_finer_grid_or_with_other_physics():
         ({"twin.equation": {"name": "spectral-flow"}}, "no boundaries"),
         ({"twin.equation": {"name": "burgers"}}, "another kind of grid"),
         ({"twin.variables": ["w"]}, "variable that the grid lacks"),
+        ({"outer.upper": 1.1}, "clipping a flow"),
         ({"grid.cfl": 3}, "time step .* is unstable"),
         ({"obstacles": [{"type": "mask", "file": "absent.png"}]}, "cannot read the mask"),
     ],

@@ -243,6 +243,9 @@ OPEN = WALLS | {"left": mg.Inflow(), "right": mg.Outflow()}
         ({"boundaries": OPEN, "obstacles": [mg.Box([(0.4, 0.6), (0, 1)])]}, "no way out"),
         ({"boundaries": OPEN, "obstacles": [mg.Box([(0.8, 1), (0, 1)])]}, "no way out"),
         ({"obstacles": [mg.Circle((0.5, 0.5), 0.05)]}, "cannot see the obstacle"),
+        ({"obstacles": [mg.Box([(0.52, 0.54), (0.2, 0.8)])]}, "cannot see the obstacle"),
+        ({"obstacles": mg.Circle((0.5, 0.5), 0.5)}, r"\[Circle"),
+        ({"boundaries": WALLS | {"top": mg.Wall(1.0)}}, "give 2 entries"),
         ({"obstacles": [mg.Circle((5, 5), 1)]}, "inside the domain"),
         ({"boundaries": {"left": mg.Wall()}}, "right none"),
         ({"boundaries": WALLS | {"top": mg.Wall((0, 1))}}, "must lie along it"),
@@ -260,10 +263,26 @@ def test_impossible_grids_are_refused(options, message):
     [
         (0.5, (1e-4, 0), "unstable .* speed"),
         (0.01, (1, 0), "unstable .* viscosity 1"),
-        (0.01, (0.001, 0.01), "lower bound"),
+        (0.01, (-0.001, 0.01), "not between its bounds 0"),
     ],
 )
 def test_unstable_models_are_refused(dt, prior, message):
     model = mg.NavierStokes(mg.StaggeredGrid([(0, 1), (0, 1)], 16, boundaries=OPEN), dt, viscosity="nu")
     with pytest.raises(mg.InputError, match=message):
         mg.EnKF(model, (0, 0), members=8, parameters={"nu": mg.Parameter(*prior)})
+
+
+def test_a_body_reaches_across_periodic_sides():
+    def forces(centre):
+        grid = mg.StaggeredGrid([(0, 4), (0, 4)], 32, obstacles=[mg.Circle(centre, 1.5)], loads=True)
+        assert_close(grid.layout[-1].places, np.array([centre]))
+        return mg.NavierStokes(grid, 0.02, viscosity=0.05).advance(grid.admissible(grid.state((1, 0.3))), {}, 0, 0.5)[
+            -2:
+        ]
+
+    assert_close(forces((0.25, 3.75)), forces((2.0, 2.0)), 1e-6)
+
+
+def test_an_estimated_viscosity_stays_positive():
+    model = mg.NavierStokes(mg.StaggeredGrid([(0, 1), (0, 1)], 8), 0.01, viscosity="nu")
+    assert mg.EnKF(model, (0, 0), members=20, parameters={"nu": mg.Parameter(0.001, 0.01)}).parameters["nu"].min() >= 0

@@ -1,4 +1,5 @@
 import csv
+import shutil
 import socket
 import subprocess
 import sys
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
-from helpers import QUICK
+from helpers import QUICK, ROOT
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from test_long_runs import CASES
 
@@ -102,3 +103,11 @@ def test_two_processes_give_what_one_gives(tmp_path):
 
 def test_text_in_the_table_cannot_become_a_formula():
     assert sweeps.csv_text(["=key"], [["@value", -1.5]]).splitlines() == ["'=key,format_version", "'@value,-1.5,1"]
+
+
+def test_a_sweep_planned_by_release_1_resumes(tmp_path):
+    shutil.copy(ROOT / "tests" / "fixtures" / "version-1" / "sweep.yaml", tmp_path)
+    swept = mg.sweep(
+        "lorenz96", {"members": [10, 12]}, overrides={"end_time": 1, "output.average_from": None}, out=tmp_path
+    )
+    assert swept["rmse.coarse"].shape == (2, 1) and (swept["failure"] == "").all()

@@ -28,8 +28,9 @@ from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.filters.model_error import ModelError
 from mgenkf_torch.filters.parameters import Parameter
-from mgenkf_torch.flows.grid import FORCES
+from mgenkf_torch.io.tables.options import axis_numbers
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.numerics.space import FORCES
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import Source
@@ -144,12 +145,23 @@ def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
         warnings.warn(f"{int((times < 0).sum())} times before t = 0 are skipped; to use them, {fix}", stacklevel=2)
 
 
+def _check_components(config: Config, measured: Observations) -> None:
+    """Readings without a component's name would all be compared with u."""
+    chosen = axis_numbers("component", (config.read | config.observations.read).get("component"))
+    require(
+        not config.is_flow or measured.sensors.wanted_names or (chosen and chosen == list(range(len(chosen)))),
+        "the readings do not say which of a flow's variables they are; give a table with a row per time and place, "
+        "and call its columns u, v, w, p or force_x (for vector probes, set read.component to [x, y])",
+    )
+
+
 def build_setup(config: Config) -> Setup:
     coarse, fine = build_grids(config)
     check_memory(config, coarse, fine)
     measured = None
     if config.twin is None:
         measured = measured_source(config)
+        _check_components(config, measured)
         interval = config.observations.interval or measured.interval(config.start_time)
         _check_start(config, measured.times, interval)
         parts = [part for part in (measured, measured.held_out) if part is not None]

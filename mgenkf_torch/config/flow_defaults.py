@@ -12,7 +12,7 @@ _DEFAULTS: dict[str, Any] = {
         "gradient": {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False},
     },
     "correction": {"legendre": None},
-    "output": {"diagnostics_every": 1},
+    "output": {"diagnostics_every": 1, "snapshots": None},
     "train": {"cycles": 24, "horizon": 4, "through_solver": False},
 }
 

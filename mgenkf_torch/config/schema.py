@@ -217,7 +217,7 @@ class TrainConfig(Section):
 
 
 class OutputConfig(Section):
-    snapshots: Count | None = None
+    snapshots: Count | None = 100
     average_from: float | None = None
     diagnostics_every: Count = 23
     checkpoint_seconds: NonNegative = 60.0
@@ -264,6 +264,8 @@ class Config(Section):
         name = changes.get("name", own["name"])
         if self.is_flow != (name in FLOWS):
             raise ValueError(f"twin.equation: {name} has another kind of grid than {own['name']}; use one kind")
+        if name == "spectral-flow":
+            own["smagorinsky"] = 0.0
         given = own | changes if self.is_flow or name == own["name"] else changes
         try:
             return type(self.equation).model_validate(given)

@@ -1,8 +1,16 @@
 """A file may hold settings for several methods; this says which ones a run will not read."""
 
+from mgenkf_torch.config.physics_schema import SeriesConfig
 from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.section import Section
 
 _CORRECTIONS = ("correction.legendre", "correction.terms", "correction.neural")
+
+
+def _has_series(section: object) -> bool:
+    if isinstance(section, Section):
+        return isinstance(section, SeriesConfig) or any(_has_series(value) for _, value in section)
+    return isinstance(section, list) and any(map(_has_series, section))
 
 
 def unused_sections(config: Config, training: bool) -> dict[str, str]:
@@ -28,8 +36,9 @@ def unused_sections(config: Config, training: bool) -> dict[str, str]:
         unused["correction.terms"] = "the equation is not a flow"
     if not config.outer.inflation.additive:
         unused["outer.inflation.additive_length"] = "outer.inflation.additive is 0"
-    reads_series = '"type":"series"' in config.model_dump_json(include={"boundaries", "equation"})
-    if config.twin and not config.initial.file and not reads_series:
+    if not config.initial.std and not (config.twin and config.twin.initial_std):
+        unused["initial.length"] = "initial.std is 0"
+    if config.twin and not config.initial.file and not _has_series([config.boundaries, config.equation]):
         unused |= dict.fromkeys(("data", "read"), "this twin experiment reads no file")
     if config.filter != "mgenkf":
         unused |= dict.fromkeys(("outer.bias", "outer.model_error", "grid.restriction"), f"filter is {config.filter}")

@@ -109,7 +109,7 @@ class EnKF:
             model.grid, self._analysis, localisation, inflation, bounds, self._streams["inflation"]
         )
         self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, initial_length, dtype, device))
-        self._space = ParameterSpace(parameters or {}, self.batch, self._state)
+        self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative)
         self._theta = self._space.draw(self._streams["prior"], members)
         self._state = self._prepared(model, self._state, self._theta)
 
@@ -128,6 +128,11 @@ class EnKF:
 
     def _prepared(self, model: Model, state: Tensor, theta: Tensor) -> Tensor:
         """A first state that the `model` has put in order and checked."""
+        if self.spin_up and model is self.model:
+            try:
+                model.check_span(self.time - self.spin_up, self.time)
+            except InputError as error:
+                raise InputError(f"the spin-up needs earlier boundary data, or must be shorter: {error}") from None
         return prepared_flat(model, state, self._named(theta), self.time - self.spin_up)
 
     @property

@@ -1,15 +1,15 @@
 """Estimated parameters θ: their priors, bounds and random walk."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require, require_kind
 from mgenkf_torch.randomness import Stream
 
@@ -54,13 +54,22 @@ class Bounds:
 class ParameterSpace:
     """Named parameters as the columns of `(*batch, member, parameter)` tensors."""
 
-    def __init__(self, parameters: Mapping[str, Parameter], batch: tuple[int, ...], like: Tensor) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, Parameter],
+        batch: tuple[int, ...],
+        like: Tensor,
+        non_negative: Collection[str] = (),
+    ) -> None:
         self.names = list(parameters)
         for name, prior in parameters.items():
             require_kind(f"parameter '{name}'", prior, Parameter, "Parameter(mean, std)")
             sizes = {np.size(as_array(value)) for value in (prior.mean, prior.std, prior.walk)}
             require(sizes <= {1, *batch}, f"parameter '{name}' holds several values; give one, or one per seed")
-        priors = parameters.values()
+        priors = [
+            replace(prior, lower=max(prior.lower, 0.0)) if name in non_negative else prior
+            for name, prior in parameters.items()
+        ]
 
         def columns(field: str) -> Tensor:
             values = [np.broadcast_to(as_array(getattr(prior, field)), batch) for prior in priors]

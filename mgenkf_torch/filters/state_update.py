@@ -25,6 +25,10 @@ class StateBounds:
     def __init__(self, space: Space, bounds: tuple[float, float] | None) -> None:
         lower, upper = bounds or (-math.inf, math.inf)
         require(lower < upper, f"the state's bounds are {lower:g} and {upper:g}; put the lower one first")
+        require(
+            not (space.constrained and np.isfinite([lower, upper]).any()),
+            "clipping a flow would break its zero divergence; drop the state's bounds (outer.lower, outer.upper)",
+        )
         limits = np.array([(max(lower, each.lower), min(upper, each.upper)) for each in space.layout])
         self._limits = constant(np.repeat(limits.T, space.sizes, 1)) if np.isfinite(limits).any() else None
 

@@ -1,5 +1,6 @@
 """Sorts the faces of a staggered grid by what sets their velocity. Entries are those of the flat state."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -101,10 +102,13 @@ class Faces:
         return low, high
 
     def body_at(self, points: np.ndarray) -> np.ndarray:
-        """The number of the body that holds each point, or -1."""
+        """The number of the body that holds each point, or -1. Bodies reach across periodic sides."""
         found, domain = np.full(len(points), -1, np.int32), self._grid.domain
         for number, body in enumerate(self._bodies):
-            found[body.contains(points[:, : body.dimensions], domain[: body.dimensions])] = number
+            own = slice(body.dimensions)
+            turns = [(-1, 0, 1) if wraps and body.may_stick_out else (0,) for wraps in self._grid.periodic[own]]
+            for turn in itertools.product(*turns):
+                found[body.contains(points[:, own] + self._grid.lengths[own] * turn, domain[own])] = number
         return found
 
     def _owners(self) -> np.ndarray:
@@ -112,11 +116,13 @@ class Faces:
             return np.full(self._starts[-1], -1, np.int8)
         owners = [self.body_at(variable.points) for variable in self._velocities]
         for number, body in enumerate(self._bodies):
-            covered = max(int((each == number).sum()) for each in owners)
+            # A plate that lies between the faces across it would let the flow straight through.
+            covered = [int((each == number).sum()) for each in owners]
             require(
-                covered >= _FEWEST_FACES,
+                max(covered) >= _FEWEST_FACES and min(covered) > 0,
                 f"the grid of spacing {max(self._grid.spacing):g} cannot see the obstacle {body}, which covers "
-                f"{covered} of its faces; put it inside the domain, and refine the grid until it spans three cells",
+                f"{covered} faces across each axis; put it inside the domain, and refine the grid until it is one cell "
+                "thick and three long",
             )
         return np.concatenate(owners)
 

@@ -24,11 +24,9 @@ from mgenkf_torch.flows.transfer import between_flows
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, axis_stencils, lattice_stencils
 from mgenkf_torch.numerics.model import flat_field
-from mgenkf_torch.numerics.space import Variable, checked_domain
+from mgenkf_torch.numerics.space import FORCES, VELOCITIES, Variable, checked_domain
 from mgenkf_torch.numerics.transfer import transfer_maps
 
-VELOCITIES = ("u", "v", "w")
-FORCES = tuple(f"force_{axis}" for axis in AXES)
 # The least that one run on a grid takes.
 _BYTES_PER_FACE = 48
 
@@ -43,9 +41,9 @@ def _checked_sides(boundaries: Mapping[str, Side], dimensions: int) -> dict[tupl
         require(opposite in boundaries, f"{name} has a boundary and {opposite} none; give both, or neither if periodic")
         for speed, _ in side.modes if isinstance(side, Inflow) else ():
             require_signal(f"the speed of {name}", speed)
-        if isinstance(side, Wall | Inflow) and len(side.velocity):
+        if isinstance(side, Wall | Inflow) and np.size(np.array(side.velocity, object)):
             require(
-                len(side.velocity) == dimensions and side.velocity[axis] == 0,
+                np.shape(np.array(side.velocity, object)) == (dimensions,) and side.velocity[axis] == 0,
                 f"the velocity of {name} must lie along it; give {dimensions} entries, with 0 for {AXES[axis]}",
             )
             for signal in side.velocity:
@@ -79,6 +77,7 @@ class StaggeredGrid(UniformSpace):
         require(min(self.cells) >= 4, f"cells is {list(self.cells)}; give 4 or more along each axis")
         require_memory(_BYTES_PER_FACE * dimensions * math.prod(self.cells), "coarsen the grid")
         self._boundaries, self._obstacles, self._has_loads = boundaries, obstacles, loads
+        require_kind("obstacles", obstacles, Sequence, "[Circle(centre, diameter)]")
         for obstacle in obstacles:
             require_kind("an obstacle", obstacle, Obstacle, "Circle(centre, diameter)")
             require(obstacle.dimensions <= dimensions, f"{obstacle} has more axes than the domain; drop one")
@@ -111,8 +110,14 @@ class StaggeredGrid(UniformSpace):
         if not self.bodies:
             return [pressure]
         points, owners = self.faces.positions(self.faces.solid), self.faces.solid_body
-        centres = np.array([points[owners == body].mean(0) for body in range(len(self.bodies))])
+        centres = np.array([self._middle(points[owners == body]) for body in range(len(self.bodies))])
         return [pressure, *(Variable(name, places=centres, derived=True) for name in FORCES[: self.dimensions])]
+
+    def _middle(self, points: np.ndarray) -> np.ndarray:
+        """Taken round the circle on a periodic axis, unless the points go all the way round."""
+        start, turn = self.domain[:, 0], np.exp(2j * np.pi * (points - self.domain[:, 0]) / self.lengths).mean(0)
+        round_the_circle = start + np.angle(turn) / (2 * np.pi) % 1 * self.lengths
+        return np.where(self.periodic & (np.abs(turn) > 1e-6), round_the_circle, points.mean(0))
 
     @functools.cached_property
     def cpu_solver(self) -> CpuSolver:

@@ -37,8 +37,10 @@ class FlowModel(Model):
         require_positive("dt", dt)
         for name, value in coefficients.items():
             require_signal(name, value)
+        require_kind("forces", forces, Sequence, "[BodyForce(1.0, along='x')]")
         self.grid, self.dt, self.forces = grid, dt, list(forces)
         self.coefficients = {name: value for name, value in coefficients.items() if value != 0 or name == "viscosity"}
+        self.non_negative = [each for name, each in coefficients.items() if isinstance(each, str) and name != "drag"]
         self._profiles: list[np.ndarray | None] = []
         for force in forces:
             require_kind("a force", force, BodyForce, "BodyForce(1.0, along='x')")
@@ -54,9 +56,9 @@ class FlowModel(Model):
         return self.advance_by(state, parameters, start, stop - start)
 
     def _steps(self, state: Tensor, start: Any, duration: float) -> tuple[int, float]:
-        if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
+        if state.shape[-1:] != self.grid.shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
-                f"the state is {state.dtype} of shape {tuple(state.shape)}; give floats of shape "
+                f"the state is {state.dtype} of shape {tuple(state.shape)}; give float32 or float64 of shape "
                 f"(..., {self.grid.size}), such as grid.state(function) makes"
             )
         return split_interval(duration, self.dt, start)
@@ -73,7 +75,7 @@ class FlowModel(Model):
         for name, signal, lowest in zip(self.coefficients, self._signals, table.amin(0).tolist(), strict=False):
             require(
                 lowest >= 0 or name == "drag" or isinstance(signal, Prescribed),
-                f"the {name} reaches {lowest:.3g}; make it positive, and give its parameter a lower bound",
+                f"the {name} reaches {lowest:.3g}; make it positive",
             )
         self._check_step(state.detach(), float(table[:, 0].max()))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require, require_positive
 from mgenkf_torch.numerics.space import checked_domain
 
@@ -18,6 +18,8 @@ _SKIN = 1e-9
 
 class Obstacle(ABC):
     dimensions: int
+    may_stick_out = True
+    """Of the domain, and so come back in at the other end of a periodic axis."""
 
     @abstractmethod
     def contains(self, points: np.ndarray, domain: np.ndarray) -> np.ndarray:
@@ -61,6 +63,8 @@ class Box(Obstacle):
 
 class Mask(Obstacle):
     """`solid[x, y(, z)]` is true in solid pixels, which fill the domain. Each connected part is a body."""
+
+    may_stick_out = False
 
     def __init__(self, solid: Any) -> None:
         values = as_array(solid)

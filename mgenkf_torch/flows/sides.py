@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import InputError, require, require_choice
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.model import Coefficient

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import cKDTree
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.interpolation import SparseMap, Stencils
 from mgenkf_torch.numerics.space import Space, Variable, checked_domain

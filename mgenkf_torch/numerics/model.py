@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,6 +90,8 @@ class Model(ABC):
     differentiable = True
     autonomous = False
     """Whether only the length of an interval matters, not when it starts."""
+    non_negative: Collection[str] = ()
+    """The parameters that make no sense below zero. A filter keeps them from it."""
     own_threads = False
     """Whether it shares its work among threads by itself, without torch."""
     rewindable = True

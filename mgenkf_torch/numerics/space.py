@@ -13,6 +13,9 @@ from torch import Tensor
 
 from mgenkf_torch.errors import require
 
+VELOCITIES, FORCES = ("u", "v", "w"), ("force_x", "force_y", "force_z")
+"""With `p`, the names of a flow's variables."""
+
 LinearMap = Callable[[Tensor], Tensor]
 """Acts on the last axis."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import Term
 

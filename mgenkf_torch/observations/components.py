@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.numerics.space import FORCES, VELOCITIES, Space
 from mgenkf_torch.observations.sensors import Sensors
 
-VELOCITY = ("u", "v", "w")
-COMPONENTS = (*VELOCITY, "p", "force_x", "force_y", "force_z")
+COMPONENTS = (*VELOCITIES, "p", *FORCES)
 
 
 def split_name(name: object) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.numerics.space import Space
 

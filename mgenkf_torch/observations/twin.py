@@ -8,8 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import as_array
-from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative, require_positive
+from mgenkf_torch.arrays import as_array
+from mgenkf_torch.errors import (
+    DivergenceError,
+    InputError,
+    require,
+    require_kind,
+    require_non_negative,
+    require_positive,
+)
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
@@ -76,7 +83,10 @@ class Twin(Source):
         self._resume_from: dict[str, Any] = {}
         first = self._initial.expand(*batch_shape(seed), 1, -1)
         model.check_span(start_time - spin_up, self.end_time)
-        prepared_flat(model, first, self._parameters(first), start_time - spin_up)
+        try:
+            prepared_flat(model, first, self._parameters(first), start_time - spin_up)
+        except InputError as error:
+            raise InputError(f"the twin's truth: {error}") from None
 
     def _time(self, index: int) -> float:
         return self._start_time + index * self._interval

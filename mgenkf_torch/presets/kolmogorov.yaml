@@ -36,7 +36,7 @@ outer:
 
 inner: {method: iterated} # fits the four terms to the fine run
 
-train: {runs: 64, spin_up: 4}
+train: {runs: 48, spin_up: 4, epochs: 12, batch: 8}
 
 end_time: 20
 dtype: float32

@@ -154,7 +154,7 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
     figures = (
         {"state": picture.figure, "spectra": spectrum_figure(dataset)} if picture else {"state": state_figure(dataset)}
     )
-    if "force_coarse" in dataset:
+    if "force" in dataset.dims:
         figures["forces"] = forces_figure(dataset)
     if "crps" in dataset:
         figures["diagnostics"] = diagnostics_figure(dataset)

@@ -11,10 +11,10 @@ from torch import Tensor
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.flows.grid import FORCES, StaggeredGrid
+from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import named_columns, unflattened
-from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.numerics.space import FORCES, Space
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.moments import moments
@@ -87,6 +87,7 @@ class History:
         if isinstance(estimator, MGEnKF):
             grids["fine"] = estimator.fine_model.grid
         self._grids = grids
+        self._recentred = isinstance(estimator, MGEnKF) and estimator.model_error.recentre
         self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
 
@@ -170,6 +171,9 @@ class History:
             if self._grid.constrained:
                 columns["truth_rms"], states["true"] = _rms(true, self._grids[level]), truth
         if self.forces:
+            if self._recentred:
+                # The members' mean then holds the fine run's forces.
+                del states["coarse"]
             columns |= {f"force_{level}": state[..., -len(self.forces) :] for level, state in states.items()}
         return self._table([cycle.time for cycle in cycles], columns)
 

@@ -61,7 +61,7 @@ def fixed_settings(config: Config) -> dict[str, Any]:
         for key, value in section.items():
             if isinstance(value, Mapping):
                 flat |= flattened(value, f"{prefix}{key}.")
-            elif isinstance(value, list) and "'file':" in str(value):
+            elif isinstance(value, list) and any(isinstance(each, Mapping) and "file" in each for each in value):
                 flat |= flattened(dict(enumerate(value)), f"{prefix}{key}.")
             elif f"{prefix}{key}" not in RESUMABLE_KEYS and key != "file" and ".py:" not in str(value):
                 flat[f"{prefix}{key}"] = value

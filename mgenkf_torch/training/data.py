@@ -11,7 +11,7 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from mgenkf_torch.devices import as_array
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_count, require_positive
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.flows.grid import StaggeredGrid
@@ -132,7 +132,7 @@ class FineRunData(LightningDataModule):
         require_count("cycles", cycles)
         state = flat_field(initial, fine.grid).to(dtype)
         stream = Stream(seed, "training runs", state.dtype, state.device, centred=True)
-        space = ParameterSpace(parameters or {}, (), state)
+        space = ParameterSpace(parameters or {}, (), state, fine.non_negative)
         theta = space.draw(stream, runs)
         state, named = (
             state + initial_std * FieldNoise(fine.grid, initial_length)(stream, runs),

@@ -17,7 +17,7 @@ from mgenkf_torch.io.tables.repeats import first_rows, merged
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.tables.times import read_times, time_columns
 from mgenkf_torch.io.tables.vectors import chosen_pairs, component_columns, component_of, error_columns, whole_sensors
-from mgenkf_torch.observations.components import VELOCITY
+from mgenkf_torch.observations.components import VELOCITIES
 
 MOST_CELLS = 100_000_000
 _USUAL_FILLS = (-9999.0, -999.0, -99999.0, -999.9, -9999.9, 9999.0)
@@ -275,7 +275,7 @@ def _vectors(
     pairs, requests = chosen_pairs(table, heard, names, wanted)
     sensors, numbers = [pair // len(names) for pair in pairs], [pair % len(names) for pair in pairs]
     # Numbers also suit a grid whose variables have no names.
-    numbered = tuple(names[: max(numbers) + 1]) == VELOCITY[: max(numbers) + 1]
+    numbered = tuple(names[: max(numbers) + 1]) == VELOCITIES[: max(numbers) + 1]
     return replace(
         whole,
         values=whole.values[:, pairs],

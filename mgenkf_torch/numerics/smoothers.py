@@ -1,0 +1,3 @@
+"""The released name of `relaxation`."""
+
+from mgenkf_torch.numerics.relaxation import *  # noqa: F403
