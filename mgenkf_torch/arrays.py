@@ -1,7 +1,7 @@
 """The one door for outside values. It keeps what they mean: masks, time units and dimension names."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,19 @@ from torch import Tensor
 from mgenkf_torch.errors import InputError, require
 
 _PLAIN = {float, int, np.float64}
+# What NetCDF leaves in entries that were never written, by stored type.
+_UNWRITTEN = {
+    **{f"i{size}": 1 + (size == 8) - 2 ** (8 * size - 1) for size in (1, 2, 4, 8)},
+    **{f"u{size}": 2 ** (8 * size) - 1 - (size == 8) for size in (1, 2, 4, 8)},
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+}
 
 
 def as_array(values: Any, dims: Sequence[str] = ()) -> np.ndarray:
     """A float64 copy on the host, so that the caller's data is never shared or changed.
 
-    Masked entries become NaN, and time deltas become seconds. `dims` names the last axes: an xarray
-    object's axes of those names move there, and its other axes fill the places left, in their order.
+    Masked or invalid entries become NaN, and time deltas become seconds. `dims` names the last axes: an
+    xarray object's axes of those names move there, and its other axes fill the places left, in their order.
     """
     try:
         array = _numbers(values)
@@ -50,8 +56,61 @@ def dimension_names(values: Any) -> list[str]:
     return lowered if len(set(lowered)) == len(names) else names
 
 
+def valid_values(variable: Any) -> np.ndarray:
+    """An xarray object's values, with NaN where NetCDF's conventions call them missing. It may share memory.
+
+    xarray applies `_FillValue` and the packing, but neither the valid range nor the default fill value.
+    """
+    if variable.dtype.kind not in "fiu":
+        return variable.values
+    import xarray as xr
+
+    # The object may have been opened without decoding, and a stored time delta is a count of some unit.
+    is_delta = str(variable.attrs.get("dtype")).startswith("timedelta")
+    if is_delta or {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"} & set(variable.attrs):
+        raw = xr.Variable(variable.dims, variable.values, variable.attrs)
+        variable = xr.decode_cf(xr.Dataset({"": raw}), decode_times=False, decode_timedelta=is_delta)[""]
+    values, attributes, encoding = variable.values, variable.attrs, variable.encoding
+    if is_delta:
+        return values
+    stored, unsigned = np.dtype(encoding.get("dtype", values.dtype)), encoding.get("_Unsigned") == "true"
+    scale, offset = encoding.get("scale_factor", 1), encoding.get("add_offset", 0)
+
+    def unpacked(number: Any) -> np.ndarray:
+        """Rounded as xarray rounds the data, so that the two can be compared exactly."""
+        number = np.array(number).astype(stored).view(f"u{stored.itemsize}") if unsigned else number
+        result = np.array(number, values.dtype if values.dtype.kind == "f" else np.float64)
+        result *= scale
+        result += offset
+        return result
+
+    invalid = np.zeros(values.shape, bool)
+    if stored.kind == "f" or ("dtype" in encoding and encoding.get("_FillValue") is None and not unsigned):
+        with np.errstate(over="ignore"):
+            invalid |= values == unpacked(_UNWRITTEN.get(stored.str[1:], np.nan))
+    for sign, limit in zip((-1, 1), _valid_range(attributes), strict=True):
+        # The limits of packed integers are packed too, unless they are floating-point numbers.
+        if limit is not None and stored.kind != "f" and np.asarray(limit).dtype.kind == "f":
+            invalid |= sign * (values - np.float64(limit)) > abs(scale) / 2 * (values.dtype.kind == "f")
+        elif limit is not None:
+            invalid |= sign * np.sign(scale) * (values - unpacked(limit)) > 0
+    return np.where(invalid, np.nan, values) if invalid.any() else values
+
+
+def _valid_range(attributes: Mapping[str, Any]) -> list[Any]:
+    given = attributes.get("valid_range", [attributes.get("valid_min"), attributes.get("valid_max")])
+    try:
+        # Some programs write the limits as text.
+        low, high = given.strip("[]").replace(",", " ").split() if isinstance(given, str) else given
+        return [float(limit) if isinstance(limit, str) else limit for limit in (low, high)]
+    except (TypeError, ValueError):
+        raise InputError(f"a variable's valid range is {given!r}; give two numbers, or remove it") from None
+
+
 def _numbers(values: Any) -> np.ndarray:
-    if isinstance(values, Tensor):
+    if hasattr(values, "dims") and hasattr(values, "dtype") and hasattr(values, "encoding"):
+        values = valid_values(values)
+    elif isinstance(values, Tensor):
         values = (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
     elif isinstance(values, list | tuple):
         # NumPy would drop the masks of a list's rows.

@@ -16,6 +16,7 @@ from mgenkf_torch.errors import DivergenceError, InputError, require, require_co
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.inner.fine_runs import FineRuns
+from mgenkf_torch.io.snapshots import in_snapshot_order, snapshot_times
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
 from mgenkf_torch.numerics.noise import FieldNoise
@@ -61,6 +62,7 @@ class FineRunData(LightningDataModule):
     """Snapshots `states[run, time, *field]` of free fine runs, on `grid` or on a finer one that nests it.
 
     A flow's field is a flat state of `grid`, or the velocity at the cells' centres, `(axis, *cells)`.
+    An xarray object's axes go by their names.
     `parameters` gives each run's values. Training batches are windows of `horizon` intervals.
     Every fourth run is held out for validation; with fewer runs, the last quarter of each is.
     """
@@ -80,6 +82,8 @@ class FineRunData(LightningDataModule):
         super().__init__()
         require_count("horizon", horizon)
         require_count("batch_size", batch_size)
+        if isinstance(states, xr.DataArray):
+            states = in_snapshot_order(states, grid, getattr(times, "dims", ()))
         self.times, states = torch.from_numpy(as_array(times)), torch.from_numpy(as_array(states))
         centred = isinstance(grid, StaggeredGrid) and states.ndim > 3
         axes = grid.dimensions + 1 if centred else len(grid.shape)
@@ -89,12 +93,13 @@ class FineRunData(LightningDataModule):
             f"states have shape {tuple(states.shape)}; give (run, {self.times.numel()} times, *field)",
         )
         require((self.times.diff() > 0).all(), "the snapshots' times must increase; sort them")
-        require(states.isfinite().all(), "a snapshot holds NaN or infinity; remove that run")
+        require(states.isfinite().all(), "a snapshot holds NaN or infinity, or is masked; remove that run")
         self.states = _restricted(states, grid, centred).to(dtype)
         self.parameters = {}
         for name, values in (parameters or {}).items():
             values = as_array(values)
             require(values.size in (1, len(states)), f"give one value of '{name}' for each of {len(states)} runs")
+            require(np.isfinite(values).all(), f"a value of '{name}' is missing or infinite; remove that run")
             self.parameters[name] = torch.from_numpy(values).to(dtype).reshape(-1).expand(len(states))
         self.horizon, self.batch_size, self._seed = horizon, batch_size, seed
         held = torch.arange(len(states)) % 4 == 3
@@ -153,26 +158,24 @@ class FineRunData(LightningDataModule):
         return cls(times, states.unflatten(-1, grid.shape), grid, parameters=named, seed=seed, dtype=dtype, **options)
 
     @classmethod
-    def from_netcdf(cls, path: str | Path, grid: Space, parameters: list[str], **options: Any) -> "FineRunData":
-        """Read `fine_state([run,] time, ...)`, the coordinate `time`, and a variable for each parameter."""
+    def from_netcdf(
+        cls, path: str | Path, grid: Space, parameters: list[str], *, time_origin: Any = None, **options: Any
+    ) -> "FineRunData":
+        """Read `fine_state([run,] time, ...)`, the coordinate `time`, and a variable for each parameter.
+
+        Dates become seconds since `time_origin`, or else since the date that the file counts from.
+        """
         try:
-            data = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+            data = xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path} as NetCDF ({error}); check the path") from None
         for name in ("fine_state", "time", *parameters):
             require(name in data.variables, f"{path} has no variable '{name}'; add it")
-        states = data["fine_state"].transpose("run", "time", ..., missing_dims="ignore")
-        for axis, dimension in enumerate(states.dims[-grid.dimensions :]):
-            (start, stop), nodes = grid.domain[axis], states.sizes[dimension]
-            expected = np.linspace(start, stop, nodes, endpoint=not grid.periodic[axis])
-            if isinstance(grid, StaggeredGrid):
-                expected = start + (np.arange(nodes) + 0.5) * (stop - start) / nodes
-            require(
-                dimension not in data.coords
-                or np.allclose(data[dimension], expected, 0, 1e-2 * (stop - start) / nodes),
-                f"{path}: '{dimension}' is not evenly spaced from {start:g} to {stop:g}; interpolate it",
-            )
-        return cls(data["time"], states, grid, parameters={name: data[name] for name in parameters}, **options)
+        try:
+            times, named = snapshot_times(data["time"], time_origin), {name: data[name] for name in parameters}
+            return cls(times, data["fine_state"], grid, parameters=named, **options)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
 
     def _stretches(self, part: tuple[Tensor, slice], length: int | None) -> _Stretches:
         runs, rows = part

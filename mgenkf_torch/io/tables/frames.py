@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.names import DATE, TIME, bare
 from mgenkf_torch.io.tables.options import TableOptions
@@ -37,7 +38,7 @@ def array_table(source: Any, options: TableOptions) -> Table:
         array: np.ndarray = np.ma.asarray(values)
         if array.dtype.names:
             return frame_table(pd.DataFrame(values), options, "the array")
-        array = np.ma.filled(array.astype(np.float32 if array.dtype == np.float32 else np.float64), np.nan)
+        array = as_array(array).astype(np.float32 if array.dtype == np.float32 else np.float64, copy=False)
     except (TypeError, ValueError):
         raise InputError(
             f"cannot read a table from this {type(source).__name__}; "

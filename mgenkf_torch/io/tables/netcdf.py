@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mgenkf_torch.arrays import valid_values
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.names import ERROR, POSITION, SENSOR, TIME, bare, matching, shown
 from mgenkf_torch.io.tables.options import TableOptions, listed
 from mgenkf_torch.io.tables.table import Table
 
 MOST_ENTRIES = 50_000_000
-# What NetCDF leaves in floating-point entries that were never written.
-_UNWRITTEN = 9.969209968386869e36
 
 
 def netcdf_table(path: str | Path, options: TableOptions, wanted: object = None) -> Table:
@@ -73,13 +72,14 @@ def xarray_table(
         return "at index " + ", ".join(f"{name}={index}" for name, index in zip(sizes, place, strict=True))
 
     table = Table(label, list(columns), cells, options, locate, [f"Its dimensions are {sizes}."], options.decimal)
+    for name, item in columns.items():
+        if bare(name) in TIME and item.attrs.get("units") and cells[name].dtype.kind in "fiu":
+            table.notes.append(f"'{name}' is in {item.attrs['units']}, and is not converted.")
     if len(sizes) > 1:
         table.unrolled, table.value_column = True, table.names.index(main) if alone else None
     return table
 
 
 def _unrolled(variable: xr.Variable, sizes: dict) -> np.ndarray:
-    values = variable.to_base_variable().set_dims(sizes).transpose(*sizes).values.ravel()
-    if values.dtype.kind == "f":
-        return np.where(values == _UNWRITTEN, np.nan, values)
+    values = xr.Variable(variable.dims, valid_values(variable)).set_dims(sizes).transpose(*sizes).values.ravel()
     return np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
