@@ -29,7 +29,8 @@ def per_experiment(values: Sequence[Any]) -> Any:
 
 def _from_file(config: Config, grid: Space) -> np.ndarray:
     initial = config.initial
-    options = {"column": initial.column, **config.read | initial.read}
+    start = config.start_time - initial.spin_up - (initial.develop.time if initial.develop else 0)
+    options = {"column": initial.column, "default_time": start, **config.read | initial.read}
     if isinstance(grid, Grid):
         return read_field(initial.file, grid, **options).ravel()
     assert isinstance(grid, StaggeredGrid)

@@ -1,8 +1,10 @@
 """From a preset, file or mapping, plus overrides, to a checked config."""
 
 import copy
+import re
 import warnings
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from pydantic import ValidationError
 from mgenkf_torch.config.flow_defaults import with_flow_defaults
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
-from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml
+from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import write_text
 from mgenkf_torch.io.text import read_text
@@ -23,6 +25,7 @@ ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
 _CODE_KEYS = ("net", "name", "transform", "function", "profile")
+_TIME_KEYS = ("start_time", "end_time", "outer.start", "inner.start", "output.average_from")
 _ALTERNATIVES = (
     ("grid.cfl", "grid.dt"),
     ("grid.coarse_dx", "grid.coarse_cells"),
@@ -35,7 +38,9 @@ _ALTERNATIVES = (
 def plain(value: Any) -> Any:
     """A copy made of the types that YAML gives."""
     if isinstance(value, Mapping):
-        return {key: plain(each) for key, each in value.items()}
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, date | np.datetime64):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
@@ -63,14 +68,38 @@ def read_config(source: ConfigSource) -> dict[str, Any]:
     require(path.is_file(), f"'{source}' is neither a file nor a preset; presets are {', '.join(presets)}")
     raw = parse_yaml(read_text(path, most_bytes=MOST_BYTES)[0], str(path))
     require(isinstance(raw, dict), f"{path} holds no keys; start from `mgenkf init burgers`")
-    check_version(raw.get("format_version", FORMAT_VERSION), path)
+    check_version(unquoted(str(raw.get("format_version", FORMAT_VERSION))), path)
     _anchor_paths(raw, path.parent)
     return raw
+
+
+def _looked_up(raw: Any, key: str) -> Any:
+    for part in key.split("."):
+        raw = raw.get(part) if isinstance(raw, dict) else None
+    return raw
+
+
+def _dates_to_seconds(raw: dict[str, Any]) -> bool:
+    """Whether there were any."""
+    dated = False
+    origin = _looked_up(raw, "observations.read.time_origin") or _looked_up(raw, "read.time_origin")
+    for key in _TIME_KEYS:
+        if isinstance(given := _looked_up(raw, key), str) and re.search(r"\d[-/:]\d|\d\.\d+\.\d", given):
+            # pandas takes long to import.
+            from mgenkf_torch.io.tables.times import model_time
+
+            _override(raw, key, model_time(key, given, origin))
+            dated = True
+    return dated
 
 
 def _override(raw: dict[str, Any], key: str, value: Any) -> None:
     section: Any = raw
     parts = key.split(".")
+    # A sensor's name may have a point of its own, as 52.91620 and probe.u do.
+    if named := re.fullmatch(r"observations\.(columns|std)\.(-?\d+\.\d+|.+\.[a-z_]+)", key):
+        owner = _looked_up(raw, f"observations.{named[1]}.{parts[2]}")
+        parts = parts if isinstance(owner, list) and parts[-1].isdecimal() else [*parts[:2], named[2]]
     for depth, part in enumerate(parts):
         listed = isinstance(section, list)
         require(
@@ -120,13 +149,14 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         if (overrides or {}).get(given) is not None and other not in (overrides or {}):
             _override(raw, other, None)
     _anchor_paths(raw, Path.cwd())
+    dated = _dates_to_seconds(raw)
     try:
         config = Config.model_validate(raw := with_flow_defaults(raw))
     except ValidationError as error:
         raise InputError(_one_line(error, raw)) from None
     for section, reason in unused_sections(config, training).items():
         for key in overrides or {}:
-            if f"{key}.".startswith(f"{section}."):
+            if f"{key}.".startswith(f"{section}.") and not (dated and key == "read.time_origin"):
                 warnings.warn(f"{key} has no effect, because {reason}", stacklevel=3)
     return config
 

@@ -1,9 +1,11 @@
 """What every section of an experiment file is made of."""
 
 import difflib
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from mgenkf_torch.config.yaml_text import unquoted
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
@@ -13,6 +15,25 @@ Cells = Count | list[Count]
 Axis = Literal["x", "y", "z"]
 Position = float | list[float]
 Span = Annotated[list[float], Field(min_length=2, max_length=2)]
+
+
+def _kinds(annotation: Any) -> list[Any]:
+    """The types at the leaves of an annotation. A mapping's keys do not count."""
+    arguments = get_args(annotation)[get_origin(annotation) is dict :]
+    return [kind for argument in arguments for kind in _kinds(argument)] or [annotation]
+
+
+def _as_meant(value: Any, kinds: list[Any]) -> Any:
+    """A quoted number where a number belongs, and a number where only a name does."""
+    if isinstance(value, list):
+        return [_as_meant(each, kinds) for each in value]
+    if isinstance(value, dict) and not any(isinstance(kind, type) and issubclass(kind, BaseModel) for kind in kinds):
+        return {key: _as_meant(each, kinds) for key, each in value.items()}
+    if isinstance(value, str):
+        # A key that takes both text and whole numbers names a column or a sensor.
+        is_name = str in kinds and (int in kinds or float not in kinds)
+        return unquoted(value) if not is_name and any(kind in kinds for kind in (int, float, bool)) else value
+    return str(value) if type(value) is float and str in kinds and float not in kinds else value
 
 
 class Section(BaseModel):
@@ -28,3 +49,16 @@ class Section(BaseModel):
                 fix = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
                 raise ValueError(f"unknown key '{key}'; {fix}")
         return given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _mend_quotes(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        # The further keys of a built-in equation are numbers or parameters. The user's own gets them as written.
+        further = [] if ":" in str(given.get("name")) else [float, str]
+        fields = cls.model_fields
+        return {
+            key: _as_meant(value, _kinds(fields[key].annotation) if key in fields else further)
+            for key, value in given.items()
+        }

@@ -30,6 +30,13 @@ class _Loader(yaml.SafeLoader):
         self._depth = self._aliases = 0
         self._sizes: dict[int, int] = {}
 
+    def check_directive(self) -> bool:
+        return self.prefix(5) in ("%YAML", "%TAG ") and bool(super().check_directive())
+
+    def check_plain(self) -> bool:
+        """Text may start with a per cent sign, as a time format does."""
+        return self.peek() == "%" or bool(super().check_plain())
+
     def compose_node(self, parent: Any, index: Any) -> Any:
         mark = self.peek_event().start_mark
         is_alias = self.check_event(yaml.AliasEvent)
@@ -94,6 +101,9 @@ _Loader.add_constructor(_TAG + "float", _number)
 
 
 def parse_yaml(text: str, origin: str) -> Any:
+    # Alone, these are a delimiter or a fill value, and not YAML's punctuation.
+    if text in (",", "|", ":", "-", "?", "*", "&", "\t"):
+        return text
     try:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
@@ -102,6 +112,12 @@ def parse_yaml(text: str, origin: str) -> Any:
         raise InputError(f"{origin}{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"{origin} is not valid YAML: {' '.join(str(error).split())}") from None
+
+
+def unquoted(text: str) -> Any:
+    """The number or truth value that the text would be without its quotes, or else the text."""
+    is_scalar = any(re.fullmatch(_SCALARS[name], text.strip()) for name in ("float", "bool"))
+    return parse_yaml(text.strip(), repr(text[:40])) if is_scalar else text
 
 
 def dump_yaml(content: Any) -> str:

@@ -1,7 +1,10 @@
-"""Text files in whatever encoding they were saved."""
+"""Text files in whatever encoding they were saved, plain or gzipped."""
 
 import codecs
+import gzip
+import io
 import stat
+import zlib
 from pathlib import Path
 
 from mgenkf_torch.errors import InputError, require
@@ -45,6 +48,8 @@ def read_text(path: str | Path, *, encoding: str | None = None, most_bytes: int 
     and punctuation are the same in every legacy code page, so only names can come out wrong.
     """
     data = read_bytes(path, most_bytes=most_bytes)
+    if data.startswith(b"\x1f\x8b"):
+        data = _unpacked(data, path, most_bytes)
     marked = next((name for name, mark in _MARKS.items() if data.startswith(mark)), None)
     known = marked or encoding or _wide_encoding(data[:_SAMPLE])
     for name in [known] if known else ["utf-8", "cp1252", "latin-1"]:
@@ -69,6 +74,15 @@ def read_text(path: str | Path, *, encoding: str | None = None, most_bytes: int 
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text, name
+
+
+def _unpacked(data: bytes, path: str | Path, most_bytes: int) -> bytes:
+    try:
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(most_bytes + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path} is a damaged gzip file ({error}); copy or pack it again") from None
+    require(len(data) <= most_bytes, f"{path} unpacks to more than {most_bytes:,} bytes; give a smaller file")
+    return data
 
 
 def _mostly_utf8(data: bytes) -> bool:

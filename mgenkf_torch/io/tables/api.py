@@ -1,12 +1,13 @@
 """The public readers. Their `options` are the fields of `TableOptions`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.tables.fields import field_on
+from mgenkf_torch.io.tables.fields import field_on, is_record, profile_on
 from mgenkf_torch.io.tables.names import matching, shown
 from mgenkf_torch.io.tables.options import TableOptions, listed
 from mgenkf_torch.io.tables.readings import Readings, placed, read_readings
@@ -35,10 +36,7 @@ def read_observations(
     A long table with columns such as `u` and `v` gives the sensors `NAME.u` and `NAME.v`. In `columns` and
     `std`, `NAME` stands for all of them; in `std`, `u` stands for that component of every sensor.
     """
-    require(
-        columns is None or (isinstance(columns, Mapping) and columns),
-        f"columns is {columns!r}; map each sensor's name to its position",
-    )
+    _check_columns(columns)
     table = open_table(source, TableOptions.of(options))
     readings = read_readings(table, None if columns is None else list(columns))
     positions = placed(table, readings, columns)
@@ -57,6 +55,13 @@ def read_observations(
         covariance=covariance,
         names=readings.names,
         notes=table.notes,
+    )
+
+
+def _check_columns(columns: Any) -> None:
+    require(
+        columns is None or (isinstance(columns, Mapping) and columns),
+        f"columns is {columns!r}; map each sensor's name to its position",
     )
 
 
@@ -108,6 +113,26 @@ def read_series(source: Any, column: str | float, **options: Any) -> Series:
         raise InputError(f"{table.label}, '{column}': {error}") from None
 
 
-def read_field(source: Any, grid: Grid, *, column: str | Sequence[str] | None = None, **options: Any) -> np.ndarray:
-    """A field of `grid.shape` from values at positions that cover the domain. `column` names one per variable."""
-    return field_on(grid, open_table(source, TableOptions.of(options), next(iter(listed(column)), None)), column)
+def read_field(
+    source: Any,
+    grid: Grid,
+    *,
+    column: str | Sequence[str] | None = None,
+    columns: Mapping[Any, Any] | None = None,
+    time: Any = None,
+    default_time: float | None = None,
+    **options: Any,
+) -> np.ndarray:
+    """A field of `grid.shape` from values at positions that cover the domain. `column` names one per variable.
+
+    A table of sensors over time gives its profile at `time`, a number or a date, with `columns` as for
+    `read_observations`. `default_time` stands in for `time`, and asks nothing of a table without times.
+    """
+    require(column is None or options.get("value_column") is None, "give column or value_column, not both")
+    _check_columns(columns)
+    table = open_table(source, TableOptions.of(options), next(iter(listed(column)), None))
+    if time is None and columns is None and not is_record(table):
+        return field_on(grid, table, column)
+    if names := listed(column):
+        table.options = replace(table.options, value_column=names if len(names) > 1 else names[0])
+    return profile_on(grid, table, columns, default_time if time is None else time)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.tables.names import DATE, POSITION, TIME, bare
+from mgenkf_torch.io.tables.names import DATE, POSITION, TIME, bare, is_summary
 from mgenkf_torch.io.tables.numbers import MISSING_WORDS, looks_numeric
 from mgenkf_torch.io.tables.options import TableOptions, listed
 from mgenkf_torch.io.tables.times import CLOCK, DAY, MOMENT
@@ -123,7 +123,10 @@ def find_layout(text: str, label: str, options: TableOptions) -> Layout:
 def _first_row(rows: list[list[str]], options: TableOptions) -> int | None:
     """The first with numbers and no words in the columns that mostly hold numbers."""
     blanks = {*MISSING_WORDS, *(str(fill).lower() for fill in listed(options.missing))}
-    late = rows[max(len(rows) // 2, len(rows) - 10) :]
+    body = rows[:]
+    while len(body) > 2 and any(map(is_summary, body[-1][:1])):
+        body.pop()
+    late = body[max(len(body) // 2, len(body) - 10) :]
     counts = Counter(place for row in late for place, cell in enumerate(row) if _is_datum(cell))
     numeric = [place for place, count in counts.items() if 2 * count >= len(late)]
     for start, row in enumerate(rows):

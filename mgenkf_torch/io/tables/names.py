@@ -4,12 +4,18 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from mgenkf_torch.io.tables.numbers import number_or_none
+
 TIME = ("time", "times", "timestamp", "datetime", "date time", "time s", "zeit", "temps", "tiempo", "tempo", "tijd")
 DATE = ("date", "datum", "fecha")
 POSITION = ("x", "position", "pos")
 VALUE = ("value", "values", "reading", "measurement", "observation")
 ERROR = ("error", "std", "sigma", "uncertainty", "err", "stddev")
 SENSOR = ("sensor", "sensor id", "sensor name", "station", "station id", "station name", "gauge", "probe", "name")
+_SUMMARY = (
+    *("total", "totals", "grand total", "sum", "count", "mean", "average", "avg", "median", "std", "stdev", "std dev"),
+    *("min", "max", "minimum", "maximum", "summe", "gesamt", "mittelwert", "somme", "moyenne", "totale", "totaal"),
+)
 
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/\s*\w{1,3})$")
 
@@ -25,13 +31,21 @@ def bare(name: object) -> str:
     return _UNIT.sub("", folded(name))
 
 
-def matching(names: Sequence[str], wanted: object) -> list[int]:
-    """The closest kind of match wins, so that `t` and `T` can be different columns."""
+def is_summary(cell: object) -> bool:
+    return isinstance(cell, str) and bare(cell.strip(" :.")) in _SUMMARY
+
+
+def matching(names: Sequence[str], wanted: object, *, by_value: bool = True) -> list[int]:
+    """The closest kind of match wins, so that `t` and `T` can be different columns.
+
+    The loosest is `by_value`: a name such as 52.91620 loses its last zero when it is typed as a number.
+    """
     for form in (str, folded, bare):
         key = str(wanted).strip() if form is str else folded(wanted)
         if found := [index for index, name in enumerate(names) if form(name) == key]:
             return found
-    return []
+    value = number_or_none(wanted) if by_value else None
+    return [] if value is None else [index for index, name in enumerate(names) if number_or_none(bare(name)) == value]
 
 
 def shown(names: Sequence[str], most: int = 12) -> str:

@@ -20,6 +20,7 @@ def listed(value: Any) -> list[Any]:
 
 def axis_numbers(option: str, value: Any) -> list[int]:
     items = [AXES.index(item.lower()) if str(item).lower() in AXES else item for item in listed(value)]
+    items = [int(item) if isinstance(item, str) and item.isdecimal() else item for item in items]
     require(
         all(type(item) is int and item >= 0 for item in items) and len(set(items)) == len(items),
         f"{option} is {value!r}; give x, y, z or a number from 0, or a list of them, each once",
@@ -42,9 +43,11 @@ class TableOptions:
     delimiter: str | None = None
     """One character; a space stands for any run of white space."""
     decimal: str | None = None
+    sheet: str | None = None
+    """Of a workbook that has several."""
     position_columns: Sequence[str | int] | str | int | None = None
     value_column: Sequence[str] | str | int | None = None
-    """Of a long table, or the variable of a NetCDF file. A list picks among a vector table's components."""
+    """Of a long table, a NetCDF variable, or a probed field. A list picks among a vector table's components."""
     error_column: str | int | bool | None = None
     """`False` leaves the file's errors unused."""
     sensor_column: str | int | None = None

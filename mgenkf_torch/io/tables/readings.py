@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.tables.names import ERROR, SENSOR, VALUE, bare, matching, shown
+from mgenkf_torch.io.tables.names import ERROR, SENSOR, VALUE, bare, folded, matching, shown
 from mgenkf_torch.io.tables.numbers import number_or_none
 from mgenkf_torch.io.tables.options import listed
 from mgenkf_torch.io.tables.repeats import first_rows, merged
@@ -43,6 +44,7 @@ class Readings:
 def read_readings(table: Table, wanted: Sequence[Any] | None = None, *, with_errors: bool = True) -> Readings:
     """The `wanted` sensors in that order, or all."""
     time = time_columns(table)
+    table.drop_totals(time[0])
     times = read_times(table, time)
     long = _long_columns(table, time, wanted)
     if long is None:
@@ -92,6 +94,10 @@ def _long_columns(
         others = [i for i, name in enumerate(table.names) if name and i not in taken and bare(name) not in ERROR]
         if (several or len(others) > 1) and (components := component_columns(table, others)):
             return components, positions, sensor
+        # A logger writes its own name into every row.
+        if not (declared or positions) and len(others) > 1 and not (_stations(table, listed(sensor)[0]) > 0).any():
+            table.unused |= set(listed(sensor))
+            return None
         require(
             len(others) == 1,
             f"{table.label}: which column holds the readings? Set value_column to one of {shown(table.names)}, "
@@ -123,6 +129,28 @@ def _is_remark(table: Table, index: int) -> bool:
     return all(number_or_none(cell, table.decimal) is None for cell in cells.unique())
 
 
+def _stations(table: Table, index: int) -> np.ndarray:
+    """Each row's station, numbered from 0 in any letter case, and -1 where it has none."""
+    codes, labels = pd.factorize(table.column(index))
+    return np.append(pd.factorize(np.array(list(map(folded, labels)), dtype=object))[0], -1)[codes]
+
+
+def _refuse_mixed_stations(table: Table, sensors: list[int], columns: list[np.ndarray]) -> None:
+    for index, name in enumerate(table.names):
+        if bare(name) in SENSOR and bare(name) != "name" and index not in sensors:
+            # A column of numbers called gauge may be that gauge's readings.
+            if bare(name) in ("sensor", "gauge", "probe") and not _is_remark(table, index):
+                continue
+            codes, labels = _stations(table, index), table.column(index).dropna().unique()
+            for values in columns:
+                heard = ~np.isnan(values) & (codes >= 0)
+                table.refuse(
+                    heard & (codes != codes[heard.argmax()]),
+                    f"column '{name}' changes ({shown(list(map(str, labels)))}), so one column of readings mixes "
+                    "several sensors; keep the rows of one, or set value_column",
+                )
+
+
 def _wide(
     table: Table, times: np.ndarray, time: list[int], wanted: Sequence[Any] | None, with_errors: bool
 ) -> Readings:
@@ -134,7 +162,7 @@ def _wide(
         if suffix in ERROR and name and name in index_of
     }
     if wanted is None:
-        taken = {*time, shared, *own.values()}
+        taken = {*time, shared, *own.values(), *table.unused}
         sensors = [i for i, name in enumerate(table.names) if name and i not in taken and bare(name) not in ERROR]
         sensors = [index for index in sensors if not _is_remark(table, index)]
     else:
@@ -143,6 +171,7 @@ def _wide(
     require(len({*sensors, *time}) == len(sensors) + len(time), f"{table.label}: a column is used twice; name it once")
     names = [table.names[index] for index in sensors]
     columns = [table.readings(index) for index in sensors]
+    _refuse_mixed_stations(table, sensors, columns)
     own = own if table.options.error_column is None and with_errors else {}
     error_columns = [own.get(index, None if shared in sensors else shared) for index in sensors]
     table.notes.append(f"It is a wide table, of which these columns are read: {shown(names)}.")
@@ -162,7 +191,28 @@ def _wide(
     return Readings(times, values[:, : len(names)], names, positions, errors, variables)
 
 
-def _sensors(table: Table, columns: list[int], sensor: int | None) -> tuple[np.ndarray, list[str], np.ndarray]:
+def _respelled(table: Table, codes: np.ndarray, names: list[str], rows: np.ndarray, wanted: list[str]) -> list[str]:
+    """One spelling for names that differ only in letter case. `rows` holds each row's time and position.
+
+    `t` and `T` stay two sensors if both are wanted, or they are in two places, or are mostly read together.
+    """
+    alike, names = defaultdict(list), list(names)
+    for code, name in enumerate(names):
+        alike[folded(name)].append(code)
+    for group in (group for group in alike.values() if len(group) > 1):
+        own, spellings = np.isin(codes, group), [names[code] for code in group]
+        asked, times = [name for name in spellings if name in wanted], rows[own, 0]
+        together = len(np.unique(np.c_[times, codes[own]], axis=0)) > 1.5 * len(np.unique(times))
+        apart = len(asked) > 1 or together or np.ptp(rows[own, 1:], axis=0).any()
+        table.notes.append(f"{shown(spellings)} are read as {'different sensors' if apart else 'one sensor'}.")
+        for code in [] if apart else group:
+            names[code] = (asked or spellings)[0]
+    return names
+
+
+def _sensors(
+    table: Table, times: np.ndarray, columns: list[int], sensor: int | None, wanted: Sequence[Any] | None
+) -> tuple[np.ndarray, list[str], np.ndarray]:
     """Each row's sensor, and the sensors' names and positions."""
     coordinates = [table.coordinates(index) for index in columns]
     if sensor is None:
@@ -173,6 +223,10 @@ def _sensors(table: Table, columns: list[int], sensor: int | None) -> tuple[np.n
         codes, labels = pd.factorize(table.column(sensor))
         table.refuse(codes < 0, f"column '{table.names[sensor]}' names no sensor; fill it in")
         spelled = [unicodedata.normalize("NFC", " ".join(str(label).split())) for label in labels]
+        if len(set(map(folded, spelled))) < len(spelled):
+            same, labels = pd.factorize(np.array(spelled, dtype=object))
+            rows, asked = np.array([times, *coordinates]).T, list(map(str, wanted or ()))
+            spelled = np.array(_respelled(table, same[codes], list(labels), rows, asked))[same].tolist()
         trimmed, labels = pd.factorize(np.array(spelled, dtype=object))
         codes = codes if len(labels) == len(spelled) else trimmed[codes]
     first = first_rows(codes)
@@ -189,9 +243,10 @@ def _sensors(table: Table, columns: list[int], sensor: int | None) -> tuple[np.n
 def _chosen(table: Table, names: list[str], positions: np.ndarray, wanted: Sequence[Any]) -> list[int]:
     chosen = []
     for name in wanted:
-        found = matching(names, name)
+        found = matching(names, name, by_value=False)
         if not found and positions.shape[1] == 1 and (place := number_or_none(name)) is not None:
             found = np.flatnonzero(np.isclose(positions[:, 0], place, rtol=1e-7, atol=0)).tolist()
+        found = found or matching(names, name)
         require(len(found) == 1, f"{table.label} has no single sensor '{name}'; choose from {shown(names)}")
         chosen.append(found[0])
     require(len(set(chosen)) == len(chosen), f"{table.label}: a sensor is used twice; name it once")
@@ -208,7 +263,7 @@ def _long(
     wanted: Sequence[Any] | None,
 ) -> Readings:
     """With several columns of `values`, each sensor has that many columns of readings side by side."""
-    codes, names, positions = _sensors(table, columns, sensor)
+    codes, names, positions = _sensors(table, times, columns, sensor, wanted)
     positions = table.on_axes(positions, columns) if columns else positions
     if wanted is not None:
         order = _chosen(table, names, positions, wanted)

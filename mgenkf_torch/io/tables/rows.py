@@ -68,7 +68,10 @@ class Rows:
 
     def parse(self, decimal: str, labels: Sequence[int] = (), dated: Sequence[int] = ()) -> pd.DataFrame:
         """Indexed by record, without blank rows. Columns in `labels` stay text: sensor 01 is not sensor 1."""
-        frame = self._bulk(decimal, labels, dated)
+        frame = self._bulk(decimal, labels, dated, "category")
+        # Categories are faster, but pandas makes numbers of them where it can.
+        if frame is not None and any(frame[label].cat.categories.inferred_type != "string" for label in labels):
+            frame = self._bulk(decimal, labels, dated, "object")
         if frame is None:
             padding = [""] * self.width
             cells = [[cell or None for cell in (row + padding)[: self.width]] for row in self._checked()]
@@ -87,7 +90,7 @@ class Rows:
             return self.parse(decimal, labels)
         return frame[~blank] if blank.any() else frame
 
-    def _bulk(self, decimal: str, labels: Sequence[int], dated: Sequence[int]) -> pd.DataFrame | None:
+    def _bulk(self, decimal: str, labels: Sequence[int], dated: Sequence[int], kind: str) -> pd.DataFrame | None:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -96,7 +99,7 @@ class Rows:
                     sep=r"\s+" if self.delimiter == " " else self.delimiter,
                     header=None,
                     names=range(self.width),
-                    dtype=dict.fromkeys(labels, "category") or None,
+                    dtype=dict.fromkeys(labels, kind) or None,
                     parse_dates=list(dated) or False,
                     date_format="ISO8601" if dated else None,
                     decimal=decimal,

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,27 +11,33 @@ from mgenkf_torch.errors import require
 from mgenkf_torch.io.tables.delimited import delimited_table
 from mgenkf_torch.io.tables.frames import array_table, frame_table
 from mgenkf_torch.io.tables.options import TableOptions
-from mgenkf_torch.io.tables.probes import probe_table
+from mgenkf_torch.io.tables.probes import probe_folder, probe_table
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.text import read_bytes, read_text
 
 _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+_ZIP = b"PK\x03\x04"
 
 
 def open_table(source: Any, options: TableOptions, variable: object = None) -> Table:
     """`variable` says which part of a NetCDF file is wanted, if the file has one of that name."""
     is_path = isinstance(source, str | os.PathLike)
+    is_folder = is_path and os.path.isdir(source)
     # NetCDF is read in part, so its limit is on entries and not on bytes.
-    if is_path and read_bytes(source, most_bytes=sys.maxsize, count=4) not in _NETCDF:
+    start = read_bytes(source, most_bytes=sys.maxsize, count=4) if is_path and not is_folder else None
+    require(options.sheet is None or start == _ZIP, "sheet is for .xlsx workbooks; set it for those files only")
+    if is_folder:
+        table = probe_folder(Path(source), options)
+    elif start is not None and start not in (*_NETCDF, _ZIP):
         text, encoding = read_text(source, encoding=options.encoding)
         table = probe_table(text, str(source), options) or delimited_table(text, str(source), options)
-        require(len(table.cells), f"{source} holds no data; give a table with a row for each time")
         assumed = encoding in ("cp1252", "latin-1") and options.encoding is None
         table.notes.insert(0, f"{source} is text in {encoding}{' (assumed: set encoding if not)' * assumed}.")
     else:
-        table = _binary_table(source, is_path, options, variable)
+        table = _binary_table(source, start, options, variable)
         for name in ("encoding", "delimiter"):
             require(getattr(options, name) is None, f"{name} is for text files, and {table.label} is not one; drop it")
+    require(len(table.cells), f"{table.label} holds no data; give a table with a row for each time")
     require(
         options.component is None or table.variables,
         f"component is for OpenFOAM probes, and {table.label} has none; drop it",
@@ -38,15 +45,20 @@ def open_table(source: Any, options: TableOptions, variable: object = None) -> T
     return table
 
 
-def _binary_table(source: Any, is_path: bool, options: TableOptions, variable: object) -> Table:
+def _binary_table(source: Any, start: bytes | None, options: TableOptions, variable: object) -> Table:
+    """`start` is a file's first bytes, and `None` for an object."""
+    if start == _ZIP:
+        from mgenkf_torch.io.tables.workbooks import workbook_table
+
+        return workbook_table(read_bytes(source), str(source), options)
     if isinstance(source, pd.DataFrame | pd.Series):
         return frame_table(source, options)
-    if not is_path and not hasattr(source, "coords"):
+    if start is None and not hasattr(source, "coords"):
         return array_table(source, options)
     # Importing xarray takes longer than reading most text files.
     from mgenkf_torch.io.tables.netcdf import netcdf_table, xarray_table
 
-    if not is_path:
+    if start is None:
         return xarray_table(source, options, variable)
     table = netcdf_table(source, options, variable)
     table.notes.insert(0, f"{source} is a NetCDF file.")

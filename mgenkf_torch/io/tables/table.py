@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.tables.names import POSITION, bare, matching, shown
+from mgenkf_torch.io.tables.names import POSITION, bare, is_summary, matching, shown
 from mgenkf_torch.io.tables.numbers import number, number_or_none
 from mgenkf_torch.io.tables.options import TableOptions, axis_numbers, listed
 
@@ -32,6 +32,8 @@ class Table:
     unrolled: bool = False
     """An array of several dimensions, as a long table whose sensors keep the array's order."""
     value_column: int | None = None
+    unused: set[int] = field(default_factory=set)
+    """Columns of a wide table that are read only if they are asked for."""
 
     def error(self, row: int, message: str) -> InputError:
         return InputError(f"{self.label}, {self.locate(int(row))}: {message}")
@@ -42,6 +44,16 @@ class Table:
 
     def column(self, index: int) -> pd.Series:
         return self.cells.iloc[:, index]
+
+    def drop_totals(self, key: int) -> None:
+        """Last rows that have a word such as `Total` in the `key` column, or beside it if that is empty."""
+        while len(self.cells) > 1:
+            cell = self.column(key).iloc[-1]
+            words = self.cells.iloc[-1].tolist() if pd.isna(cell) else [cell]
+            if not (found := list(filter(is_summary, words))):
+                break
+            self.notes.append(f"The row '{found[0]}' ({self.locate(len(self.cells) - 1)}) is left out as a summary.")
+            self.cells = self.cells.iloc[:-1].infer_objects()
 
     def find(self, name: Any) -> int:
         found = matching(self.names, name)

@@ -1,5 +1,6 @@
 """The time column: numbers, clock times or date-times, as model time."""
 
+import contextlib
 import re
 import warnings
 from datetime import date
@@ -10,6 +11,7 @@ import pandas as pd
 
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.names import DATE, TIME, bare, shown
+from mgenkf_torch.io.tables.numbers import number_or_none
 from mgenkf_torch.io.tables.repeats import first_rows
 from mgenkf_torch.io.tables.table import Table
 
@@ -19,6 +21,7 @@ _CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]m)?(?: ?(?:z|utc|[-+]\d\d(?::?
 DAY, CLOCK = re.compile(_DAY, re.I), re.compile(_CLOCK, re.I)
 MOMENT = re.compile(rf"{_DAY}(?:(?:t|,? +){_CLOCK})?|{_CLOCK}|\d{{8}}t\d{{4,6}}(?:\.\d+)?z?", re.I)
 _YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})\b,?"
+_SHORT_YEAR = rf"(?i)^(\d\d?)[-/. ](\d\d?|{_MONTH})[-/. ](\d\d)(?![\d:]),?(.*)"
 _ZONE = r"(?i)[:t]\d+(?:\.\d+)?(?: ?[ap]m)? ?(?:z|utc|[-+]\d\d(?::?\d\d)?)$"
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -129,22 +132,48 @@ def _clock_seconds(table: Table, text: pd.Series, name: str) -> np.ndarray:
     return seconds
 
 
-def _year_first(table: Table, text: pd.Series) -> pd.Series:
+def _with_century(table: Table, text: pd.Series) -> pd.Series:
+    """Two-digit years in full. `time_origin` settles the century, and which end of 21/03/12 is the year."""
+    require(
+        table.options.time_origin is not None,
+        f"{table.label} holds dates such as '{text.iloc[0]}'; set time_origin to the moment of t = 0, year first",
+    )
+    origin, parts = moment("time_origin", table.options.time_origin), text.str.extract(_SHORT_YEAR)
+    first, month, last = (pd.to_numeric(parts[place], errors="coerce") for place in range(3))
+    years = [origin.year - 30 + (digits - origin.year + 30) % 100 for digits in (first, last)]
+    could_lead = parts[0].str.len().min() == 2 and not (month > 12).any() and last.dropna().between(1, 31).all()
+    leads = first.max() > 31
+    if could_lead and not leads and table.options.day_first is None and (first - last).abs().max():
+        away = [(year - origin.year + (month.fillna(origin.month) - origin.month) / 12).abs() for year in years]
+        leads = away[0].max() < away[1].max()
+        near, far = away if leads else away[::-1]
+        unclear = near.min() > 1 or 2 * near.max() >= far.max()
+        _refuse(table, text, unclear, "may have the year first or last; set day_first if last, or else time_format")
+    year = years[not leads].astype("Int64").astype(str)
+    table.notes.append(f"Two-digit years come {'first' if leads else 'last'}: {year.iloc[0]} in the first row.")
+    ends = (year, parts[2]) if leads else (parts[0], year)
+    return (ends[0] + "-" + parts[1] + "-" + ends[1] + parts[3]).fillna(text)
+
+
+def _year_first(table: Table, text: pd.Series, original: pd.Series) -> pd.Series:
     parts = text.str.extract(_YEAR_LAST).astype(float)
     day_first = table.options.day_first
     if day_first is None:
         if not (parts[[0, 1]] > 12).any(axis=None):
-            _refuse(table, text, (parts[0] - parts[1]).abs() > 0, "may have the day or the month first; set day_first")
+            unclear = (parts[0] - parts[1]).abs() > 0
+            _refuse(table, original, unclear, "may have the day or the month first; set day_first or time_format")
         day_first = not (parts[1] > 12).any()
     table.notes.append(f"Dates have the {'day' if day_first else 'month'} first.")
-    _refuse(table, text, parts[int(day_first)] > 12, "has a month above 12; check day_first and the date")
+    _refuse(table, original, parts[int(day_first)] > 12, "has a month above 12; check day_first and the date")
     return text.str.replace(_YEAR_LAST, r"\3-\2-\1" if day_first else r"\3-\1-\2", regex=True)
 
 
 def _moments(table: Table, original: pd.Series) -> pd.DatetimeIndex:
     text, pattern = original, table.options.time_format
+    if not pattern and re.match(_SHORT_YEAR, text.iloc[0]):
+        text = _with_century(table, text)
     if not pattern and re.match(_YEAR_LAST, text.iloc[0]):
-        text = _year_first(table, text)
+        text = _year_first(table, text, original)
     if not pattern and "," in "".join(text.tolist()):
         text = text.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     moments = _parse(table, text, pattern or "ISO8601")
@@ -172,16 +201,30 @@ def _parse(table: Table, text: pd.Series, pattern: str) -> pd.DatetimeIndex:
         raise InputError(f"time_format is '{pattern}'; give a strptime pattern such as '%d/%m/%y %H:%M'") from None
 
 
+def moment(name: str, given: Any, example: str = "such as '2024-03-01 12:00'") -> pd.Timestamp:
+    """A date-time that was given as a setting."""
+    with contextlib.suppress(ValueError, TypeError):
+        if re.match(r"\d{4}-\d\d-\d\d", str(given)):
+            return pd.Timestamp(given)
+    raise InputError(f"{name} is {given!r}; give a date-time with the year first, {example}")
+
+
+def model_time(name: str, given: Any, time_origin: Any) -> float:
+    """A setting that is a number, or a date-time, which becomes seconds since `time_origin`."""
+    if (number := number_or_none(given)) is not None:
+        return number
+    when = moment(name, given, "such as '2024-03-01 12:00', or a number")
+    require(time_origin is not None, f"{name} is a date; set time_origin (under read) to the moment of t = 0")
+    origin = moment("time_origin", time_origin)
+    require((origin.tz is None) == (when.tz is None), f"only one of {name} and time_origin has a time zone; add it")
+    return (when - origin) / pd.Timedelta(seconds=1)
+
+
 def _since_origin(table: Table, moments: pd.DatetimeIndex, name: str) -> np.ndarray:
     given, example = table.options.time_origin, f"such as the earliest, '{moments.min().isoformat()}'"
     if given is None:
         raise table.error(0, f"column '{name}' holds date-times; set time_origin to the moment of t = 0, {example}")
-    try:
-        origin = pd.Timestamp(given) if re.match(r"\d{4}-\d\d-\d\d", str(given)) else None
-    except (ValueError, TypeError):
-        origin = None
-    if origin is None:
-        raise InputError(f"time_origin is {given!r}; give a date-time with the year first, {example}")
+    origin = moment("time_origin", given, example)
     require(
         (origin.tz is None) == (moments.tz is None),
         f"{table.label}: only one of time_origin and column '{name}' has a time zone; give an origin {example}",
