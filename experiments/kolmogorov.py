@@ -55,15 +55,15 @@ CONTENDERS = [
     Contender("MGEnKF without recentring", 64, 40, overrides=(("outer.model_error.recentre", False),)),
     Contender(SINGLE, 256, 32, Tuning(1.15, 0.006, 0.25, 0.01)),
     Contender(SINGLE, 256, 8, Tuning(0.6, 0.012, 0.25, 0.02)),
-    # These four take as long as the MGEnKF, or longer.
-    Contender(SINGLE, 192, 6, Tuning(0.5, 0.02, 0.25, 0.02)),
-    Contender(SINGLE, 160, 10, Tuning(0.6, 0.016, 0.25, 0.02)),
-    Contender(SINGLE, 128, 19, Tuning(0.75, 0.02, 0.25, 0.03)),
-    Contender(SINGLE, 96, 40, Tuning(0.9, 0.03, 0.2, 0.02)),
-    Contender(SINGLE, 64, 96, Tuning(0.9, 0.045, 0.2, 0.02)),
-    Contender(SPECTRAL, 64, 24, Tuning(0.8, 0.03, 0.2, 0.02)),
+    # These five take as long as the MGEnKF, or longer.
+    Contender(SINGLE, 192, 6, Tuning(0.625, 0.028, 0.5625, 0.02)),
+    Contender(SINGLE, 160, 10, Tuning(0.6, 0.016, 0.25, 0.05)),
+    Contender(SINGLE, 128, 19, Tuning(0.75, 0.0143, 0.5625, 0.075)),
+    Contender(SINGLE, 96, 40, Tuning(0.72, 0.03, 0.2, 0.02)),
+    Contender(SINGLE, 64, 96, Tuning(0.72, 0.045, 0.2, 0.02)),
+    Contender(SPECTRAL, 64, 24, Tuning(0.64, 0.03, 0.3, 0.02)),
     Contender(SPECTRAL, 96, 24, Tuning(0.9, 0.015, 0.25, 0.02)),
-    Contender(FIXED, 256, 1, Tuning(1, 0.06, 0.5, 0)),
+    Contender(FIXED, 256, 1, Tuning(1, 0.1176, 0.1481, 0)),
 ]
 
 
