@@ -16,6 +16,7 @@ _PUBLIC = {
     "analysis.placement": ["GreedySensors"],
     "equations.advection_diffusion": ["advection_diffusion"],
     "equations.kuramoto_sivashinsky": ["SpectralKS", "kuramoto_sivashinsky"],
+    "equations.diffusion": ["diffusion"],
     "equations.lorenz96": ["Lorenz96"],
     "filters.exchange": ["exchange"],
     "models.functions": ["ExternalModel", "NumpyModel", "TorchModel"],

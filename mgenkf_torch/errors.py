@@ -1,6 +1,8 @@
 """The errors a user can act on. Each message names the cause and the fix."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 
 class MGEnKFError(Exception):
@@ -20,12 +22,25 @@ def require(condition: object, message: str) -> None:
         raise InputError(message)
 
 
+def _finite(name: str, value: Any) -> bool:
+    try:
+        return math.isfinite(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} is {value!r:.60}; give one number") from None
+
+
 def require_positive(name: str, value: float) -> None:
-    require(math.isfinite(value) and value > 0, f"{name} is {value:g}; give a positive number")
+    require(_finite(name, value) and value > 0, f"{name} is {value:g}; give a positive number")
 
 
 def require_non_negative(name: str, value: float) -> None:
-    require(math.isfinite(value) and value >= 0, f"{name} is {value:g}; give zero or a positive number")
+    require(_finite(name, value) and value >= 0, f"{name} is {value:g}; give zero or a positive number")
+
+
+def require_each(check: Callable[[str, float], None], name: str, values: Any) -> None:
+    """For a setting that is one number, or one per variable or axis."""
+    for value in values if getattr(values, "ndim", isinstance(values, list | tuple)) else [values]:
+        check(name, value)
 
 
 def require_count(name: str, value: int, least: int = 1) -> None:

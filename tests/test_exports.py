@@ -83,7 +83,7 @@ def test_two_digit_years(saved, dates, origin, options, times):
         (HEADER + "0 1 2\n" + HEADER.replace("(2", "(5") + "1 1 2\n", {}, r"line 6: .*probe 1 is at \[5"),
         (HEADER + "1 1 2\n2 1 2\n1 3 4\n", {}, "line 7: the clock goes back to 1"),
         (HEADER + "0 1 2\n" + HEADER + "1 1 x\n", {}, "line 10: .*'x' is not a number"),
-        (gzip.compress(b"time,1\n0,1\n")[:-6], {}, "damaged gzip"),
+        (gzip.compress(b"time,1\n0,1\n", mtime=0)[:-6], {}, "damaged gzip"),
         ("time,1\n0,1\n", {"sheet": "a"}, "sheet is for"),
     ],
 )
@@ -102,7 +102,7 @@ def test_what_stays_ambiguous_is_refused(saved, text, options, message):
         "sensor,x,time,value\na,1,0,1\ntotal,2,0,2\na,1,1,3\ntotal,2,1,4\nTotal,,,10\n",
         "time,sensor,x,value\n0,weir,1,1\n0,b,2,2\n1,WEIR,1,3\n1,B ,2,4\n",
         "time,sensor,x,value\n0,t,1,1\n0,T,2,2\n1,t,1,3\n1,T,2,4\n",
-        gzip.compress("time,1,2\n0,1,2\n1,3,4\n".encode("utf-16")),
+        gzip.compress("time,1,2\n0,1,2\n1,3,4\n".encode("utf-16"), mtime=0),
     ],
 )
 def test_stations_totals_letter_cases_and_gzip(saved, text):
@@ -134,7 +134,7 @@ def test_a_numeric_name_may_be_given_as_a_number(saved, text):
 
 def test_unpacking_is_limited(saved, workbook, monkeypatch):
     with pytest.raises(InputError, match="unpacks to more than 1,000"):
-        read_text(saved(gzip.compress(b"0" * 5000)), most_bytes=1000)
+        read_text(saved(gzip.compress(b"0" * 5000, mtime=0)), most_bytes=1000)
     for limit, message in (("MOST_CELLS", "more than 3 cells"), ("MOST_BYTES", "unpacks to more than 3")):
         monkeypatch.setattr(workbooks, limit, 3)
         with pytest.raises(InputError, match=message):

@@ -1,13 +1,14 @@
 """Ways to make up for the spread that a small ensemble or a wrong model loses."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.fused import member_mean
-from mgenkf_torch.errors import require, require_non_negative, require_positive
+from mgenkf_torch.errors import require, require_each, require_non_negative, require_positive
 
 _ADAPTATION_RATE = 0.01
 _LARGEST_FACTOR = 2.0
@@ -21,7 +22,8 @@ class Inflation:
     `relaxation` (0 to 1) takes each entry's spread that share of the way back to the forecast's.
     `factor` multiplies the state's anomalies; if `adaptive` it is only the starting value, and then
     follows the innovations. `rescue` inflates further, but only while the innovations are larger than
-    chance allows. `additive` is the std of noise on the state, white or correlated over `additive_length`.
+    chance allows. `additive` is the std of noise on the state (one, or one per variable), white or
+    correlated over `additive_length`.
     `parameter_factor` multiplies the parameters' anomalies.
     """
 
@@ -29,7 +31,7 @@ class Inflation:
     factor: float = 1.0
     adaptive: bool = False
     rescue: bool = False
-    additive: float = 0.0
+    additive: Any = 0.0
     additive_length: float | None = None
     parameter_factor: float = 1.0
 
@@ -37,7 +39,7 @@ class Inflation:
         require(0 <= self.relaxation <= 1, f"relaxation is {self.relaxation}; give a share from 0 to 1")
         require_positive("factor", self.factor)
         require_positive("parameter_factor", self.parameter_factor)
-        require_non_negative("additive", self.additive)
+        require_each(require_non_negative, "additive", self.additive)
 
 
 def inflated(ensemble: Tensor, factor: float | Tensor) -> Tensor:

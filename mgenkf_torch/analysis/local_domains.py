@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ _NUMBERS_AT_ONCE = 1 << 23
 class Neighbourhoods:
     """For each of some points, the nearby sensors, whose error variance is divided by the taper."""
 
-    def __init__(self, space: Space, points: np.ndarray, positions: np.ndarray, half_width: float) -> None:
+    def __init__(self, space: Space, points: np.ndarray, positions: np.ndarray, half_width: Any) -> None:
         nearby, taper = nearby_sensors(space, points, positions, half_width)
         self.count, self._most = nearby.shape
         self._nearby, self._root_taper = indices_on_device(nearby), constant(np.sqrt(taper)[..., None])
@@ -50,7 +51,7 @@ class Neighbourhoods:
 class LocalDomains(Localiser):
     """One analysis for each node of a space whose variables share their nodes."""
 
-    def __init__(self, space: Space, positions: np.ndarray, half_width: float) -> None:
+    def __init__(self, space: Space, positions: np.ndarray, half_width: Any) -> None:
         self._neighbourhoods = Neighbourhoods(space, space.layout[0].points, positions, half_width)
 
     def update(

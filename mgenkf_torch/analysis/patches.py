@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,10 +21,11 @@ _NUMBERS_AT_ONCE = 1 << 17
 class Patches(Localiser):
     """The lattice's points are at most a half-width apart. Each tile of entries blends those at its corners."""
 
-    def __init__(self, space: Space, positions: np.ndarray, half_width: float) -> None:
+    def __init__(self, space: Space, positions: np.ndarray, half_width: Any) -> None:
         # A tile holds a few entries at least, however narrow the taper.
-        entry_width = (space.lengths.prod() / space.layout[0].size) ** (1 / space.dimensions)
-        tiles = np.ceil(space.lengths / max(half_width, entry_width)).astype(np.int64)
+        first = space.layout[0]
+        entry_width = space.lengths / (first.shape if first.axes else first.size ** (1 / space.dimensions))
+        tiles = np.ceil(space.lengths / np.maximum(half_width, entry_width)).astype(np.int64)
         nodes, width = tiles + np.logical_not(space.periodic), space.lengths / tiles
         points = space.domain[:, 0] + lattice_points(list(map(np.arange, nodes))) * width
         self._neighbourhoods = Neighbourhoods(space, points, positions, half_width)

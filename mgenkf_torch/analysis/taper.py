@@ -1,5 +1,7 @@
 """The Gaspari-Cohn taper, and who lies within its reach."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -14,14 +16,23 @@ def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
     return np.where(ratio <= 1, inner, outer)
 
 
+def _tree(space: Space, positions: np.ndarray, half_width: Any) -> cKDTree:
+    """In units of the half-width, from the domain's corner."""
+    # A box this wide never wraps within reach.
+    box = np.where(space.periodic, space.lengths / half_width, 2 * space.lengths / half_width + 4)
+    return cKDTree(((positions - space.domain[:, 0]) / half_width).clip(min=0) % box, boxsize=box)
+
+
 def nearby_sensors(
-    space: Space, points: np.ndarray, positions: np.ndarray, half_width: float
+    space: Space, points: np.ndarray, positions: np.ndarray, half_width: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each point the nearest sensors and their tapers, as many as the best-served point has within reach."""
-    # A box this wide never wraps within reach.
-    box = np.where(space.periodic, space.lengths, 2 * space.lengths + 4 * half_width)
-    tree = cKDTree((positions - space.domain[:, 0]).clip(min=0) % box, boxsize=box)
-    points = points - space.domain[:, 0]
-    most = max(1, int(tree.query_ball_point(points, 2 * half_width, return_length=True).max()))
+    tree, points = _tree(space, positions, half_width), (points - space.domain[:, 0]) / half_width
+    most = max(1, int(tree.query_ball_point(points, 2, return_length=True).max()))
     distances, nearby = tree.query(points, range(1, most + 1))
-    return nearby, gaspari_cohn(distances / half_width)
+    return nearby, gaspari_cohn(distances)
+
+
+def within_reach(space: Space, positions: np.ndarray, half_width: Any) -> np.ndarray:
+    """The entries that have a sensor within one half-width."""
+    return _tree(space, positions, half_width).query((space.coordinates - space.domain[:, 0]) / half_width)[0] <= 1

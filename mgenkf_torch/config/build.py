@@ -48,8 +48,12 @@ class Setup(NamedTuple):
     measured: Observations | None
 
 
-def _limits(section: OuterConfig | ParameterConfig) -> tuple[float, float]:
-    return -math.inf if section.lower is None else section.lower, math.inf if section.upper is None else section.upper
+def _limit(given: Any, none: float) -> Any:
+    return [_limit(each, none) for each in given] if isinstance(given, list) else none if given is None else given
+
+
+def _limits(section: OuterConfig | ParameterConfig) -> tuple[Any, Any]:
+    return _limit(section.lower, -math.inf), _limit(section.upper, math.inf)
 
 
 def parameters_of(configs: Sequence[Config]) -> dict[str, Parameter]:

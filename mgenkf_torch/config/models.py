@@ -14,6 +14,7 @@ from mgenkf_torch.config.signals import signal
 from mgenkf_torch.equations.advection import advection
 from mgenkf_torch.equations.advection_diffusion import advection_diffusion
 from mgenkf_torch.equations.burgers import burgers
+from mgenkf_torch.equations.diffusion import diffusion
 from mgenkf_torch.equations.kuramoto_sivashinsky import SpectralKS, kuramoto_sivashinsky
 from mgenkf_torch.equations.lorenz96 import Lorenz96
 from mgenkf_torch.errors import InputError, require, require_choice
@@ -29,6 +30,7 @@ EQUATIONS: dict[str, Callable[..., Any]] = {
     "advection": advection,
     "advection-diffusion": advection_diffusion,
     "burgers": burgers,
+    "diffusion": diffusion,
     "ks": SpectralKS,
     "ks-differences": kuramoto_sivashinsky,
     "lorenz96": Lorenz96,

@@ -65,7 +65,7 @@ class InitialConfig(FileConfig):
     function: str | None = None
     velocity: list[float] | None = None
     develop: DevelopConfig | None = None
-    std: NonNegative = 0.0
+    std: NonNegative | list[NonNegative] = 0.0
     length: Positive | None = None
     spin_up: NonNegative = 0.0
 
@@ -88,7 +88,7 @@ class TwinConfig(Section):
     sensor_seed: Annotated[int, Field(ge=0)] = 0
     variables: list[str | int] | None = None
     spin_up: NonNegative = 0.0
-    initial_std: NonNegative = 0.0
+    initial_std: NonNegative | list[NonNegative] = 0.0
     exact: bool = False
     equation: dict[str, Any] | None = None
     dx: Positive | None = None
@@ -110,7 +110,7 @@ class InflationConfig(Section):
     factor: Positive = 1.0
     adaptive: bool = False
     rescue: bool = False
-    additive: NonNegative = 0.0
+    additive: NonNegative | list[NonNegative] = 0.0
     additive_length: Positive | None = None
     parameter_factor: Positive = 1.0
 
@@ -127,11 +127,11 @@ class ModelErrorConfig(Section):
 class OuterConfig(Section):
     analysis: Literal["stochastic", "denkf", "etkf", "letkf"] = "stochastic"
     rotate: bool = False
-    localisation: Positive | None = None
+    localisation: Positive | list[Positive] | None = None
     localisation_method: Literal["auto", "nodes", "patches"] = "auto"
     inflation: InflationConfig = InflationConfig()
-    lower: float | None = None
-    upper: float | None = None
+    lower: float | list[float | None] | None = None
+    upper: float | list[float | None] | None = None
     gross_error: Positive | None = None
     estimation: Literal["dual", "joint"] = "dual"
     start: float | None = None
@@ -145,7 +145,7 @@ class OuterConfig(Section):
 class InnerEnKFConfig(Section):
     every: Count = 1
     prior_std: Positive = 3e-4
-    surrogate_std: Positive = 1e-4
+    surrogate_std: Positive | None = None
     walk: NonNegative = 1e-4
     step_limit: Positive = 0.01
 

@@ -15,6 +15,7 @@ from mgenkf_torch.equations.advection import ExactAdvection
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.tables import read_observations
+from mgenkf_torch.io.tables.names import matching
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed, Series
 from mgenkf_torch.numerics.grid import Grid
@@ -98,7 +99,8 @@ def measured_source(config: Config) -> Observations:
         path, columns=section.columns, transform=_transform(config), **errors, **config.read | section.read
     )
     source.true_parameters = dict(config.truth)
-    return source.holding_out([str(name) for name in section.held_out]) if section.held_out else source
+    held = [found[0] if len(found := matching(source.names, name)) == 1 else str(name) for name in section.held_out]
+    return source.holding_out(held) if held else source
 
 
 def twin_interval(config: Config, twin: schema.TwinConfig, coarse: Grid) -> float:
@@ -117,7 +119,9 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
         or not isinstance(fine.grid, Grid)
     ):
         raise InputError("an exact truth exists only for advection from a sinusoidal inlet; set twin.exact=false")
-    return ExactAdvection(fine.grid, inlet, getattr(config.equation, "speed", 1.0))
+    speed: Any = getattr(config.equation, "speed", 1.0)
+    require(config.truth.get(speed, speed) > 0, "an exact truth needs a positive speed; set twin.exact=false")
+    return ExactAdvection(fine.grid, inlet, speed)
 
 
 def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval: float, first: FirstState) -> Twin:

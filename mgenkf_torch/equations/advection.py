@@ -1,4 +1,4 @@
-"""Linear advection, u_t + c u_x = 0 with c > 0, by the one-parameter family of four-point schemes."""
+"""Linear advection, u_t + c u_x = 0 by the one-parameter family of four-point schemes."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import constant
-from mgenkf_torch.errors import require, require_choice
-from mgenkf_torch.numerics.boundaries import Boundary, Prescribed
+from mgenkf_torch.errors import require_choice
+from mgenkf_torch.numerics.boundaries import Boundary, Outlet, Prescribed
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, Value, value_of
 from mgenkf_torch.numerics.scheme import Adjustable, Scheme
@@ -20,6 +20,16 @@ DELTAS: dict[str, Callable[[Value], Value]] = {
     "third-order": lambda cfl: cfl * (1 - cfl**2) / 6,
 }
 
+_MIRRORED_THIRD_DIFFERENCE = {-offset: weight for offset, weight in UPWIND_THIRD_DIFFERENCE.items()}
+_SLOWEST_CFL = 1e-6
+
+
+def _any_leftward(cfl: Value) -> bool:
+    if not isinstance(cfl, Tensor):
+        return cfl < 0
+    # Asking a GPU would make every forecast wait for it.
+    return not cfl.is_cpu or float(cfl.detach().min()) < 0
+
 
 def advection(
     speed: Coefficient = 1.0,
@@ -31,27 +41,32 @@ def advection(
     """`scheme` is `lax-wendroff`, `fromm`, `beam-warming`, `third-order`, or δ itself."""
     if isinstance(scheme, str):
         require_choice("the advection scheme", scheme, tuple(DELTAS))
-    require(isinstance(speed, str) or speed > 0, f"speed is {speed}; make it positive (mirror the x axis)")
 
     def delta(cfl: Value) -> Value:
         return DELTAS[scheme](cfl) if isinstance(scheme, str) else scheme
 
     def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
         cfl = value_of(speed, parameters) * (dt / dx)
-        return [
-            Term(CENTRED_DIFFERENCE, -cfl),
-            Term(SECOND_DIFFERENCE, cfl**2 / 2),
-            Term(UPWIND_THIRD_DIFFERENCE, delta(cfl)),
-        ]
+        centred = [Term(CENTRED_DIFFERENCE, -cfl), Term(SECOND_DIFFERENCE, cfl**2 / 2)]
+        if not _any_leftward(cfl):
+            return [*centred, Term(UPWIND_THIRD_DIFFERENCE, delta(cfl))]
+        # Each member leans against its own flow.
+        size, rightward = cfl * 0 + delta(cfl.abs() if isinstance(cfl, Tensor) else abs(cfl)), cfl >= 0
+        leaning = Term(UPWIND_THIRD_DIFFERENCE, size * rightward), Term(_MIRRORED_THIRD_DIFFERENCE, size * (cfl < 0))
+        return [*centred, *leaning]
 
     def adjustable(parameters: Parameters, dx: float, dt: float) -> dict[str, Adjustable]:
         cfl = value_of(speed, parameters) * (dt / dx)
+        # One term serves all members, so with an estimated speed it goes by the side that has the outlet.
+        leftward = cfl < 0 if isinstance(speed, int | float) else isinstance(left, Outlet)
+        upwind = _MIRRORED_THIRD_DIFFERENCE if leftward else UPWIND_THIRD_DIFFERENCE
+        cfl = cfl.abs().clamp(min=_SLOWEST_CFL) if isinstance(cfl, Tensor) else max(abs(cfl), _SLOWEST_CFL)
         # What the shortest wave allows beyond δ; the two terms share it.
         margin = (1 - cfl**2) / 4 - delta(cfl)
         return {
             # Anti-diffusion of up to c dx / 8, enough for about five nodes per wavelength.
             "alpha": Adjustable(Term(SECOND_DIFFERENCE, cfl**2 / 2), -0.25 / cfl, 0.2 * margin / cfl),
-            "gamma": Adjustable(Term(UPWIND_THIRD_DIFFERENCE, 1.0), -delta(cfl), 0.95 * margin * cfl**0.5),
+            "gamma": Adjustable(Term(upwind, 1.0), -delta(cfl), 0.95 * margin * cfl**0.5),
         }
 
     return Scheme(terms, left, right, adjustable)

@@ -1,29 +1,28 @@
-"""Advection-diffusion, u_t + c u_x = κ u_xx: an advection scheme plus centred diffusion."""
+"""Advection-diffusion, u_t + c u_x = κ u_xx - λ u: an advection scheme plus centred diffusion and decay."""
 
 from dataclasses import replace
 
 from mgenkf_torch.equations.advection import advection
-from mgenkf_torch.errors import require_non_negative
+from mgenkf_torch.equations.diffusion import diffusion
 from mgenkf_torch.numerics.boundaries import Boundary
-from mgenkf_torch.numerics.model import Coefficient, Parameters, value_of
+from mgenkf_torch.numerics.model import Coefficient, Parameters
 from mgenkf_torch.numerics.scheme import Scheme
-from mgenkf_torch.numerics.stencil import SECOND_DIFFERENCE, Term
+from mgenkf_torch.numerics.stencil import Term
 
 
 def advection_diffusion(
     speed: Coefficient,
     diffusivity: Coefficient,
     *,
+    decay: Coefficient = 0.0,
     scheme: str | float = "fromm",
     left: Boundary | None = None,
     right: Boundary | None = None,
 ) -> Scheme:
-    if not isinstance(diffusivity, str):
-        require_non_negative("diffusivity", diffusivity)
+    spreading = diffusion(diffusivity, decay=decay, left=left, right=right)
     transport = advection(speed, scheme=scheme, left=left, right=right)
 
     def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
-        diffusion = Term(SECOND_DIFFERENCE, value_of(diffusivity, parameters) * (dt / dx**2))
-        return [*transport.terms(parameters, dx, dt), diffusion]
+        return [*transport.terms(parameters, dx, dt), *spreading.terms(parameters, dx, dt)]
 
-    return replace(transport, terms=terms)
+    return spreading if speed == 0 else replace(transport, terms=terms)

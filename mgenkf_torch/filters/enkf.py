@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +26,7 @@ from mgenkf_torch.filters.state_update import StateUpdater
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
-from mgenkf_torch.observations.sensors import Operator
+from mgenkf_torch.observations.sensors import Operator, Sensors
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 from mgenkf_torch.stopwatch import Stopwatch
@@ -46,6 +48,7 @@ class EnKF:
     Readings are assimilated from time `start` on, every `every`-th of them; one that is
     more than `gross_error` standard deviations from the forecast is rejected. `bounds` keeps the
     analysed state between two values. `localisation` acts on the state; parameters see every sensor.
+    `initial_std` and each of the `bounds` may hold one value per variable.
 
     A list of seeds runs a batch of independent experiments. `dtype` and `device` default to those
     of `initial` if it is a tensor, else to float64 on a GPU where there is one.
@@ -60,13 +63,13 @@ class EnKF:
         *,
         members: int = 100,
         parameters: Mapping[str, Parameter] | None = None,
-        initial_std: float = 0.0,
+        initial_std: Any = 0.0,
         initial_length: float | None = None,
         spin_up: float = 0.0,
         analysis: Analysis | None = None,
         localisation: Localisation | None = None,
         inflation: Inflation | None = None,
-        bounds: tuple[float, float] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         gross_error: float | None = None,
         start: float | None = None,
         every: int = 1,
@@ -80,7 +83,6 @@ class EnKF:
         require_kind("localisation", localisation, Localisation, "Localisation(half_width)")
         require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
         require_count("members", members, least=2)
-        require_non_negative("initial_std", initial_std)
         require_non_negative("spin_up", spin_up)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
         dtype = dtype or (initial.dtype if given else torch.float64)
@@ -114,7 +116,7 @@ class EnKF:
         self._state = self._prepared(model, self._state, self._theta)
 
     def _first_ensemble(
-        self, initial: FieldSource, std: float, length: float | None, dtype: torch.dtype, device: torch.device
+        self, initial: FieldSource, std: Any, length: float | None, dtype: torch.dtype, device: torch.device
     ) -> Tensor:
         field = flat_field(initial, self.model.grid).to(device, dtype)
         shape = (*self.batch, self.members, self.model.grid.size)
@@ -122,8 +124,8 @@ class EnKF:
             field.shape in (shape[-field.ndim :], (*self.batch, 1, shape[-1])),
             f"initial has leading axes {tuple(field.shape[:-1])}; give one field, or one per member ({self.members})",
         )
-        if std:
-            field = field + std * FieldNoise(self.model.grid, length)(self._streams["initial state"], self.members)
+        if (noise := FieldNoise(self.model.grid, length, std, "initial_std")).active:
+            field = field + noise(self._streams["initial state"], self.members)
         return field.expand(shape).contiguous()
 
     def _prepared(self, model: Model, state: Tensor, theta: Tensor) -> Tensor:
@@ -144,6 +146,19 @@ class EnKF:
     def parameters(self) -> dict[str, Tensor]:
         """Each parameter's members, `(*batch, member)`."""
         return {name: column.squeeze(-1) for name, column in self._named(self._theta).items()}
+
+    def priors(self, experiment: int = 0) -> dict[str, Parameter]:
+        """With the bounds that are in force, and one experiment's std."""
+        stds = (
+            self._space.prior_std.reshape(math.prod(self.batch), -1)[experiment].tolist() if self._space.names else []
+        )
+        return {
+            name: replace(prior, std=std) for (name, prior), std in zip(self._space.priors.items(), stds, strict=True)
+        }
+
+    def inflated_reach(self, sensors: Sensors) -> np.ndarray | None:
+        """Which entries the sensors act on, if the rest are inflated all the same."""
+        return self._updater.inflated_reach(sensors)
 
     def _named(self, theta: Tensor) -> dict[str, Tensor]:
         return named_columns(self._space.names, theta)

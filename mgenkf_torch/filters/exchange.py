@@ -34,7 +34,7 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
         raise InputError("exchange needs a filter built on ExternalModel(grid), as its model or its fine model")
     time = float(as_array(time))
     require(
-        time > estimator.time,
+        time > estimator.next_after,
         f"time {time:.15g} is not after the filter's {estimator.time:.15g}; advance the solver first",
     )
     handed = torch.from_numpy(in_grid_order(state, model.grid)).to(current())
@@ -45,6 +45,10 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
     values = np.full(len(sensors), np.nan) if values is None else as_array(values)
     (reading,) = Observations([time], values.reshape(1, -1), sensors, **errors).as_given(-math.inf, handed)
     model.handed = time, handed
+    if time == estimator.time:
+        # No forecast will ask for it.
+        key, own = "fine" if isinstance(estimator, MGEnKF) else "ensemble", estimator.state_dict()
+        estimator.load_state_dict(own | {key: handed.reshape(own[key].shape)})
     try:
         estimator.step(reading)
     finally:

@@ -43,11 +43,17 @@ class Bounds:
 
     def __init__(self, lower: Any, upper: Any, like: Tensor) -> None:
         self._active = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        self._between_two = bool((np.isfinite(lower) & np.isfinite(upper)).any())
         self._lower, self._upper = (like.new_tensor(limit) for limit in (lower, upper))
 
     def __call__(self, values: Tensor) -> Tensor:
         if not self._active:
             return values
+        if self._between_two:
+            # Far outside, one reflection would end beyond the other limit.
+            period = 2 * (self._upper - self._lower)
+            turns = torch.where(period.isfinite(), (values - self._lower) / period + 0.25, 0).floor()
+            values = values - turns * period.nan_to_num(posinf=0)
         return (2 * values.clamp(self._lower, self._upper) - values).clamp(self._lower, self._upper)
 
 
@@ -70,6 +76,7 @@ class ParameterSpace:
             replace(prior, lower=max(prior.lower, 0.0)) if name in non_negative else prior
             for name, prior in parameters.items()
         ]
+        self.priors = dict(zip(self.names, priors, strict=True))
 
         def columns(field: str) -> Tensor:
             values = [np.broadcast_to(as_array(getattr(prior, field)), batch) for prior in priors]

@@ -1,6 +1,7 @@
 """The state's analysis with all that goes around it: localisation, inflation and bounds."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.base import Analysis, Departures
 from mgenkf_torch.analysis.inflation import Inflation, adapted, excess_of, inflated, relaxed, rescued
 from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.analysis.taper import within_reach
 from mgenkf_torch.analysis.update import Localiser, solve
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import require
@@ -22,14 +24,18 @@ from mgenkf_torch.randomness import Stream
 class StateBounds:
     """Clamps a flat state to the filter's `bounds` and to each variable's own."""
 
-    def __init__(self, space: Space, bounds: tuple[float, float] | None) -> None:
-        lower, upper = bounds or (-math.inf, math.inf)
-        require(lower < upper, f"the state's bounds are {lower:g} and {upper:g}; put the lower one first")
+    def __init__(self, space: Space, bounds: tuple[Any, Any] | None) -> None:
+        given = (-math.inf, math.inf) if bounds is None else bounds
+        lower, upper = (space.one_per_variable("a bound of the state", each) for each in given)
+        require(
+            not (lower >= upper).any(), f"the state's bounds are {given[0]} and {given[1]}; put the lower one first"
+        )
         require(
             not (space.constrained and np.isfinite([lower, upper]).any()),
             "clipping a flow would break its zero divergence; drop the state's bounds (outer.lower, outer.upper)",
         )
-        limits = np.array([(max(lower, each.lower), min(upper, each.upper)) for each in space.layout])
+        own = np.array([(each.lower, each.upper) for each in space.layout])
+        limits = np.c_[np.fmax(lower, own[:, 0]), np.fmin(upper, own[:, 1])]
         self._limits = constant(np.repeat(limits.T, space.sizes, 1)) if np.isfinite(limits).any() else None
 
     def __call__(self, state: Tensor) -> Tensor:
@@ -43,14 +49,14 @@ class StateUpdater:
         analysis: Analysis,
         localisation: Localisation | None,
         inflation: Inflation | None,
-        bounds: tuple[float, float] | None,
+        bounds: tuple[Any, Any] | None,
         stream: Stream,
     ) -> None:
         require(localisation or not analysis.needs_localisation, "the LETKF needs a localisation; give its half-width")
         self.bounded = StateBounds(space, bounds)
         self._space, self._analysis, self._localisation, self._stream = space, analysis, localisation, stream
         self.inflation = inflation or Inflation()
-        self._noise = FieldNoise(space, self.inflation.additive_length)
+        self._noise = FieldNoise(space, self.inflation.additive_length, self.inflation.additive, "additive")
         self.memory: dict[str, Tensor] = {}
         self._localised: tuple[Sensors, Localiser] | None = None
 
@@ -65,6 +71,11 @@ class StateUpdater:
         if self._localised is None or not known:
             self._localised = sensors, self._localisation.localiser(self._space, sensors.positions)
         return self._localised[1]
+
+    def inflated_reach(self, sensors: Sensors) -> np.ndarray | None:
+        if self._localisation is None or not (self.inflation.factor > 1 or self.inflation.adaptive):
+            return None
+        return within_reach(self._space, sensors.positions, self._localisation.half_widths(self._space))
 
     def _factor(self, reading: Reading, departures: Departures) -> float | Tensor:
         inflation = self.inflation
@@ -91,8 +102,8 @@ class StateUpdater:
         if inflation.relaxation:
             state = relaxed(state, forecast, inflation.relaxation)
         state = inflated(state, self._factor(reading, departures))
-        if inflation.additive:
-            state = torch.add(state, self._noise(self._stream, state.shape[-2]), alpha=inflation.additive)
+        if self._noise.active:
+            state = state + self._noise(self._stream, state.shape[-2])
         # A taper breaks the space's constraints, and so does noise.
         admissible = self._space.admissible
         return self.bounded(admissible(state)), None if increment is None else admissible(increment)

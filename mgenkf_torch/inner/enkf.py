@@ -22,6 +22,7 @@ from mgenkf_torch.randomness import Stream
 
 _CALIBRATION_CYCLES = 32
 _UPDATES_PER_CHOICE = 7
+_RELATIVE_ERROR = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,21 +31,21 @@ class InnerEnKF(InnerMethod):
 
     Of a net, the last layer is fitted.
 
-    `surrogate_std` is the error given to the fine run, read at `sensors` (default: every coarse
-    node). Per update, a coefficient takes a random step of `walk` and an analysis step of at most
-    `step_limit`, both as fractions of its scale.
+    `surrogate_std` is the error given to the fine run (default: 1e-4 of each variable's RMS), read at `sensors`
+    (default: every coarse node). Per update, a coefficient takes a random step of `walk` and an analysis step
+    of at most `step_limit`, both as fractions of its scale.
     """
 
     start: float | None = None
     every: int = 1
     sensors: Any = None
     prior_std: float = 3e-4
-    surrogate_std: float = 1e-4
+    surrogate_std: float | None = None
     walk: float = 1e-4
     step_limit: float = 0.01
 
     def __post_init__(self) -> None:
-        for name in ("prior_std", "surrogate_std", "step_limit"):
+        for name in ("prior_std", "step_limit", *["surrogate_std"] * (self.surrogate_std is not None)):
             require_positive(name, getattr(self, name))
         require_non_negative("walk", self.walk)
 
@@ -102,6 +103,14 @@ class _EnKFFitter(Fitter):
             self._chosen = torch.stack(chosen).reshape(*ensemble.shape[:-2], 1, -1)
         return ensemble.take_along_dim(self._chosen, -1), fine.take_along_dim(self._chosen, -1)
 
+    def _relative_error(self, fine: Tensor) -> Tensor:
+        space = self._problem.correction.model.grid
+        sizes = space.per_variable(fine, lambda part: part.square().mean(-1).sqrt())
+        errors = space.per_entry(_RELATIVE_ERROR * sizes.masked_fill(sizes == 0, 1))
+        if self._chosen is not None:
+            return errors.take_along_dim(self._chosen, -1)
+        return errors if self._observe is None else self._observe(errors).abs()
+
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if self._calibrating:
             return self._calibrate(psi, transition)
@@ -109,13 +118,12 @@ class _EnKFFitter(Fitter):
             return None
         settings = self._settings
         parameters = named_columns(self._problem.parameter_names, transition.parameters)
-        predicted, surrogate = self._at_sensors(
-            ensemble, self._problem.fine_runs.transfer.restrict(transition.fine_forecast)
-        )
+        fine = self._problem.fine_runs.transfer.restrict(transition.fine_forecast)
+        predicted, surrogate = self._at_sensors(ensemble, fine)
         mean = predicted.mean(-2, keepdim=True)
         innovation = surrogate - mean
         mismatch = innovation.square().mean((-2, -1), keepdim=True).sqrt()
-        error = settings.surrogate_std
+        error = settings.surrogate_std or self._relative_error(fine)
         perturbations = self._streams["perturbations"].normal(*predicted.shape[-2:])
         analysed, _ = Stochastic().update(
             psi, Departures((predicted - mean) / error, innovation / error, perturbations)

@@ -26,7 +26,7 @@ from mgenkf_torch.numerics.von_neumann import amplification
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]
 
-_FINER = 1024
+_FINER, _MOST_SHORTENINGS = 1024, 100
 # Forward Euler lets long waves grow a little in each step; instability is far larger.
 _TOLERATED_GROWTH = 1e-3
 
@@ -155,18 +155,39 @@ class StencilModel(Model):
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a time step at which short waves grow, and a parameter that nothing reads."""
         watched = WatchedParameters(parameters)
-        terms = self.terms(watched, self.dt)
+        self.terms(watched, self.dt)
         self._uses_fused(state)
         self._end_values(state, watched, 0.0, 1, self.dt)
         refuse_unused(parameters, watched.read)
         speed = float(state.detach().abs().max())
-        angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
-        growth = float(amplification(terms, angles, speed).abs().max())
-        # What still grows as the step shrinks is the equation's own instability, not the scheme's.
-        small_steps = amplification(self.terms(parameters, self.dt / _FINER), angles, speed)
-        physical = max(0.0, float(small_steps.abs().max()) ** _FINER - 1)
-        require(
-            growth <= 1 + _TOLERATED_GROWTH + 2 * physical,
-            f"the time step {self.dt:g} is unstable at dx = {self.grid.dx:g}: waves grow by a factor of "
-            f"{growth:.4g} a step; lower the CFL number or dt, or bound the parameters",
+        if self.is_stable(self.dt, parameters, speed):
+            return
+        shorter = (self.dt * 0.8**count for count in range(1, _MOST_SHORTENINGS))
+        working = next((dt for dt in shorter if self.is_stable(dt, parameters, speed)), None)
+        fix = (
+            f"use a step of {0.95 * working:.2g} or less (lower grid.cfl or dt)" if working else "lower grid.cfl or dt"
         )
+        raise InputError(
+            f"the time step {self.dt:g} is unstable at dx = {self.grid.dx:g}{self._culprit(parameters, speed)}: waves "
+            f"grow by a factor of {self._growth(self.dt, parameters, speed):.4g} a step; {fix}, or bound the parameters"
+        )
+
+    def _growth(self, dt: float, parameters: Parameters, speed: float) -> float:
+        angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
+        return float(amplification(self.terms(parameters, dt), angles, speed).abs().max())
+
+    def is_stable(self, dt: float, parameters: Parameters, speed: float) -> bool:
+        """For every member, in a field of at most this size."""
+        # What still grows as the step shrinks is the equation's own instability, not the scheme's.
+        physical = max(0.0, min(self._growth(dt / _FINER, parameters, speed), 1.5) ** _FINER - 1)
+        return self._growth(dt, parameters, speed) <= 1 + _TOLERATED_GROWTH + 2 * physical and physical < 1e100
+
+    def _culprit(self, parameters: Parameters, speed: float) -> str:
+        """The parameter whose extreme member, with the others at their means, makes waves grow the most."""
+        values = {name: torch.as_tensor(value).detach() for name, value in parameters.items()}
+        means = {name: float(value.double().mean()) for name, value in values.items()}
+        trials = [(name, float(extreme)) for name, value in values.items() for extreme in value.aminmax()]
+        growths = [self._growth(self.dt, means | {name: extreme}, speed) for name, extreme in trials]
+        if not trials or max(growths) == min(growths) == self._growth(self.dt, dict.fromkeys(means, 0.0), speed):
+            return ""
+        return " with {} = {:.4g}".format(*trials[int(np.argmax(growths))])

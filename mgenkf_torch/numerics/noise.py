@@ -1,13 +1,14 @@
 """Random fields on a state space."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import constant
-from mgenkf_torch.errors import require_positive
+from mgenkf_torch.errors import require_each, require_non_negative, require_positive
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, Stencils, lattice_stencils
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.randomness import Stream
@@ -28,15 +29,18 @@ def _bumps(positions: np.ndarray, start: float, span: float, wraps: bool, length
 
 
 class FieldNoise:
-    """Draws of standard deviation 1, with the correlation exp(-r²/2 `length`²), or none.
+    """Draws of standard deviation `std`, one or one per variable, with the correlation exp(-r²/2 `length`²), or none.
 
-    On a flow the standard deviation is 1 once the draw has been made divergence-free.
+    On a flow that is their size once the draw has been made divergence-free.
     """
 
-    def __init__(self, space: Space, length: float | None = None) -> None:
-        free = space.perturbable()
+    def __init__(self, space: Space, length: float | None = None, std: Any = 1.0, name: str = "std") -> None:
+        require_each(require_non_negative, name, std)
+        stds = np.nan_to_num(space.one_per_variable(name, std))
+        self.active, free = bool(stds.any()), space.perturbable()
         gain = math.sqrt(space.dimensions / (space.dimensions - 1)) if space.constrained else 1.0
-        self._weights = None if free.all() and gain == 1 else constant(free * gain)
+        uniform = free.all() and np.ptp(stds) == 0
+        self._weights = constant(stds[:1] * gain if uniform else free * gain * np.repeat(stds, space.sizes))
         self._space, self._counts = space, [space.size]
         self._maps: list[LinearMap] = []
         if length is not None:
@@ -64,4 +68,4 @@ class FieldNoise:
         if self._maps:
             parts = [smooth(part) for smooth, part in zip(self._maps, field.split(self._counts, -1), strict=True)]
             field = torch.cat([*parts, field.new_zeros(*field.shape[:-1], self._space.size - self._space.evolved)], -1)
-        return field if self._weights is None else field * self._weights.like(field)
+        return field * self._weights.like(field)

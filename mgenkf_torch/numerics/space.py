@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require
 
 VELOCITIES, FORCES = ("u", "v", "w"), ("force_x", "force_y", "force_z")
@@ -146,6 +147,14 @@ class Space(ABC):
         """`(..., variable)` repeated to `(..., entry)`."""
         columns = zip(values.split(1, -1), self.sizes, strict=True)
         return torch.cat([column.expand(*values.shape[:-1], size) for column, size in columns], -1)
+
+    def one_per_variable(self, name: str, setting: Any) -> np.ndarray:
+        """From one number for all, or one for each variable that the model evolves. Derived ones get NaN."""
+        values, count = as_array(setting), sum(not variable.derived for variable in self.layout)
+        require(
+            values.shape in ((), (count,)), f"{name} has {values.size} entries; give one, or one per variable ({count})"
+        )
+        return np.r_[np.broadcast_to(values, count), np.full(len(self.layout) - count, np.nan)]
 
     def extents(self, lowest: Tensor, highest: Tensor) -> Tensor:
         """What each variable's thresholds are relative to: its typical size, its range, or its level if uniform."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require
 from mgenkf_torch.observations.components import split_name
-from mgenkf_torch.observations.sensors import as_sensors
+from mgenkf_torch.observations.sensors import Sensors, as_sensors
 from mgenkf_torch.observations.source import (
     Reading,
     Source,
@@ -111,6 +111,10 @@ class Observations(Source):
         heard = ~np.isnan(self.values).all(0)
         order = order[heard[order]] if heard.any() else order
         return self if np.array_equal(order, np.arange(len(self.sensors))) else self._only(order)
+
+    @property
+    def sensors_as_read(self) -> Sensors:
+        return self._in_standard_order().sensors
 
     def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, None]]:
         return ((reading, None) for reading in self._in_standard_order().as_given(after, like))

@@ -89,7 +89,9 @@ class Sensors:
             return at_points
 
         def observe(field: Tensor) -> Tensor:
-            values = self._operator(field.unflatten(-1, grid.shape), grid) if self._operator else at_points(field)
+            values = (
+                self._operator(field.unflatten(-1, grid.shape).clone(), grid) if self._operator else at_points(field)
+            )
             values = self._transform(values) if self._transform else values
             wanted = (*field.shape[:-1], len(self))
             require(
@@ -100,7 +102,8 @@ class Sensors:
                 values.isfinite().all() or not field.isfinite().all(),
                 "the observation operator gave NaN or infinity; bound the state or guard the operator",
             )
-            return values.to(field.dtype)
+            # A copy, in case the user's function answers in the same buffer each time.
+            return values.to(field.dtype, copy=True)
 
         return observe
 

@@ -69,6 +69,11 @@ class Source(ABC):
     def interval(self, start_time: float) -> float:
         """The usual time between readings."""
 
+    @property
+    def sensors_as_read(self) -> Sensors:
+        """Those of the `readings`, which may be fewer or in another order."""
+        return self.sensors
+
     def fingerprint(self, until: float) -> int:
         """Changes if the readings up to this time do."""
         return 0

@@ -55,7 +55,7 @@ class Twin(Source):
         covariance: Any = None,
         truth: Mapping[str, Any] | None = None,
         spin_up: float = 0.0,
-        initial_std: float = 0.0,
+        initial_std: Any = 0.0,
         initial_length: float | None = None,
         start_time: float = 0.0,
         seed: Seed = 0,
@@ -63,7 +63,6 @@ class Twin(Source):
         require_kind("model", model, Model, "TorchModel(function, grid)")
         require_positive("interval", interval)
         require_non_negative("spin_up", spin_up)
-        require_non_negative("initial_std", initial_std)
         require(
             math.isfinite(end_time) and end_time + clock_rounding(end_time) >= start_time + interval * (1 - 1e-9),
             f"end_time is {end_time:g}, before the first observation at {start_time + interval:g}; raise it",
@@ -72,8 +71,8 @@ class Twin(Source):
         self.truth_grid, self.batch = model.grid, batch_shape(seed)
         self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items()}
         self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
-        self._spin_up, self._initial_std = spin_up, initial_std
-        self._noise = FieldNoise(model.grid, initial_length)
+        self._spin_up = spin_up
+        self._noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
         self._initial = flat_field(initial, model.grid)
         self._observe = self.sensors.on(model.grid)
         self._std, self.correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))
@@ -106,7 +105,7 @@ class Twin(Source):
 
     def _developed(self, like: Tensor) -> Tensor:
         noise = self._noise(Stream(self._seed, "true initial state", like.dtype, like.device), 1)
-        state, parameters = self._initial.to(like) + self._initial_std * noise, self._parameters(like)
+        state, parameters = self._initial.to(like) + noise, self._parameters(like)
         state = prepared_flat(self._model, state, parameters, self._start_time - self._spin_up)
         pieces = math.ceil(self._spin_up / self._interval - 1e-9)
         for index in range(-pieces, 0):

@@ -61,7 +61,12 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         if key in summary
     ]
     for name, scores in summary.get("held_out", {}).items():
-        rows += [[f"RMS error at {name}, {level}", scores[level]] for level in ("coarse", "fine") if level in scores]
+        count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
+        rows += [
+            [f"RMS error at {name}, {level} ({count})", scores[level]]
+            for level in ("coarse", "fine")
+            if level in scores
+        ]
     rows += [
         [key.replace("_", " "), summary[key]]
         for key in ("replaced_members", "rejected_readings", "ensemble_restarts")
@@ -71,3 +76,6 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if "truth" in summary.get("timing", {}) and summary["timing"]["truth"] > 0.1 * summary["seconds"]:
         rows.append(["seconds without making the readings", f"{summary['timing']['filter']:.2f}"])
     print_table(["", "value", "std", "truth", "error"], rows)
+    if count := summary.get("averaged_cycles"):
+        window = f"from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}"
+        print(f"Means over {count} cycle{'s' * (count > 1)}, {window}; output.average_from sets the start.")

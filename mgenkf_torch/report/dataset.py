@@ -12,9 +12,11 @@ from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.space import Space, lattice_points
+from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.held_out import held_out_variables
 from mgenkf_torch.report.history import Table, force_names
+from mgenkf_torch.report.scores import shown_sensors
 
 _TIME_AXES = {
     "cycle": "cycle_time",
@@ -29,6 +31,7 @@ _LABELLED_AXES = {
     "rank": "rank",
     "held": "held_sensor",
     "force": "force",
+    "shown": "shown_sensor",
 }
 
 
@@ -44,6 +47,16 @@ def _labelled_field(name: str, values: np.ndarray, grid: Space, level: str) -> t
         values = np.stack([grid.for_output(torch.tensor(each)).numpy() for each in values])
         values = values.clip(min=0) if name == "ensemble_spread" else values
     return list(axes), values.reshape(*values.shape[:-1], *map(len, axes.values()))
+
+
+def _sensor_labels(sensors: Sensors, grid: Space) -> list[str]:
+    names, several = np.array(grid.names)[sensors.numbers_on(grid)], len(grid.layout) > 1
+    return [
+        f"{names[column]} " * several + "at " + ", ".join(f"{each:.4g}" for each in sensors.positions[column])
+        if sensors.located
+        else f"sensor {column}"
+        for column in shown_sensors(sensors)
+    ]
 
 
 def _geometry(grid: Space, level: str) -> dict[str, Any]:
@@ -89,6 +102,8 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
             [*batch, "parameter"],
             np.stack([np.broadcast_to(value, estimator.batch) for value in truth], -1),
         )
+    if "shown_reading" in variables:
+        coordinates["shown_sensor"] = _sensor_labels(source.sensors_as_read, coarse[0])
     variables["sensor_position"] = (["sensor", "dimension"], source.sensors.positions)
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if coarse[0].constrained:

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, spectrum_figure, terms_figure
 from mgenkf_torch.report.panels import GREEK, literal, panels
 
+_MOST_PANELS = 12
+
 
 def draw_parameter(axes: Any, dataset: xr.Dataset, name: str, label: str = "mean ± 2 std", truth: bool = True) -> None:
     chosen = dataset.sel(parameter=name)
@@ -23,10 +25,51 @@ def draw_parameter(axes: Any, dataset: xr.Dataset, name: str, label: str = "mean
 
 def parameter_figure(dataset: xr.Dataset) -> Figure:
     names = dataset["parameter"].values.tolist()
-    figure, axes = panels(len(names))
-    for panel, name in zip(axes[:, 0], names, strict=True):
+    if len(names) > _MOST_PANELS:
+        return _many_parameters_figure(dataset)
+    columns = 1 if len(names) <= 4 else 3
+    figure, axes = panels(-(-len(names) // columns), columns, width=8 if columns == 1 else 13)
+    for panel, name in zip(axes.flat, names, strict=False):
         draw_parameter(panel, dataset, name)
-        panel.legend()
+    for unused in axes.flat[len(names) :]:
+        unused.remove()
+    axes[0, 0].legend()
+    return figure
+
+
+def _many_parameters_figure(dataset: xr.Dataset) -> Figure:
+    """The last estimates side by side, and how each approached its own."""
+    figure, ((last,), (history,)) = panels(2, width=12, height=3.6)
+    mean, std, names = dataset["parameter_mean"].values, dataset["parameter_std"].values, dataset["parameter"].values
+    places = np.arange(len(names))
+    last.errorbar(places, mean[-1], 2 * std[-1], fmt=".", linewidth=0.8, label="last mean ± 2 std")
+    if "parameter_truth" in dataset:
+        last.plot(places, dataset["parameter_truth"], "k_", label="truth")
+    last.legend()
+    rows = slice(None, None, -(-len(mean) // 500))
+    distance = (mean[rows] - mean[-1]) / np.where(std[-1] > 0, std[-1], 1)
+    drawn = history.pcolormesh(places, dataset["cycle_time"][rows], distance, cmap="RdBu_r", vmin=-6, vmax=6)
+    figure.colorbar(drawn, ax=history, label="mean − last mean, in last stds", pad=0.01)
+    history.set(ylabel="time")
+    for axes in (last, history):
+        ticks = places[:: -(-len(names) // 25)]
+        axes.set_xticks(ticks, [literal(name)[:16] for name in names[ticks]], rotation=45, ha="right")
+        axes.set_xlim(-0.5, len(names) - 0.5)
+    return figure
+
+
+def readings_figure(dataset: xr.Dataset) -> Figure:
+    count = dataset.sizes["shown_sensor"]
+    figure, axes = panels(count, width=10, height=1.9)
+    for column, panel in enumerate(axes[:, 0]):
+        sensor = dataset.isel(shown_sensor=column)
+        estimate, spread = sensor["shown_estimate"], sensor["shown_spread"]
+        panel.fill_between(dataset["time"], estimate - 2 * spread, estimate + 2 * spread, alpha=0.25, linewidth=0)
+        panel.plot(dataset["time"], estimate, linewidth=0.9, label="estimate ± 2 std of the members")
+        panel.plot(dataset["time"], sensor["shown_reading"], "k.", markersize=3, label="readings")
+        panel.set(ylabel=literal(sensor["shown_sensor"].item()), xlabel="time" * (column == count - 1))
+    figure.suptitle(f"{count} of {dataset.sizes['sensor']} sensors, at the times of the snapshots")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -158,6 +201,8 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
         figures["forces"] = forces_figure(dataset)
     if "crps" in dataset:
         figures["diagnostics"] = diagnostics_figure(dataset)
+    if "shown_reading" in dataset and np.isfinite(dataset["shown_reading"]).any():
+        figures["readings"] = readings_figure(dataset)
     if "held_reading" in dataset:
         figures["held_out"] = held_out_figure(dataset)
     if dataset.sizes["parameter"]:

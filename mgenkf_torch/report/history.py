@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
@@ -17,8 +18,9 @@ from mgenkf_torch.numerics.model import named_columns, unflattened
 from mgenkf_torch.numerics.space import FORCES, Space
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.report.divergence import WINDOW
 from mgenkf_torch.report.moments import moments
-from mgenkf_torch.report.scores import ensemble_scores, innovation_figures
+from mgenkf_torch.report.scores import ensemble_scores, innovation_figures, innovation_ratio, shown_sensors
 
 Table = dict[str, np.ndarray]
 """Columns whose first axis follows the column `time`; the batch axes come next."""
@@ -39,6 +41,8 @@ class _Waiting(NamedTuple):
     truth: Tensor | None
     state_variance: Tensor | None
     parameter_bias: Tensor | None
+    departures: Departures | Tensor | None
+    """Large ones are reduced to their ratio at once."""
     innovations: dict[str, Tensor] | None
     inner: dict[str, Tensor] | None
     solver: dict[str, Tensor] | None
@@ -51,6 +55,29 @@ def _stacked_or_zero(rows: list[Tensor | None]) -> Tensor | float:
         return 0.0
     zero = torch.zeros_like(rows[-1])
     return torch.stack([zero if row is None else row for row in rows]).squeeze(-2)
+
+
+def _ratios(waiting: list[Any], like: Tensor) -> Tensor:
+    """Zero for a cycle without an analysis."""
+    ratios, rows = torch.zeros_like(like), [row for row, each in enumerate(waiting) if each is not None]
+    if rows:
+        given = [waiting[row] for row in rows]
+        ratios[rows] = torch.stack(given) if isinstance(given[0], Tensor) else innovation_ratio(given)
+    return ratios
+
+
+def _joined(chunks: list[Table]) -> Table:
+    """A column that an earlier release did not record is NaN for its rows."""
+    samples = {name: values for chunk in chunks for name, values in chunk.items()}
+    return {
+        name: np.concatenate(
+            [
+                chunk[name] if name in chunk else np.full((len(chunk["time"]), *sample.shape[1:]), np.nan, sample.dtype)
+                for chunk in chunks
+            ]
+        )
+        for name, sample in samples.items()
+    }
 
 
 def _rms(values: Tensor, space: Space) -> Tensor:
@@ -87,6 +114,8 @@ class History:
         if isinstance(estimator, MGEnKF):
             grids["fine"] = estimator.fine_model.grid
         self._grids = grids
+        self._shown_of: object = None
+        self._shown_columns: list[int] = []
         self._recentred = isinstance(estimator, MGEnKF) and estimator.model_error.recentre
         self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
@@ -113,7 +142,13 @@ class History:
             cycle.state_variance,
             cycle.parameter_bias,
         )
-        self._queue.append(_Waiting(*own, innovations, inner, cycle.solver, snapshot))
+        departures: Departures | Tensor | None = cycle.departures
+        if (
+            cycle.departures is not None
+            and cycle.departures.anomalies.numel() * self._queue_length > _NUMBERS_PER_CHUNK
+        ):
+            departures = innovation_ratio([cycle.departures])[0]
+        self._queue.append(_Waiting(*own, departures, innovations, inner, cycle.solver, snapshot))
         return len(self._queue) >= self._queue_length
 
     def flush(self) -> dict[str, Table]:
@@ -153,6 +188,7 @@ class History:
             "parameter_std": theta_variance.sqrt(),
             "spread": variance[..., :evolved].mean(-1).sqrt(),
         }
+        columns["innovation_ratio"] = _ratios([cycle.departures for cycle in cycles], columns["spread"])
         if self.coefficients:
             # ψ seldom changes, so most cycles share one tensor.
             distinct = {id(cycle.psi): cycle.psi for cycle in cycles if cycle.psi is not None}
@@ -191,7 +227,7 @@ class History:
         if cycle.state_variance is not None:
             variance = variance + cycle.state_variance.squeeze(-2)
         fields = {"ensemble_mean": mean, "ensemble_spread": variance.sqrt()}
-        fields |= self._scores(cycle, truth)
+        fields |= self._scores(cycle, truth) | self._shown(cycle)
         if isinstance(self._grid, StaggeredGrid):
             fields["vorticity_spread"] = moments(self._grid.vorticity(cycle.ensemble).flatten(-self._grid.dimensions))[
                 1
@@ -210,6 +246,18 @@ class History:
                 fields["neural_increment"] = increment.reshape(mean.shape)
         return fields
 
+    def _shown(self, cycle: Cycle) -> dict[str, Tensor]:
+        """A few sensors' readings, and the analysis there."""
+        reading = cycle.reading
+        if self._shown_of is not reading.sensors:
+            self._shown_of, self._shown_columns = reading.sensors, shown_sensors(reading.sensors)
+        columns = self._shown_columns
+        mean, variance = moments(reading.sensors.on(self._grid)(cycle.ensemble)[..., columns])
+        if cycle.fine is not None:
+            mean = reading.sensors.on(self._grids["fine"])(cycle.fine)[..., 0, columns]
+        values = reading.values.masked_fill(reading.weights == 0, torch.nan)[..., 0, columns]
+        return {"shown_reading": values.expand_as(mean), "shown_estimate": mean, "shown_spread": variance.sqrt()}
+
     def _scores(self, cycle: Cycle, truth: Tensor | None) -> dict[str, Tensor]:
         """Against the truth where there is one, else against the reading, allowing for its error."""
         if truth is not None:
@@ -225,11 +273,16 @@ class History:
     def table(self, name: str) -> Table:
         chunks = self._chunks[name]
         if len(chunks) > 1:
-            chunks[:] = [{column: np.concatenate([chunk[column] for chunk in chunks]) for column in chunks[0]}]
+            chunks[:] = [_joined(chunks)]
         return chunks[0] if chunks else {}
 
-    def recent(self, name: str, column: str) -> np.ndarray:
-        return np.concatenate([chunk[column][-64:] for chunk in self._chunks[name][-32:]])
+    def recent(self, name: str) -> Table:
+        """The latest rows: those of the last `flush`, and enough before them to judge these."""
+        chunks = self._chunks[name][-2 * WINDOW :]
+        rows = 2 * WINDOW + self._queue_length
+        return _joined(
+            [{key: each[key][-rows:] for key in ("time", "innovation_ratio") if key in each} for each in chunks]
+        )
 
     def tables(self) -> dict[str, Table]:
         """All rows so far. The snapshots always end with the latest state."""
@@ -237,7 +290,7 @@ class History:
         tables = self.tables_until(math.inf)
         last, kept = tables.pop("latest", {}), tables.get("snapshot")
         if last and (kept is None or kept["time"][-1] != last["time"][-1]):
-            tables["snapshot"] = {name: np.concatenate([kept[name], last[name]]) for name in last} if kept else last
+            tables["snapshot"] = _joined([kept, last]) if kept else last
         return tables
 
     def place(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Whether an ensemble's spread is honest: CRPS, ranks and innovations."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
@@ -9,7 +10,11 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
+from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.report.moments import moments
+
+_MOST_SHOWN = 6
 
 
 @functools.cache
@@ -51,3 +56,18 @@ def innovation_figures(reading: Reading, departures: Departures) -> dict[str, Te
     squares = torch.where(reading.weights > 0, scaled / reading.weights, 0).square().sum((-2, -1))
     chi_square, _ = chi_square_and_log_determinant(departures)
     return {"innovation_rms": (squares / count).sqrt(), "innovation_chi_square": chi_square / count}
+
+
+def innovation_ratio(departures: Sequence[Departures]) -> Tensor:
+    """Each one's squared innovation over its expected value, averaged over the sensors that have a reading."""
+    anomalies, innovation = (
+        torch.stack([getattr(each, name) for each in departures]).detach() for name in ("anomalies", "innovation")
+    )
+    squares = innovation.square().squeeze(-2)
+    return (squares / (1 + moments(anomalies)[1])).sum(-1) / (squares > 0).sum(-1).clamp(min=1)
+
+
+def shown_sensors(sensors: Sensors) -> list[int]:
+    """A few, spread evenly over the variables and places."""
+    order = np.lexsort([*sensors.positions.T[::-1], sensors.variables])
+    return order[np.linspace(0, len(order) - 1, min(len(order), _MOST_SHOWN)).round().astype(int)].tolist()

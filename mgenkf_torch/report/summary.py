@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from mgenkf_torch.io.versions import FORMAT_VERSION
-from mgenkf_torch.report.divergence import divergence_warning
 from mgenkf_torch.report.held_out import held_out_scores
 
 AVERAGED_FRACTION = 0.1
@@ -16,7 +15,7 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     """Means over the last tenth of the run, or from time `average_from` on."""
     summary: dict[str, Any] = {"format_version": FORMAT_VERSION, "parameters": {}}
     if "cycle_time" not in dataset.coords:
-        return summary
+        return summary | {"cycles": 0, "end_time": start_time}
     times = dataset["cycle_time"].values
     if average_from is None or average_from > times[-1]:
         average_from = times[-1] - AVERAGED_FRACTION * (times[-1] - start_time)
@@ -47,8 +46,6 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     if "analysis_time" in dataset.coords:
         analyses, chi_square = dataset["analysis_time"].values, dataset["innovation_chi_square"].values
         summary["chi_square"] = float(chi_square[analyses >= min(average_from, analyses[-1])].mean())
-        if warning := divergence_warning(analyses, chi_square):
-            summary["warning"] = warning
     for name in map(str, dataset.data_vars):
         if name.startswith("correction_"):
             profile = dataset[name].values[dataset["time"].values >= average_from].mean(0)
@@ -60,4 +57,5 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
         "cycles": len(times),
         "end_time": float(times[-1]),
         "averaged_from": float(average_from),
+        "averaged_cycles": int((times >= average_from).sum()),
     }

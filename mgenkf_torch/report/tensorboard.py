@@ -66,7 +66,7 @@ class RunLog:
         scalars = {
             name.replace("_", "/", 1): values[row]
             for name, values in table.items()
-            if values.ndim == 1 and (name != "time" or table_name == "cycle")
+            if values.ndim == 1 and name != "innovation_ratio" and (name != "time" or table_name == "cycle")
         }
         if table_name == "cycle":
             for tag, mean, std in zip(

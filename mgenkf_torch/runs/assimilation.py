@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import xarray as xr
 
 from mgenkf_torch.backends.threads import torch_on_one_thread
-from mgenkf_torch.errors import DivergenceError, require, require_count
+from mgenkf_torch.errors import DivergenceError, MGEnKFError, require, require_count
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.corrections import save_correction
@@ -19,8 +20,9 @@ from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
-from mgenkf_torch.report.divergence import divergence_warning
+from mgenkf_torch.report.divergence import divergence_warning, judged_series
 from mgenkf_torch.report.history import History, Table
+from mgenkf_torch.report.spread_warnings import parameter_warnings, runaway_warning
 from mgenkf_torch.report.summary import summarise
 from mgenkf_torch.runs.checkpoints import Checkpoints
 from mgenkf_torch.runs.directory import CORRECTION_FILE, prepare
@@ -63,6 +65,10 @@ class Assimilation:
         self.estimator, self.source, self.average_from = estimator, source, average_from
         self.start_time = estimator.time
         self.end_time = source.end_time if end_time is None else min(end_time, source.end_time)
+        require(
+            not estimator.cycles or self.end_time > estimator.time,
+            f"this filter has already run to t = {estimator.time:g}; build a new one, or give it later readings",
+        )
         require(
             source.has_readings(self.start_time, self.end_time),
             f"no observation lies between t = {self.start_time:g} and {self.end_time:g}; check the start and end times",
@@ -151,10 +157,8 @@ class Assimilation:
 
     def _publish(self) -> None:
         new = self.history.flush()
-        if "analysis" in new and not self._warned and not self.estimator.batch:
-            message = divergence_warning(
-                new["analysis"]["time"], self.history.recent("analysis", "innovation_chi_square")
-            )
+        if new and not self._warned and not self.estimator.batch:
+            message = divergence_warning(*judged_series(self.history.recent("cycle")), finished=False)
             if message:
                 self._warned = True
                 warnings.warn(message, stacklevel=2)
@@ -167,15 +171,32 @@ class Assimilation:
         parts = self.estimator.stopwatch.seconds
         return parts | {"other": self.seconds - sum(parts.values()), "filter": self.seconds - parts["truth"]}
 
+    def _problems(self, dataset: xr.Dataset, tables: dict[str, Table], experiment: int) -> list[str]:
+        if "cycle_time" not in dataset.coords:
+            return []
+        cycles = {"time": dataset["cycle_time"].values, "innovation_ratio": dataset["innovation_ratio"].values}
+        found = [divergence_warning(*judged_series(cycles))]
+        if not found[0] and "analysis_time" in dataset.coords:
+            # The sampled χ² also sees an innovation that no mixture of the members explains.
+            found = [divergence_warning(dataset["analysis_time"].values, dataset["innovation_chi_square"].values)]
+        found += parameter_warnings(dataset, self.estimator.priors(experiment))
+        if (reached := self.estimator.inflated_reach(self.source.sensors)) is not None:
+            spreads = self._of_experiment(tables["snapshot"], experiment)["ensemble_spread"]
+            found.append(runaway_warning(spreads, reached, self._grids[0].entry_variables))
+        return [each for each in found if each]
+
     def results(self) -> list[Result]:
         """One result per experiment, up to where it got."""
-        dataset = build_dataset(self.history.tables(), self.estimator, self.source)
+        tables = self.history.tables()
+        dataset = build_dataset(tables, self.estimator, self.source)
         health, results = self.estimator.health, []
         for index, replaced in enumerate(health.replaced):
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
             summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
+            if problems := self._problems(own, tables, index):
+                summary["warning"] = "; and ".join(problems)
             summary |= {name: int(counts.reshape(-1)[index]) for name, counts in self.estimator.counts.items()}
             if failure := self.source.failures.get(index) or health.failures.get(index):
                 summary["failure"] = failure
@@ -183,17 +204,22 @@ class Assimilation:
         return results
 
     def run_and_save(self, out: Path | None, progress: bool, figures: bool = True) -> Result:
-        """Run a single experiment. If it blows up or is interrupted, what it had reached is saved first."""
+        """Run a single experiment. If it fails or is interrupted, what it had reached is saved first."""
         try:
             self.run(progress)
-        except (DivergenceError, Interrupted) as error:
-            self.estimator.health.failures.setdefault(0, str(error))
+        except OSError:
+            raise
+        except (Exception, Interrupted) as error:
+            cause = str(error) if isinstance(error, MGEnKFError | Interrupted) else repr(error)
+            self.estimator.health.failures.setdefault(0, cause)
             if out is not None:
                 self.results()[0].save(out, figures=figures and isinstance(error, DivergenceError))
-            if self._checkpoints and isinstance(error, DivergenceError):
+            if self._checkpoints and not isinstance(error, Interrupted):
                 self._checkpoints.write()
             raise
         (result,) = self.results()
+        if "warning" in result.summary and not (self._warned and "; and " not in result.summary["warning"]):
+            warnings.warn(result.summary["warning"], stacklevel=2)
         if out is not None:
             result.save(out, figures=figures)
             if isinstance(self.estimator, MGEnKF) and self.estimator.correction is not None:

@@ -24,6 +24,7 @@ from mgenkf_torch.sweeps.plan import Run, batches, planned_runs
 from mgenkf_torch.sweeps.processes import joined_processes
 
 _OWN_FILES = ("sweep.yaml", "sweep.nc", "table.csv", *(f"runs/{'[0-9]' * 5}/{name}" for name in RUN_FILES))
+_RELEASED_SURROGATE_STD = 1e-4
 
 
 def _folder(out: Path, run: Run) -> Path:
@@ -106,9 +107,13 @@ def _stored_plan(out: Path) -> dict[str, Any]:
 
 
 def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
-    """A plan from an earlier release lacks the newer keys."""
+    """A plan from an earlier release lacks the newer keys, and holds that release's defaults."""
     stored = _stored_plan(out)
-    return stored["axes"] == plan["axes"] and load_config(stored["base"]).model_dump() == plan["base"]
+    base = load_config(stored["base"]).model_dump()
+    inner = base["inner"]["enkf"]
+    if plan["base"]["inner"]["enkf"]["surrogate_std"] is None and inner["surrogate_std"] == _RELEASED_SURROGATE_STD:
+        inner["surrogate_std"] = None
+    return stored["axes"] == plan["axes"] and base == plan["base"]
 
 
 def carry_out(

@@ -86,6 +86,7 @@ def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
     options["dtype"] = getattr(torch, config.dtype) if config.is_flow else torch.float64
     if section.file is not None:
+        options["time_origin"] = config.read.get("time_origin")
         data = FineRunData.from_netcdf(section.file, coarse.grid, list(config.parameters), **options)
     else:
         options |= section.model_dump(include={"runs", "cycles", "spin_up"})

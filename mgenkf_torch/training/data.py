@@ -123,7 +123,7 @@ class FineRunData(LightningDataModule):
         runs: int = 16,
         cycles: int = 192,
         spin_up: float = 0.0,
-        initial_std: float = 0.0,
+        initial_std: Any = 0.0,
         initial_length: float | None = None,
         restriction: str = "auto",
         dtype: torch.dtype = torch.float64,
@@ -140,7 +140,7 @@ class FineRunData(LightningDataModule):
         space = ParameterSpace(parameters or {}, (), state, fine.non_negative)
         theta = space.draw(stream, runs)
         state, named = (
-            state + initial_std * FieldNoise(fine.grid, initial_length)(stream, runs),
+            state + FieldNoise(fine.grid, initial_length, initial_std, "initial_std")(stream, runs),
             named_columns(space.names, theta),
         )
         state = prepared_flat(fine, state, named, start_time)

@@ -1,0 +1,26 @@
+"""Diffusion with decay, u_t = κ u_xx - λ u, by centred differences and forward Euler."""
+
+from mgenkf_torch.errors import require_non_negative
+from mgenkf_torch.numerics.boundaries import Boundary
+from mgenkf_torch.numerics.model import Coefficient, Parameters, value_of
+from mgenkf_torch.numerics.scheme import Adjustable, Scheme
+from mgenkf_torch.numerics.stencil import SECOND_DIFFERENCE, Term
+
+
+def diffusion(
+    diffusivity: Coefficient, *, decay: Coefficient = 0.0, left: Boundary | None = None, right: Boundary | None = None
+) -> Scheme:
+    if not isinstance(diffusivity, str):
+        require_non_negative("diffusivity", diffusivity)
+
+    def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
+        spreading = Term(SECOND_DIFFERENCE, value_of(diffusivity, parameters) * (dt / dx**2))
+        return [spreading] if decay == 0 else [spreading, Term({0: 1.0}, value_of(decay, parameters) * -dt)]
+
+    def adjustable(parameters: Parameters, dx: float, dt: float) -> dict[str, Adjustable]:
+        number = value_of(diffusivity, parameters) * (dt / dx**2)
+        # The shortest wave needs 2 (1 + α) number ≤ 1.
+        margin = 1 - 2 * number
+        return {"alpha": Adjustable(Term(SECOND_DIFFERENCE, number), -1.0, margin / (margin + 4 * number), scale=1.0)}
+
+    return Scheme(terms, left, right, adjustable)
