@@ -50,9 +50,9 @@ class Contender(NamedTuple):
 
 SINGLE, SPECTRAL, FIXED = "one grid", "spectral", "fixed covariance"
 CONTENDERS = [
-    Contender("MGEnKF", 64, 40),
-    Contender("MGEnKF without the inner loop", 64, 40, overrides=(("inner.method", "none"),)),
-    Contender("MGEnKF without recentring", 64, 40, overrides=(("outer.model_error.recentre", False),)),
+    Contender("MGEnKF", 64, 48),
+    Contender("MGEnKF without the inner loop", 64, 48, overrides=(("inner.method", "none"),)),
+    Contender("MGEnKF without recentring", 64, 48, overrides=(("outer.model_error.recentre", False),)),
     Contender(SINGLE, 256, 32, Tuning(1.15, 0.006, 0.25, 0.01)),
     Contender(SINGLE, 256, 8, Tuning(0.6, 0.012, 0.25, 0.02)),
     # These five take as long as the MGEnKF, or longer.
@@ -162,7 +162,7 @@ def tuned(contender):
     def error(tuning):
         return error_and_seconds(contender._replace(tuning=tuning), TUNING_SEED)[0]
 
-    best = contender.tuning or Tuning(1.3, 0.008, 0.3, 0.015)
+    best = contender.tuning or Tuning(1.5, 0.0075, 0.2, 0.02)
     for name, factor in (("half_width", 1.25), ("additive", 1.4), ("length", 1.5), ("excess", 2.5)):
         for step in (factor, 1 / factor):
             start = best
@@ -194,7 +194,7 @@ def draw(results, path):
                 f"{contender.members} on {contender.cells}²", place, (7, -3), textcoords="offset points", fontsize=8
             )
         seen.add(kind)
-    axes.set(xscale="log", xlabel="time, over that of the MGEnKF (256² steered by 40 on 64²)", xlim=(0.3, 25))
+    axes.set(xscale="log", xlabel="time, over that of the MGEnKF (256² steered by 48 on 64²)", xlim=(0.3, 25))
     axes.set(ylabel="velocity error, % (mean and range of the seeds)", ylim=(0, None))
     axes.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
     axes.grid(alpha=0.3)

@@ -29,10 +29,10 @@ twin:
   random: 100             # places, each with u and v
 observations: {std: 0.1}
 
-members: 40
+members: 48
 outer:
-  localisation: 1.3       # half-width
-  inflation: {factor: 1.015, additive: 0.008, additive_length: 0.3}
+  localisation: 1.5       # half-width
+  inflation: {factor: 1.02, additive: 0.0075, additive_length: 0.2}
 
 inner: {method: iterated} # fits the four terms to the fine run
 
