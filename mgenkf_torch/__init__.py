@@ -18,6 +18,7 @@ _PUBLIC = {
     "equations.kuramoto_sivashinsky": ["SpectralKS", "kuramoto_sivashinsky"],
     "equations.diffusion": ["diffusion"],
     "equations.lorenz96": ["Lorenz96"],
+    "filters.adaptation": ["Adaptation"],
     "filters.exchange": ["exchange"],
     "models.functions": ["ExternalModel", "NumpyModel", "TorchModel"],
     "analysis.stochastic": ["Stochastic"],

@@ -36,3 +36,12 @@ def nearby_sensors(
 def within_reach(space: Space, positions: np.ndarray, half_width: Any) -> np.ndarray:
     """The entries that have a sensor within one half-width."""
     return _tree(space, positions, half_width).query((space.coordinates - space.domain[:, 0]) / half_width)[0] <= 1
+
+
+def mean_in_sight(space: Space, positions: np.ndarray, half_width: float) -> float:
+    """How many sensors an analysis at a sensor's place sees, each counted by its taper."""
+    sample = positions[:: 1 + len(positions) // 64]
+    tree, own = (_tree(space, each, half_width) for each in (positions, sample))
+    radii = np.linspace(0, 2, 33)
+    counts = np.diff(own.count_neighbors(tree, radii[1:] - 1e-7), prepend=0)
+    return float(counts @ gaspari_cohn((radii[1:] + radii[:-1]) / 2) / len(sample))

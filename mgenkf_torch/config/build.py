@@ -12,6 +12,7 @@ from mgenkf_torch.analysis.deterministic import ETKF, LETKF, DEnKF
 from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.config.choices import chosen_values, filter_choices, step_choices
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.initial import FirstState, per_experiment
 from mgenkf_torch.config.inner import multigrid_options
@@ -24,6 +25,7 @@ from mgenkf_torch.config.sources import (
     twin_source,
 )
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.filters.model_error import ModelError
@@ -46,6 +48,8 @@ class Setup(NamedTuple):
     interval: float
     """The usual time between readings."""
     measured: Observations | None
+    config: Config
+    """With all that was left out."""
 
 
 def _limit(given: Any, none: float) -> Any:
@@ -90,6 +94,7 @@ def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
         if outer.localisation is None
         else Localisation(outer.localisation, outer.localisation_method),
         "inflation": Inflation(**outer.inflation.model_dump()),
+        "adaptation": outer.adaptation and Adaptation(**outer.adaptation.model_dump()),
         "gross_error": outer.gross_error,
         "bounds": _limits(outer),
     }
@@ -129,14 +134,21 @@ def _filter(configs: Sequence[Config], setup: Setup, first: FirstState) -> EnKF:
 
 
 def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
+    return build_and_resolve(configs)[:2]
+
+
+def build_and_resolve(configs: Sequence[Config]) -> tuple[EnKF, Source, list[Config]]:
     """Several configs make one batch; they may differ only in the keys that `per_experiment` reads."""
     config = configs[0]
     for name in config.truth:
         require(name in config.parameters, f"unknown key truth.{name}; parameters are: {', '.join(config.parameters)}")
     setup = build_setup(config)
+    configs = [each.with_chosen(chosen_values(setup.config)) for each in configs]
     first = FirstState(configs, setup.fine)
     source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
-    return _filter(configs, setup, first), source
+    settings = filter_choices(configs[0], setup.coarse, setup.fine, source)
+    configs = [each.with_chosen(settings) for each in configs]
+    return _filter(configs, setup, first), source, configs
 
 
 def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
@@ -173,5 +185,6 @@ def build_setup(config: Config) -> Setup:
     else:
         interval, read = twin_interval(config, config.twin, coarse), set(config.twin.variables or ())
     loads = config.grid.loads or (config.is_flow and bool(read & {"p", *FORCES}))
+    config = config.with_chosen(step_choices(config, coarse, fine, interval, loads, parameters_of([config])))
     models = build_models(config, coarse, fine, interval, loads)
-    return Setup(*models, build_truth(config, coarse, fine, interval, loads) or models[1], interval, measured)
+    return Setup(*models, build_truth(config, coarse, fine, interval, loads) or models[1], interval, measured, config)

@@ -101,6 +101,7 @@ def flow_model(config: Config, flow: FlowConfig, grid: StaggeredGrid, dt: float)
     require_choice("the backend of a flow", config.backend, ("auto", "torch", "fused"))
     options: dict[str, Any] = {name: signal(config, getattr(flow, name), name) for name in ("viscosity", "drag")}
     options["forces"] = [_force(config, force, grid.dimensions) for force in flow.forces]
+    options["shorten"] = config.grid.shorten
     if flow.name == "navier-stokes":
         return NavierStokes(grid, dt, smagorinsky=flow.smagorinsky, backend=config.backend, **options)
     require(flow.smagorinsky == 0, "the spectral model has no eddy viscosity; set its smagorinsky to 0")

@@ -59,5 +59,8 @@ def _reference_speed(config: Config, grid: Grid) -> float:
 
 
 def longest_step(config: Config, coarse: Grid) -> float:
-    require((config.grid.cfl is None) != (config.grid.dt is None), "set grid.cfl or grid.dt, and the other to null")
-    return config.grid.dt or (config.grid.cfl or 0) * min(coarse.spacing) / _reference_speed(config, coarse)
+    """Zero while it is still to be chosen."""
+    require(config.grid.cfl is None or config.grid.dt is None, "set grid.cfl or grid.dt, and the other to null")
+    if config.grid.cfl is None:
+        return config.grid.dt or 0.0
+    return config.grid.cfl * min(coarse.spacing) / _reference_speed(config, coarse)

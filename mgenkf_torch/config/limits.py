@@ -28,7 +28,7 @@ def estimated_bytes(config: Config, coarse: Grid, fine: Grid) -> float:
     few, many, true = (_entries(config, grid) for grid in (coarse, fine, truth_outline(config, fine)))
     ensemble = config.members * (many if config.filter == "fine-enkf" else few)
     cycles = (config.end_time - config.start_time) / config.twin.interval if config.twin and config.end_time else 0
-    replay = getattr(getattr(config.inner, config.inner.method, None), "replay", 0)
+    replay = getattr(getattr(config.inner, config.inner.method.replace("auto", "iterated"), None), "replay", 0)
     snapshots = min(snapshot_count(config, fine), cycles or math.inf)
     numbers = (
         WORKING_COPIES * (ensemble + (many + true) * (1 + config.is_flow) + config.members**2 * config.outer.rotate)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from mgenkf_torch.config.flow_defaults import with_flow_defaults
+from mgenkf_torch.config.defaults import with_choices, with_flow_defaults
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
@@ -154,6 +154,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         config = Config.model_validate(raw := with_flow_defaults(raw))
     except ValidationError as error:
         raise InputError(_one_line(error, raw)) from None
+    config = with_choices(config)
     for section, reason in unused_sections(config, training).items():
         for key in overrides or {}:
             if f"{key}.".startswith(f"{section}.") and not (dated and key == "read.time_origin"):

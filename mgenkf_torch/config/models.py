@@ -71,7 +71,7 @@ def _scheme_or_model(config: Config, equation: EquationConfig, grid: Grid, dt: f
     return function(**given)
 
 
-def _model(
+def build_model(
     config: Config, equation: EquationConfig | FlowConfig, grid: Grid, dt: float, finest: bool, loads: bool
 ) -> Model:
     if isinstance(equation, FlowConfig):
@@ -86,7 +86,7 @@ def _model(
         require(isinstance(built, Scheme), f"{equation.name} is not a stencil scheme; set implicit=null")
         return ImplicitModel(built, grid, dt, **config.implicit.model_dump(exclude={"grids"}))
     if isinstance(built, Scheme):
-        return StencilModel(built, grid, dt, backend=config.backend)
+        return StencilModel(built, grid, dt, backend=config.backend, shorten=config.grid.shorten)
     name = equation.name
     require(isinstance(built, Model), f"{name} returned a {type(built).__name__}; return a Scheme or a Model")
     if config.backend != "auto" and finest:
@@ -105,12 +105,12 @@ def _fine_step(config: Config, coarse: Grid, fine: Grid) -> float:
 def build_models(config: Config, coarse: Grid, fine: Grid, interval: float, loads: bool) -> tuple[Model, Model]:
     """Each grid gets its own time step at the same CFL number, shortened to fit the usual `interval`."""
     dt = _fitted(config, interval, longest_step(config, coarse))
-    coarse_model = _model(config, config.equation, coarse, dt, fine is coarse, loads)
+    coarse_model = build_model(config, config.equation, coarse, dt, fine is coarse, loads)
     if fine is coarse:
         require(config.grid.fine_dt is None, "there is no fine grid; drop grid.fine_dt, or set grid.fine_dx")
         return coarse_model, coarse_model
     dt = _fitted(config, interval, _fine_step(config, coarse, fine))
-    return coarse_model, _model(config, config.equation, fine, dt, True, loads)
+    return coarse_model, build_model(config, config.equation, fine, dt, True, loads)
 
 
 def truth_outline(config: Config, fine: Grid) -> Grid:
@@ -127,4 +127,4 @@ def build_truth(config: Config, coarse: Grid, fine: Grid, interval: float, loads
     equation, dt = config.true_equation, _fine_step(config, coarse, fine) * grid.dx / fine.dx
     if equation.name == "spectral-flow" != config.equation.name:
         dt *= STEP_BESIDE_DIFFERENCES
-    return _model(config, equation, grid, _fitted(config, interval, twin.dt or dt), True, loads)
+    return build_model(config, equation, grid, _fitted(config, interval, twin.dt or dt), True, loads)

@@ -1,5 +1,6 @@
 """The keys of an experiment file. docs/config.md describes each."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, model_validator
@@ -31,6 +32,7 @@ class GridConfig(Section):
     speed: Positive | None = None
     dt: Positive | None = None
     fine_dt: Positive | None = None
+    shorten: bool = False
 
 
 class ImplicitConfig(Section):
@@ -124,12 +126,20 @@ class ModelErrorConfig(Section):
     fade: bool | None = None
 
 
+class AdaptationConfig(Section):
+    noise: bool = True
+    sensor_std: bool = True
+    fade: bool = True
+    error_bars: bool = True
+
+
 class OuterConfig(Section):
     analysis: Literal["stochastic", "denkf", "etkf", "letkf"] = "stochastic"
     rotate: bool = False
-    localisation: Positive | list[Positive] | None = None
+    localisation: Positive | list[Positive] | Literal["auto"] | None = None
     localisation_method: Literal["auto", "nodes", "patches"] = "auto"
     inflation: InflationConfig = InflationConfig()
+    adaptation: AdaptationConfig | None = None
     lower: float | list[float | None] | None = None
     upper: float | list[float | None] | None = None
     gross_error: Positive | None = None
@@ -173,7 +183,7 @@ class SurrogateSensorsConfig(Section):
 
 
 class InnerConfig(Section):
-    method: Literal["none", "enkf", "iterated", "gradient"] = "none"
+    method: Literal["auto", "none", "enkf", "iterated", "gradient"] = "none"
     start: float | None = None
     sensors: SurrogateSensorsConfig = SurrogateSensorsConfig()
     enkf: InnerEnKFConfig = InnerEnKFConfig()
@@ -225,6 +235,11 @@ class OutputConfig(Section):
     figures: bool = True
 
 
+def _replaced(section: Any, path: list[str], value: Any) -> Any:
+    inner = _replaced(getattr(section, path[0]), path[1:], value) if path[1:] else value
+    return section.model_copy(update={path[0]: inner})
+
+
 class Config(Section):
     format_version: int = FORMAT_VERSION
     equation: AnyEquation
@@ -252,6 +267,20 @@ class Config(Section):
     device: str = "auto"
     dtype: Literal["float64", "float32"] = "float64"
     output: OutputConfig = OutputConfig()
+    _chosen: tuple[str, ...] = ()
+
+    @property
+    def chosen(self) -> tuple[str, ...]:
+        """The dotted keys that were left out, and whose values depend on the others."""
+        return self._chosen
+
+    def with_chosen(self, values: Mapping[str, Any]) -> "Config":
+        """A copy with these dotted keys set, and counted as chosen."""
+        config = self
+        for key, value in values.items():
+            config = _replaced(config, key.split("."), value)
+        config._chosen = tuple(dict.fromkeys([*self._chosen, *values]))
+        return config
 
     @property
     def is_flow(self) -> bool:

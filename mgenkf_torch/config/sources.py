@@ -99,13 +99,15 @@ def measured_source(config: Config) -> Observations:
         path, columns=section.columns, transform=_transform(config), **errors, **config.read | section.read
     )
     source.true_parameters = dict(config.truth)
-    held = [found[0] if len(found := matching(source.names, name)) == 1 else str(name) for name in section.held_out]
+    names = source.names
+    held = [names[found[0]] if len(found := matching(names, name)) == 1 else str(name) for name in section.held_out]
     return source.holding_out(held) if held else source
 
 
 def twin_interval(config: Config, twin: schema.TwinConfig, coarse: Grid) -> float:
+    # A step that was left out is fitted to the interval instead.
     dt = longest_step(config, coarse)
-    return max(1, round(twin.interval / dt)) * dt if twin.whole_steps else twin.interval
+    return max(1, round(twin.interval / dt)) * dt if twin.whole_steps and dt else twin.interval
 
 
 def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:

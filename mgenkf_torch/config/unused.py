@@ -20,7 +20,7 @@ def unused_sections(config: Config, training: bool) -> dict[str, str]:
             ("inner", "outer", "members", "end_time", "truth", "output", *["dtype"] * (not config.is_flow)),
             "training does not use it",
         )
-    method = config.inner.method
+    method = config.inner.method.replace("auto", "iterated")
     because = f"inner.method is {method}"
     unused = {f"inner.{other}": because for other in ("enkf", "iterated", "gradient") if other != method}
     unused["train"] = "only `mgenkf train` uses it"

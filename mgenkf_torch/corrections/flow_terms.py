@@ -32,7 +32,10 @@ class FlowTerms(Correction):
         super().__init__(model)
         self.terms = list(ADJUSTABLE)
         self.coefficients = nn.Parameter(torch.zeros(len(self.terms), dtype=torch.float64))
-        self._viscosity_unit = min(model.grid.spacing) ** 2 / model.dt
+
+    @property
+    def _viscosity_unit(self) -> float:
+        return min(self.model.grid.spacing) ** 2 / self.model.dt
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "flow terms", "terms": self.terms}

@@ -54,6 +54,7 @@ class Neural(Correction):
     ) -> None:
         super().__init__(model)
         self._channels = grid = Channels(model.grid)
+        require(not model.awaits_step, "a net is built for one time step; give the model its dt")
         period = model.dt if interval is None else interval
         if period is None:
             raise InputError("this model has no time step to follow; give the correction an interval")

@@ -16,7 +16,7 @@ class FineStep(NamedTuple):
     initial: Tensor
     forecast: Tensor
     predicted: Tensor
-    """What the sensors would read of the forecast."""
+    """What the sensors would read of the forecast, and below it of a shadow run's."""
     parameters: Tensor
     members_parameters: Tensor
     """Of which `parameters` is the mean."""
@@ -31,6 +31,8 @@ class OuterStep(NamedTuple):
     fine_innovation: Tensor | None = None
     fine_increment: Tensor | None = None
     """On the coarse grid."""
+    parameter_increment: Tensor | None = None
+    """These three have a second row for a shadow run."""
 
 
 @dataclass(slots=True)
@@ -48,9 +50,18 @@ class Cycle:
     inner: InnerStep | None = None
     state_variance: Tensor | None = None
     parameter_bias: Tensor | None = None
-    """What the coarse model's remaining error adds to the ensemble's own spread, `(*batch, 1, ...)`."""
+    """What the models' errors add to the ensemble's own spread, `(*batch, 1, ...)`."""
+    adapted: Tensor | None = None
+    """The noise level and the factor on the sensors' std, `(*batch, 1, 2)`."""
     solver: dict[str, Tensor] | None = None
     """An implicit fine model's residuals."""
+
+    def widen(self, state_variance: Tensor | None, parameter_variance: Tensor) -> None:
+        if state_variance is not None:
+            self.state_variance = state_variance + (0 if self.state_variance is None else self.state_variance)
+        self.parameter_bias = (
+            parameter_variance + (0 if self.parameter_bias is None else self.parameter_bias**2)
+        ).sqrt()
 
     def log_likelihood(self) -> Tensor:
         """log p(reading | earlier readings) under the forecast ensemble; differentiable, of the batch's shape."""

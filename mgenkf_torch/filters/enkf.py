@@ -19,11 +19,13 @@ from mgenkf_torch.analysis.update import solve
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
+from mgenkf_torch.filters import choices
+from mgenkf_torch.filters.adaptation import Adaptation, Adapter
 from mgenkf_torch.filters.cycle import Cycle, OuterStep
 from mgenkf_torch.filters.health import Health, Repair
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.filters.state_update import StateUpdater
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.observations.sensors import Operator, Sensors
@@ -50,18 +52,22 @@ class EnKF:
     analysed state between two values. `localisation` acts on the state; parameters see every sensor.
     `initial_std` and each of the `bounds` may hold one value per variable.
 
+    With `auto` the filter chooses the analysis, localisation and inflation that were left out, and its `adaptation`
+    follows the innovations. Without it, this is the textbook filter.
+
     A list of seeds runs a batch of independent experiments. `dtype` and `device` default to those
     of `initial` if it is a tensor, else to float64 on a GPU where there is one.
     """
 
     reforecast = False
+    _corrects = False
 
     def __init__(
         self,
         model: Model,
         initial: FieldSource,
         *,
-        members: int = 100,
+        members: int | None = None,
         parameters: Mapping[str, Parameter] | None = None,
         initial_std: Any = 0.0,
         initial_length: float | None = None,
@@ -74,6 +80,8 @@ class EnKF:
         start: float | None = None,
         every: int = 1,
         start_time: float = 0.0,
+        auto: bool = False,
+        adaptation: Adaptation | None = None,
         seed: Seed = 0,
         dtype: torch.dtype | None = None,
         device: str | torch.device | None = None,
@@ -82,7 +90,13 @@ class EnKF:
         require_kind("analysis", analysis, Analysis, "ETKF()")
         require_kind("localisation", localisation, Localisation, "Localisation(half_width)")
         require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
+        require_kind("adaptation", adaptation, Adaptation, "Adaptation()")
+        if members is None:
+            members = choices.member_count(model.grid.dimensions, auto and model.grid.constrained)
         require_count("members", members, least=2)
+        if auto:
+            analysis, adaptation = analysis or choices.ANALYSIS, adaptation or Adaptation(noise=inflation is None)
+            inflation = inflation or choices.INFLATION
         require_non_negative("spin_up", spin_up)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
         dtype = dtype or (initial.dtype if given else torch.float64)
@@ -104,16 +118,29 @@ class EnKF:
         self.spin_up, self.stopwatch = spin_up, Stopwatch()
         self._streams = {
             purpose: Stream(seed, purpose, dtype, device, centred=purpose != "rotation")
-            for purpose in ("initial state", "prior", "walk", "perturbations", "inflation", "rotation")
+            for purpose in ("initial state", "prior", "walk", "perturbations", "inflation", "rotation", "model noise")
         }
         self._analysis = analysis or Stochastic()
         self._updater = StateUpdater(
-            model.grid, self._analysis, localisation, inflation, bounds, self._streams["inflation"]
+            model.grid,
+            self._analysis,
+            localisation,
+            inflation,
+            bounds,
+            self._streams["inflation"],
+            members * (auto and localisation is None),
         )
         self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, initial_length, dtype, device))
         self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative)
         self._theta = self._space.draw(self._streams["prior"], members)
+        model.settle_step(
+            *unflattened(model.grid, self._state, self._named(self._theta)), model.grid.cell_size, self._corrects
+        )
         self._state = self._prepared(model, self._state, self._theta)
+        self.adaptation = adaptation
+        self._adapter = adaptation and Adapter(
+            adaptation, model.grid, self._space, self._streams["model noise"], self._state
+        )
 
     def _first_ensemble(
         self, initial: FieldSource, std: Any, length: float | None, dtype: torch.dtype, device: torch.device
@@ -198,6 +225,9 @@ class EnKF:
         self._state = self._advanced(self.time - self.spin_up, self.time, reading)
 
     def _finish(self, cycle: Cycle) -> Cycle:
+        if self._adapter:
+            state, self._theta = self._adapter.finish(cycle, self._state, self._theta)
+            self._state = self._updater.bounded(state)
         if self._analysis.rotate and cycle.departures is not None:
             rotation = mean_preserving_rotation(self._streams["rotation"].normal(self.members, self.members))
             self._replace_members(rotation.matmul)
@@ -216,7 +246,8 @@ class EnKF:
         if reading.empty or not self._cadence.due(reading.time):
             self._state = self._forecast(reading)
             return OuterStep(self._state, reading)
-        observe = reading.sensors.on(self.model.grid)
+        observe, adapter = reading.sensors.on(self.model.grid), self._adapter
+        reading = adapter.weighed(reading) if adapter else reading
         perturbations = None
         if self._analysis.perturbs_observations:
             perturbations = self._streams["perturbations"].normal(self.members, len(reading.sensors))
@@ -224,21 +255,27 @@ class EnKF:
         first = forecast = self._forecast(reading)
         predicted = observe(forecast)
         if subtract and centred and fine_predicted is not None:
-            observe, predicted = _centred_on(fine_predicted, observe, predicted)
+            observe, predicted = _centred_on(fine_predicted[..., :1, :], observe, predicted)
         reading = self._screened(reading, predicted)
         fine_innovation = None if fine_predicted is None else reading.whiten(reading.values - fine_predicted)
         first_departures = departures = departures_from(reading, predicted, perturbations)
+        innovation = fine_innovation[..., :1, :] if subtract and fine_innovation is not None else departures.innovation
+        shift = None
+        if adapter:
+            adapter.tracker.see(departures, innovation)
         if self._space.names:
-            innovation = fine_innovation if subtract and fine_innovation is not None else departures.innovation
-            update = solve(self._analysis, Departures(departures.anomalies, innovation, perturbations))
-            self._theta = self._space.bounded(update(self._theta)[0])
+            shadowed = fine_innovation if fine_innovation is not None and fine_innovation.shape[-2] > 1 else None
+            update = solve(self._analysis, Departures(departures.anomalies, innovation, perturbations), shadowed)
+            theta, shift = update(self._theta)
+            self._theta = self._space.bounded(theta)
             if self.reforecast:
                 forecast = self._forecast(reading)
                 departures = departures_from(reading, observe(forecast), perturbations)
             if self._updater.inflation.parameter_factor != 1:
                 self._theta = self._space.bounded(inflated(self._theta, self._updater.inflation.parameter_factor))
-        self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation)
-        return OuterStep(first, reading, first_departures, fine_innovation, fine_increment)
+        noise = adapter.noise(forecast, self._theta, reading) if adapter else None
+        self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation, noise)
+        return OuterStep(first, reading, first_departures, fine_innovation, fine_increment, shift)
 
     def _screened(self, reading: Reading, predicted: Tensor) -> Reading:
         if self._gross_error is None:
@@ -278,6 +315,7 @@ class EnKF:
             "ensemble": self._state,
             "parameters": self._theta,
             "inflation": self._updater.memory,
+            "adaptation": self._adapter.state_dict() if self._adapter else None,
             "counts": self.counts,
             "health": self.health.state_dict(),
             "streams": {name: stream.state_dict() for name, stream in self._streams.items()},
@@ -287,6 +325,9 @@ class EnKF:
         self.time, self.cycles, self._cadence.seen = state["time"], state["cycles"], state["seen"]
         self._state, self._theta = state["ensemble"].to(self._state), state["parameters"].to(self._state)
         self._updater.memory = state["inflation"]
+        if self._adapter:
+            require(state.get("adaptation"), "the stored filter had no adaptation; build this one as it was")
+            self._adapter.load_state_dict(state["adaptation"])
         self.counts = state["counts"]
         self.health.load_state_dict(state["health"])
         for name, saved in state["streams"].items():

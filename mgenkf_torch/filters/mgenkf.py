@@ -1,15 +1,19 @@
 """The Multigrid Ensemble Kalman Filter: one fine run, steered by a coarse ensemble that learns from it."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.errors import InputError, require, require_kind
+from mgenkf_torch.filters import choices
 from mgenkf_torch.filters.cycle import Cycle, FineStep, OuterStep
 from mgenkf_torch.filters.enkf import DualEnKF
+from mgenkf_torch.filters.grid_error import ShadowRun
 from mgenkf_torch.filters.health import Repair
 from mgenkf_torch.filters.model_error import ErrorTreatment, ModelError
 from mgenkf_torch.filters.state_update import StateBounds
@@ -33,7 +37,7 @@ class MGEnKF(DualEnKF):
     in and adds the shift it causes to the reported spread. `recentre` keeps the members centred on the
     fine run. `ignore` is the paper's method. `auto` is `recentre` for a flow; otherwise it is `ignore`
     without a correction or with `InnerEnKF`, else `subtract`. `model_error` switches single parts of these.
-    Other arguments as for `DualEnKF`.
+    With `auto` and no `correction`, the model's own adjustable terms are fitted. Other arguments as for `DualEnKF`.
     """
 
     def __init__(
@@ -55,14 +59,20 @@ class MGEnKF(DualEnKF):
         require_kind("inner", inner, InnerMethod, "Iterated()")
         require_kind("transfer", transfer, Transfer, "Transfer(fine.grid, coarse.grid)")
         require_kind("model_error", model_error, ModelError, "ModelError(recentre=True)")
+        auto = options.get("auto", False)
+        if auto and correction is None:
+            correction = choices.correction_for(coarse)
+            inner = inner or (None if correction is None else choices.inner_method_for(coarse.grid))
+        self._corrects = correction is not None
         require(correction is not None or inner is None, "an inner loop needs something to fit; pass a correction")
         require(
             correction is None or correction.model is coarse,
             "the correction belongs to another model; build it from the coarse model",
         )
         if bias == "auto":
-            plain = correction is None or isinstance(inner, InnerEnKF)
-            bias = "recentre" if coarse.grid.constrained else "ignore" if plain else "subtract"
+            adaptation = options.get("adaptation")
+            adaptive = auto or (adaptation is not None and adaptation.noise)
+            bias = choices.bias(coarse.grid, correction is None or isinstance(inner, InnerEnKF), adaptive)
         self.model_error = (model_error or ModelError()).completed(bias)
         self.fine_model, self.correction = fine, correction
         self.transfer = transfer or Transfer(fine.grid, coarse.grid)
@@ -72,7 +82,15 @@ class MGEnKF(DualEnKF):
         restricted = self.transfer.restrict(field).unflatten(-1, coarse.grid.shape)
         super().__init__(coarse, restricted if isinstance(initial, Tensor) else restricted.numpy(), **options)
         field = field.to(self._state).expand(*self._state.shape[:-1], -1).mean(-2, keepdim=True)
+        widest = field.abs() + self._state.std(-2, keepdim=True).amax(-1, keepdim=True) * (not fine.grid.constrained)
+        fine.settle_step(*unflattened(fine.grid, widest, self._named(self._theta)), coarse.grid.cell_size)
         self._fine = self._prepared(fine, field, member_mean(self._theta))
+        self._shadow = None
+        if self.adaptation and self.adaptation.error_bars and self.model_error.subtract and coarse.rewindable:
+            self._shadow = ShadowRun(fine, coarse, self.transfer, self._space)
+            self._shadow.start(self._fine, member_mean(self._theta), self.time)
+        if self.adaptation and self.adaptation.fade:
+            self.model_error = replace(self.model_error, fade=False)
         self._fine_bounds = StateBounds(fine.grid, options.get("bounds"))
         self._treatment = ErrorTreatment(self.model_error, fine.grid, coarse.grid, self.transfer, self._space)
         self._relaxes = type(fine).relax is not Model.relax
@@ -134,6 +152,8 @@ class MGEnKF(DualEnKF):
         super()._spin_up(reading)
         mean = self.transfer.prolong(member_mean(self._state))
         self._fine = prepared_flat(self.fine_model, mean, self._named(member_mean(self._theta)), self.time)
+        if self._shadow:
+            self._shadow.start(self._fine, member_mean(self._theta), self.time)
 
     def _forecast_fine(self, reading: Reading) -> FineStep:
         model, forecast, mean = self.fine_model, self._fine, member_mean(self._theta)
@@ -142,11 +162,20 @@ class MGEnKF(DualEnKF):
                 "fine", model.advance_flat, forecast, self._named(mean), self.time, reading.time
             )
             forecast = self.health.checked_fine(forecast, self._fine, reading, model.grid)
-        return FineStep(self._fine, forecast, reading.sensors.on(model.grid)(forecast), mean, self._theta)
+        predicted = reading.sensors.on(model.grid)(forecast)
+        if self._shadow:
+            shadow = self.stopwatch.timed("fine", self._shadow.predicted, self.time, reading, forecast, mean)
+            predicted = torch.cat([predicted, shadow], -2)
+        return FineStep(self._fine, forecast, predicted, mean, self._theta)
 
     def _steer(self, fine: FineStep, outer: OuterStep) -> dict[str, Tensor] | None:
         """Returns an implicit solver's residuals."""
         increment, solver = outer.fine_increment, None
+        if self._shadow and increment is not None:
+            increment, own = increment.split(1, -2)
+            self._shadow.steer(
+                own, None if outer.parameter_increment is None else outer.parameter_increment[..., 1:, :]
+            )
         state = fine.forecast if increment is None else fine.forecast + self.transfer.prolong(increment)
         if self._relaxes and outer.reading.time > self.time:
             given = unflattened(self.fine_model.grid, state, self._named(fine.parameters))
@@ -156,6 +185,9 @@ class MGEnKF(DualEnKF):
 
     def _treat_model_error(self, cycle: Cycle, outer: OuterStep, fine: FineStep) -> None:
         lost = self._treatment.treat(cycle, self.cycles, outer, fine)
+        if self._shadow and self._adapter:
+            fine_run = self.transfer.restrict(self._fine), member_mean(cycle.parameters)
+            cycle.widen(*self._shadow.variances(*fine_run, self._adapter.tracker.weight))
         if lost is not None:
             self.counts = self.counts | {"ensemble_restarts": self.counts["ensemble_restarts"] + lost}
         if cycle.ensemble is not self._state:
@@ -178,7 +210,7 @@ class MGEnKF(DualEnKF):
     def state_dict(self) -> dict[str, Any]:
         inner = self._fitter.state_dict() if self._fitter else None
         own = {"fine": self._fine, "psi": self._psi, "inner": inner, "discrepancy": self._treatment.state_dict()}
-        return super().state_dict() | own
+        return super().state_dict() | own | {"shadow": self._shadow.state_dict() if self._shadow else None}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
@@ -188,3 +220,5 @@ class MGEnKF(DualEnKF):
         if self._fitter is not None:
             self._fitter.load_state_dict(state["inner"])
         self._treatment.load_state_dict(state["discrepancy"])
+        if self._shadow:
+            self._shadow.load_state_dict(state["shadow"])

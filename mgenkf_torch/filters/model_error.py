@@ -83,12 +83,12 @@ class ErrorTreatment:
 
     def _measure(self, discrepancy: Discrepancy, outer: OuterStep, fine: FineStep) -> None:
         mean = member_mean(outer.forecast)
-        at_sensors = outer.reading.sensors.on(self._coarse)(mean) - fine.predicted
+        at_sensors = outer.reading.sensors.on(self._coarse)(mean) - fine.predicted[..., :1, :]
         discrepancy.measure(mean - self._transfer.restrict(fine.forecast), at_sensors)
         if outer.departures is not None and self._parameters.names and not self.parts.subtract:
             assert outer.fine_innovation is not None
             discrepancy.measure_bias(
-                fine.members_parameters, self._parameters.prior_std, outer.departures, outer.fine_innovation
+                fine.members_parameters, self._parameters.prior_std, outer.departures, outer.fine_innovation[..., :1, :]
             )
 
     def state_dict(self) -> dict[str, Any] | None:

@@ -14,6 +14,7 @@ from mgenkf_torch.analysis.taper import within_reach
 from mgenkf_torch.analysis.update import Localiser, solve
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import require
+from mgenkf_torch.filters.choices import half_width
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
@@ -51,16 +52,31 @@ class StateUpdater:
         inflation: Inflation | None,
         bounds: tuple[Any, Any] | None,
         stream: Stream,
+        choose_for_members: int = 0,
     ) -> None:
-        require(localisation or not analysis.needs_localisation, "the LETKF needs a localisation; give its half-width")
         self.bounded = StateBounds(space, bounds)
         self._space, self._analysis, self._localisation, self._stream = space, analysis, localisation, stream
         self.inflation = inflation or Inflation()
         self._noise = FieldNoise(space, self.inflation.additive_length, self.inflation.additive, "additive")
         self.memory: dict[str, Tensor] = {}
         self._localised: tuple[Sensors, Localiser] | None = None
+        self._choose_for_members = choose_for_members
+        if not choose_for_members:
+            self._require_localisation()
+
+    def _require_localisation(self) -> None:
+        require(
+            self._localisation or not self._analysis.needs_localisation,
+            "the LETKF needs a localisation; give its half-width",
+        )
 
     def localiser(self, sensors: Sensors, correlated: bool) -> Localiser | None:
+        if self._choose_for_members:
+            width = half_width(
+                self._space, sensors, self._choose_for_members, correlated, self._analysis.needs_localisation
+            )
+            self._localisation, self._choose_for_members = None if width is None else Localisation(width), 0
+            self._require_localisation()
         if self._localisation is None:
             return None
         require(sensors.located, "localisation needs each sensor's position; give positions, or drop the localisation")
@@ -93,7 +109,12 @@ class StateUpdater:
         return factor
 
     def __call__(
-        self, forecast: Tensor, reading: Reading, departures: Departures, extra: Tensor | None
+        self,
+        forecast: Tensor,
+        reading: Reading,
+        departures: Departures,
+        extra: Tensor | None,
+        noise: Tensor | None = None,
     ) -> tuple[Tensor, Tensor | None]:
         """The analysed ensemble, and the gain times the `extra` innovation."""
         localiser = self.localiser(reading.sensors, reading.correlation_root is not None)
@@ -104,6 +125,8 @@ class StateUpdater:
         state = inflated(state, self._factor(reading, departures))
         if self._noise.active:
             state = state + self._noise(self._stream, state.shape[-2])
+        if noise is not None:
+            state = state + noise
         # A taper breaks the space's constraints, and so does noise.
         admissible = self._space.admissible
         return self.bounded(admissible(state)), None if increment is None else admissible(increment)

@@ -19,8 +19,12 @@ from mgenkf_torch.flows.halo import slides
 from mgenkf_torch.flows.scheme import LARGEST_ADVECTION_NUMBER, LARGEST_DIFFUSION_NUMBER, Structure
 from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, at_points, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
-from mgenkf_torch.numerics.boundaries import Prescribed
+from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
+from mgenkf_torch.numerics.steps import in_safe_steps, largest_value
+
+_STEPS_BETWEEN_CHECKS = 32
+_VISCOUS_ROOM = 0.6
 
 
 class FlowModel(Model):
@@ -29,11 +33,18 @@ class FlowModel(Model):
     grid: StaggeredGrid
     dt: float
     accepts_many_starts = True
+    _advection_room = 0.75
 
     def __init__(
-        self, grid: StaggeredGrid, dt: float, coefficients: Mapping[str, Signal], forces: Sequence[BodyForce]
+        self,
+        grid: StaggeredGrid,
+        dt: float | None,
+        coefficients: Mapping[str, Signal],
+        forces: Sequence[BodyForce],
+        shorten: bool,
     ) -> None:
         require_kind("grid", grid, StaggeredGrid, "StaggeredGrid(domain, cells)")
+        self.awaits_step, self.shorten, dt = dt is None, shorten or dt is None, 1.0 if dt is None else dt
         require_positive("dt", dt)
         for name, value in coefficients.items():
             require_signal(name, value)
@@ -55,13 +66,38 @@ class FlowModel(Model):
         self.check_span(start, stop)
         return self.advance_by(state, parameters, start, stop - start)
 
-    def _steps(self, state: Tensor, start: Any, duration: float) -> tuple[int, float]:
+    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
         if state.shape[-1:] != self.grid.shape or state.dtype not in (torch.float32, torch.float64):
             raise InputError(
                 f"the state is {state.dtype} of shape {tuple(state.shape)}; give float32 or float64 of shape "
                 f"(..., {self.grid.size}), such as grid.state(function) makes"
             )
-        return split_interval(duration, self.dt, start)
+        self.settle_step(state, parameters, self.grid.dx)
+        if not self.shorten or state.is_meta:
+            return self._stepped(parameters, state, start, duration, self.dt)
+        advance, safe = functools.partial(self._stepped, parameters), functools.partial(self._safe_step, parameters)
+        return in_safe_steps(advance, safe, state, start, duration, _STEPS_BETWEEN_CHECKS * self.dt)
+
+    def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
+        raise NotImplementedError
+
+    def _stable_step(self, parameters: Parameters, state: Tensor, least_speed: float) -> float:
+        """With room for a correction, and for the flow to speed up before the next check."""
+        grid = self.grid
+        speed = max([least_speed, *(largest_of(each, parameters) for each in (*self._slides, *self._speeds))])
+        rates = [largest_value(part) / spacing for part, spacing in zip(grid.split(state), grid.spacing, strict=False)]
+        advection = max(sum(rates), 1.5 * speed / min(grid.spacing)) / (LARGEST_ADVECTION_NUMBER * self._advection_room)
+        viscous = 4 * largest_of(self.coefficients["viscosity"], parameters) * sum(step**-2 for step in grid.spacing)
+        friction = largest_of(self.coefficients.get("drag", 0.0), parameters)
+        return 1 / max(advection, (viscous + friction) / (LARGEST_DIFFUSION_NUMBER * _VISCOUS_ROOM), 1e-300)
+
+    def _safe_step(self, parameters: Parameters, state: Tensor) -> float:
+        return min(self.dt, self._stable_step(parameters, state, 0.0))
+
+    def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
+        # A force drives a flow at rest to about the speed of a fall through a tenth of the box.
+        forced = max((largest_of(each, parameters) for each in self._amplitudes), default=0.0)
+        return min(self._stable_step(parameters, state, math.sqrt(forced * self.grid.lengths.min() / 5)), 1e30)
 
     def check_span(self, start: float, stop: float) -> None:
         for signal in self._signals:
@@ -77,7 +113,8 @@ class FlowModel(Model):
                 lowest >= 0 or name == "drag" or isinstance(signal, Prescribed),
                 f"the {name} reaches {lowest:.3g}; make it positive",
             )
-        self._check_step(state.detach(), float(table[:, 0].max()))
+        if not self.shorten:
+            self._check_step(state.detach(), float(table[:, 0].max()))
 
     def _check_step(self, state: Tensor, viscosity: float) -> None:
         raise NotImplementedError
@@ -100,21 +137,23 @@ class NavierStokes(FlowModel):
 
     `viscosity` is kinematic, `drag` is a linear one, and `smagorinsky` is that model's constant. Each may be a
     number or a parameter's name. `backend` is `torch` (any device, gradients), `fused` (CPU, threaded) or
-    `auto`, which is `fused` on a CPU wherever no gradient is needed.
+    `auto`, which is `fused` on a CPU wherever no gradient is needed. `shorten`, and `dt` left out, are as for a
+    `StencilModel`.
     """
 
     def __init__(
         self,
         grid: StaggeredGrid,
-        dt: float,
+        dt: float | None = None,
         *,
         viscosity: Signal,
         drag: Signal = 0.0,
         smagorinsky: Signal = 0.0,
         forces: Sequence[BodyForce] = (),
         backend: str = "auto",
+        shorten: bool = False,
     ) -> None:
-        super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky}, forces)
+        super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky}, forces, shorten)
         require_choice("backend", backend, ("auto", "torch", "fused"))
         self.backend, self.own_threads = backend, backend != "torch"
         self._columns = self._columns_with({})
@@ -145,8 +184,16 @@ class NavierStokes(FlowModel):
             table[..., self._columns.named["smagorinsky"]] *= math.prod(self.grid.spacing) ** (1 / self.grid.dimensions)
         return table
 
-    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        steps, dt = self._steps(state, start, duration)
+    def use_step(self, dt: float | None) -> None:
+        super().use_step(dt)
+        self._columns = self._columns_with({})
+
+    def halved(self, dt: float) -> Model | None:
+        grid = self.grid.with_cells([count // 2 for count in self.grid.cells])
+        return NavierStokes(grid, dt, forces=self.forces, backend=self.backend, shorten=True, **self.coefficients)
+
+    def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
+        steps, dt = split_interval(duration, longest, start)
         if steps == 0:
             return state.clone()
         table = self._table(state, parameters, start, np.arange(2 * steps + 1) * (dt / 2))

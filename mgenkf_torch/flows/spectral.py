@@ -16,7 +16,7 @@ from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.navier_stokes import FlowModel
 from mgenkf_torch.flows.sides import AXES, BodyForce, Signal
 from mgenkf_torch.numerics.boundaries import Prescribed
-from mgenkf_torch.numerics.model import Parameters
+from mgenkf_torch.numerics.model import Parameters, split_interval
 
 _LARGEST_ADVECTION_NUMBER = 2.8
 STEP_BESIDE_DIFFERENCES = 0.75
@@ -40,10 +40,19 @@ class SpectralFlow(FlowModel):
     The `StaggeredGrid` must be periodic and empty. Arguments as for `NavierStokes`.
     """
 
+    _advection_room = STEP_BESIDE_DIFFERENCES
+
     def __init__(
-        self, grid: StaggeredGrid, dt: float, *, viscosity: Signal, drag: Signal = 0.0, forces: Sequence[BodyForce] = ()
+        self,
+        grid: StaggeredGrid,
+        dt: float | None = None,
+        *,
+        viscosity: Signal,
+        drag: Signal = 0.0,
+        forces: Sequence[BodyForce] = (),
+        shorten: bool = False,
     ) -> None:
-        super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag}, forces)
+        super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag}, forces, shorten)
         require(
             all(grid.periodic) and not grid.bodies and grid.evolved == grid.size,
             "the spectral model has no boundaries, obstacles or pressure sensors; drop them, or use navier-stokes",
@@ -103,8 +112,8 @@ class SpectralFlow(FlowModel):
             forcing = torch.addcmul(forcing, weights, self._modes(product).unsqueeze(1))
         return forcing
 
-    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        steps, dt = self._steps(state, start, duration)
+    def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
+        steps, dt = split_interval(duration, longest, start)
         grid, operators = self.grid, self._operators.like(state)
         signals = [self.coefficients["viscosity"], self.coefficients.get("drag", 0.0), *self._amplitudes]
         table = signal_table(signals, parameters, start, np.arange(2 * steps + 1) * (dt / 2), state)

@@ -69,6 +69,10 @@ def _rebuilt(path: Path, design: dict[str, Any], model: Model, net: nn.Module | 
     return Neural(model, design["interval"], net=net, base=base, **options)
 
 
+def stored_step(path: str | Path) -> float | None:
+    return load_state(Path(path), "correction")["dt"]
+
+
 def load_correction(
     path: str | Path, model: Model, *, net: nn.Module | None = None, interval: float | None = None
 ) -> Correction:
@@ -76,6 +80,8 @@ def load_correction(
     path = Path(path)
     state = load_state(path, "correction")
     design = state["design"]
+    if model.awaits_step:
+        model.use_step(state["dt"])
     for name, wanted in model.grid.describe().items():
         _check_setting(path, f"grid {name}", state["grid"].get(name), wanted)
     if interval is not None and "interval" in design and not math.isclose(design["interval"], model.dt or 0):

@@ -11,7 +11,7 @@ from mgenkf_torch.backends.structure import structure_of
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Parameters, Value, WatchedParameters, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, Value, WatchedParameters, split_interval
 from mgenkf_torch.numerics.multigrid import Level, Multigrid, Solution, rms, smooth_part
 from mgenkf_torch.numerics.relaxation import SMOOTHERS, Couplings, Smoother, couplings
 from mgenkf_torch.numerics.scheme import Scheme
@@ -126,6 +126,15 @@ class ImplicitModel(StencilModel):
         self.closing_iterations, self.keep_update = int(closing_iterations), keep_update
         self.update_ratio = int(update_ratio)
         self._last: _Step | None = None
+
+    def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
+        """Stability sets no limit, so only a trial can tell."""
+        return None
+
+    def halved(self, dt: float) -> Model | None:
+        if len(self._grids) < 2:
+            return None
+        return ImplicitModel(self.scheme, self._grids[1], dt, implicitness=self.implicitness, smoother=self.smoother)
 
     def _declared(self, parameters: Parameters, dx: float, dt: float, shrink: float = _VANISHING) -> list[Term]:
         """The terms' part that is linear in `dt`; the rest (Lax-Wendroff's) belongs to explicit stepping."""

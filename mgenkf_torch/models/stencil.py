@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,14 +20,16 @@ from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
 from mgenkf_torch.numerics.scheme import Scheme
 from mgenkf_torch.numerics.stencil import Term, merged
-from mgenkf_torch.numerics.von_neumann import amplification
+from mgenkf_torch.numerics.stencil_steps import corners, growth, is_accurate, is_stable, longest_where
+from mgenkf_torch.numerics.steps import in_safe_steps, largest_value, rounded_outward
 
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]
 
-_FINER, _MOST_SHORTENINGS = 1024, 100
-# Forward Euler lets long waves grow a little in each step; instability is far larger.
-_TOLERATED_GROWTH = 1e-3
+# Shares of the longest stable step.
+_ROOM, _CORRECTED_ROOM, _LEAST_ROOM = 0.8, 0.5, 0.95
+_MOST_SHORTENINGS = 20
+_STEPS_BETWEEN_CHECKS = 8192
 
 
 @functools.lru_cache(maxsize=16)
@@ -45,14 +46,19 @@ class StencilModel(Model):
 
     `backend` is `conv1d` (any device, gradients of any order), `fused` (CPU, first-order gradients),
     `compiled` (conv1d under `torch.compile`) or `auto`, which is `fused` on a CPU.
+    With `shorten` the steps shrink wherever the parameters or the field would make them unstable. Without `dt` it
+    does so too, and a step is chosen when the model is first used.
     """
 
     grid: Grid
     dt: float
     accepts_many_starts = True
 
-    def __init__(self, scheme: Scheme, grid: Grid, dt: float, *, backend: str = "auto") -> None:
+    def __init__(
+        self, scheme: Scheme, grid: Grid, dt: float | None = None, *, backend: str = "auto", shorten: bool = False
+    ) -> None:
         require(len(grid.shape) == 1, "a stencil scheme needs a one-dimensional grid of one variable")
+        self.awaits_step, self.shorten, dt = dt is None, shorten or dt is None, 1.0 if dt is None else dt
         require_positive("dt", dt)
         require_choice("backend", backend, ("auto", "conv1d", "fused", "compiled"))
         given = [end is not None for end in (scheme.left, scheme.right)]
@@ -64,6 +70,8 @@ class StencilModel(Model):
         self._ends = [end if isinstance(end, Prescribed) else None for end in (scheme.left, scheme.right)]
         self._extra: ExtraTerms | None = None
         self._reusable: tuple[Any, Stepper] | None = None
+        self._stable_within: dict[tuple[Any, ...], bool] = {}
+        self._reads: tuple[list[str], bool] | None = None
 
     def with_terms(self, extra: ExtraTerms) -> "StencilModel":
         """This model with more terms in each step. They are meant for a full step, and shrink with it."""
@@ -93,7 +101,14 @@ class StencilModel(Model):
                 f"the state is {state.dtype} of shape {tuple(state.shape)}; "
                 f"give floats of shape (..., {self.grid.size}), one per node"
             )
-        steps, dt = split_interval(duration, self.dt, start)
+        self.settle_step(state, parameters, self.grid.dx)
+        if not self.shorten or state.is_meta:
+            return self._stepped(parameters, state, start, duration, self.dt)
+        advance, safe = functools.partial(self._stepped, parameters), functools.partial(self._safe_step, parameters)
+        return in_safe_steps(advance, safe, state, start, duration, _STEPS_BETWEEN_CHECKS * self.dt)
+
+    def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
+        steps, dt = split_interval(duration, longest, start)
         if steps == 0:
             return state.clone()
         recording = torch.is_grad_enabled()
@@ -160,34 +175,73 @@ class StencilModel(Model):
         self._end_values(state, watched, 0.0, 1, self.dt)
         refuse_unused(parameters, watched.read)
         speed = float(state.detach().abs().max())
-        if self.is_stable(self.dt, parameters, speed):
+        stable = functools.partial(is_stable, functools.partial(self.terms, parameters), speed=speed)
+        if self.shorten or stable(self.dt):
             return
-        shorter = (self.dt * 0.8**count for count in range(1, _MOST_SHORTENINGS))
-        working = next((dt for dt in shorter if self.is_stable(dt, parameters, speed)), None)
-        fix = (
-            f"use a step of {0.95 * working:.2g} or less (lower grid.cfl or dt)" if working else "lower grid.cfl or dt"
-        )
         raise InputError(
             f"the time step {self.dt:g} is unstable at dx = {self.grid.dx:g}{self._culprit(parameters, speed)}: waves "
-            f"grow by a factor of {self._growth(self.dt, parameters, speed):.4g} a step; {fix}, or bound the parameters"
+            f"grow by a factor of {self._growth(parameters, speed):.4g} a step; use a step of "
+            f"{0.9 * longest_where(stable, self.dt):.2g} or less (lower grid.cfl or dt, or leave both out), "
+            "or bound the parameters"
         )
 
-    def _growth(self, dt: float, parameters: Parameters, speed: float) -> float:
-        angles = torch.linspace(0, math.pi, 33, dtype=torch.float64)
-        return float(amplification(self.terms(parameters, dt), angles, speed).abs().max())
+    def _growth(self, parameters: Parameters, speed: float) -> float:
+        return growth(self.terms(parameters, self.dt), speed)
 
-    def is_stable(self, dt: float, parameters: Parameters, speed: float) -> bool:
-        """For every member, in a field of at most this size."""
-        # What still grows as the step shrinks is the equation's own instability, not the scheme's.
-        physical = max(0.0, min(self._growth(dt / _FINER, parameters, speed), 1.5) ** _FINER - 1)
-        return self._growth(dt, parameters, speed) <= 1 + _TOLERATED_GROWTH + 2 * physical and physical < 1e100
+    def _extremes(self, state: Tensor, parameters: Parameters) -> tuple[dict[str, tuple[float, float]], float]:
+        """All that stability depends on: the range of each parameter in the terms, and the field's size."""
+        if self._reads is None:
+            terms = self.scheme.terms(watched := WatchedParameters(parameters), self.grid.dx, self.dt)
+            self._reads = sorted(watched.read), any(term.times_field for term in terms)
+        names, nonlinear = self._reads
+        values = {name: _on_host(parameters[name]) for name in names}
+        ranges = {name: (float(np.min(each)), float(np.max(each))) for name, each in values.items()}
+        ends = (end.largest(parameters) for end in self._ends if end)
+        return ranges, max([largest_value(state), *ends]) if nonlinear else 0.0
+
+    def _stability(self, ranges: dict[str, tuple[float, float]], speed: float) -> Callable[[float], bool]:
+        terms_at = functools.partial(self.scheme.terms, corners(ranges), self.grid.dx)
+        return functools.partial(is_stable, terms_at, speed=speed)
+
+    def _safe_step(self, parameters: Parameters, state: Tensor) -> float:
+        ranges, speed = self._extremes(state, parameters)
+        wider = {
+            name: (rounded_outward(low, False), rounded_outward(high, True)) for name, (low, high) in ranges.items()
+        }
+        if (key := (*wider.values(), faster := rounded_outward(speed, True))) not in self._stable_within:
+            self._stable_within[key] = self._stability(wider, faster)(self.dt / _LEAST_ROOM)
+        if self._stable_within[key]:
+            return self.dt
+        stable = self._stability(ranges, speed)
+        shorter = (self.dt * 0.5 ** (count / 2) for count in range(_MOST_SHORTENINGS))
+        # If none helps, the members blow up and are reported.
+        return next((dt for dt in shorter if stable(dt / _LEAST_ROOM)), self.dt)
+
+    def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
+        ranges, speed = self._extremes(state, parameters)
+        means = {name: sum(ends) / 2 for name, ends in ranges.items()}
+        # The step at which the terms weigh 1 is a start that does not depend on the units.
+        weight = sum(
+            abs(float(torch.as_tensor(term.coefficient).abs().max())) * (speed if term.times_field else 1)
+            for term in self.scheme.terms(corners(ranges), self.grid.dx, 1e-30)
+        )
+        if not weight:
+            return self.dt
+        stable = longest_where(self._stability(ranges, speed), 4e-30 / weight) * (
+            _CORRECTED_ROOM if corrected else _ROOM
+        )
+        return longest_where(lambda dt: is_accurate(self.scheme, means, self.grid.dx, dt, speed, coarse_dx), stable)
+
+    def halved(self, dt: float) -> Model | None:
+        grid = Grid(self.grid.domain.tolist(), self.grid.cells[0] // 2, periodic=self.grid.periodic)
+        return StencilModel(self.scheme, grid, dt, backend=self.backend, shorten=True)
 
     def _culprit(self, parameters: Parameters, speed: float) -> str:
         """The parameter whose extreme member, with the others at their means, makes waves grow the most."""
         values = {name: torch.as_tensor(value).detach() for name, value in parameters.items()}
         means = {name: float(value.double().mean()) for name, value in values.items()}
         trials = [(name, float(extreme)) for name, value in values.items() for extreme in value.aminmax()]
-        growths = [self._growth(self.dt, means | {name: extreme}, speed) for name, extreme in trials]
-        if not trials or max(growths) == min(growths) == self._growth(self.dt, dict.fromkeys(means, 0.0), speed):
+        growths = [self._growth(means | {name: extreme}, speed) for name, extreme in trials]
+        if not trials or max(growths) == min(growths) == self._growth(dict.fromkeys(means, 0.0), speed):
             return ""
         return " with {} = {:.4g}".format(*trials[int(np.argmax(growths))])

@@ -57,6 +57,17 @@ class Prescribed(ABC):
         """Raise `InputError` unless the value is known from `start` to `stop`."""
         return None
 
+    def largest(self, parameters: Parameters) -> float:
+        """A bound on its size, at any time and for any member."""
+        return 0.0
+
+
+def largest_of(signal: Coefficient | Prescribed, parameters: Parameters) -> float:
+    if isinstance(signal, Prescribed):
+        return signal.largest(parameters)
+    value = value_of(signal, parameters)
+    return float(value.detach().abs().max()) if isinstance(value, Tensor) else abs(value)
+
 
 @dataclass(frozen=True)
 class Fixed(Prescribed):
@@ -66,6 +77,9 @@ class Fixed(Prescribed):
 
     def values(self, times: Any, parameters: Parameters) -> Any:
         return 0 * times + value_of(self.value, parameters)
+
+    def largest(self, parameters: Parameters) -> float:
+        return largest_of(self.value, parameters)
 
 
 @dataclass(frozen=True)
@@ -96,6 +110,9 @@ class Inlet(Prescribed):
             total = _library(times).sin(angle) * value_of(wave.amplitude, parameters) + total
         return total
 
+    def largest(self, parameters: Parameters) -> float:
+        return sum(largest_of(each, parameters) for each in (self.mean, *(wave.amplitude for wave in self.waves)))
+
 
 class Series(Prescribed):
     """A measured time series, joined by straight lines. Missing (NaN) samples are bridged."""
@@ -114,6 +131,7 @@ class Series(Prescribed):
             "a series needs finite values at two or more times, each time once",
         )
         self.span = (float(times[0]), float(times[-1]))
+        self._largest = float(np.abs(values).max())
         self._host_table = np.stack([times[:-1], values[:-1], np.diff(values) / np.diff(times)])
         self._table = constant(self._host_table)
 
@@ -121,6 +139,9 @@ class Series(Prescribed):
         knots, levels, slopes = self._table.like(times) if isinstance(times, Tensor) else self._host_table
         piece = _library(times).searchsorted(knots[1:], times, side="right")
         return levels[piece] + slopes[piece] * (times - knots[piece])
+
+    def largest(self, parameters: Parameters) -> float:
+        return self._largest
 
     def check_span(self, start: float, stop: float) -> None:
         first, last = self.span

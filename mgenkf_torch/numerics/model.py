@@ -96,6 +96,8 @@ class Model(ABC):
     """Whether it shares its work among threads by itself, without torch."""
     rewindable = True
     """Whether it can be started again from an earlier time. A solver that keeps its own history cannot."""
+    awaits_step = False
+    """Whether it was built without a time step, and has not yet been used."""
 
     def __init_subclass__(cls) -> None:
         # `close` is the released name of `relax`; a subclass may define either.
@@ -140,6 +142,21 @@ class Model(ABC):
 
     def check_span(self, start: float, stop: float) -> None:
         """Raise `InputError` if the model's data does not cover these times."""
+        return None
+
+    def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
+        """A stable and accurate step for these members, if the model can tell. A `corrected` one needs more room."""
+        return None
+
+    def settle_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool = False) -> None:
+        if self.awaits_step:
+            self.use_step(self.suitable_step(state, parameters, coarse_dx, corrected))
+
+    def use_step(self, dt: float | None) -> None:
+        self.dt, self.awaits_step = dt, False
+
+    def halved(self, dt: float) -> "Model | None":
+        """The same model with half as many cells along each axis, if it can be built."""
         return None
 
     def advance_flat(self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float) -> Tensor:

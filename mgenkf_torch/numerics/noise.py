@@ -46,7 +46,7 @@ class FieldNoise:
         if length is not None:
             require_positive("the correlation length", length)
             # Finer bumps than the entries would only cost draws.
-            length = max(length, (space.lengths.prod() / space.layout[0].size) ** (1 / space.dimensions) / 2)
+            length = max(length, space.cell_size / 2)
             parts = [self._smoothing(each.axes, each.places, length) for each in space.layout if not each.derived]
             self._counts, self._maps = [count for count, _ in parts], [smooth for _, smooth in parts]
 

@@ -9,6 +9,7 @@ from mgenkf_torch.numerics.model import Model, unflattened
 
 def prepared_flat(model: Model, state: Tensor, parameters: Mapping[str, Tensor], time: float) -> Tensor:
     shaped, named = unflattened(model.grid, state, parameters)
+    model.settle_step(shaped, named, model.grid.cell_size)
     shaped = model.prepared(shaped, named, time)
     if not state.is_meta:
         model.check(shaped.detach(), named)

@@ -104,6 +104,11 @@ class Space(ABC):
         return self.domain[:, 1] - self.domain[:, 0]
 
     @property
+    def cell_size(self) -> float:
+        """The usual distance between entries."""
+        return float((self.lengths.prod() / self.layout[0].size) ** (1 / self.dimensions))
+
+    @property
     def names(self) -> list[str]:
         return [variable.name for variable in self.layout]
 

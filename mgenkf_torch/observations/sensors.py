@@ -64,6 +64,11 @@ class Sensors:
         return chosen
 
     @property
+    def direct(self) -> bool:
+        """Whether readings are the variables' own values, and so in their units."""
+        return self._transform is None and self._operator is None
+
+    @property
     def wanted_names(self) -> set[str]:
         """The variables that are read, as far as they go by name."""
         return set(self.variables.tolist()) if self.variables.dtype.kind == "U" else set()

@@ -83,7 +83,9 @@ class Twin(Source):
         first = self._initial.expand(*batch_shape(seed), 1, -1)
         model.check_span(start_time - spin_up, self.end_time)
         try:
-            prepared_flat(model, first, self._parameters(first), start_time - spin_up)
+            # A step that was left out is for the filter to choose, which knows the priors.
+            if not model.awaits_step:
+                prepared_flat(model, first, self._parameters(first), start_time - spin_up)
         except InputError as error:
             raise InputError(f"the twin's truth: {error}") from None
 

@@ -47,6 +47,8 @@ end_time: 390
 
 outer:                    # estimates state and parameters from the observations
   start: 10               # until then only the inner loop runs
+  inflation: {}           # none, as in the paper; left out, it follows the innovations
+  adaptation: null        # and no error bars for the fine grid
 
 inner:                    # fits the correction to the fine run
   method: iterated        # or none, enkf (the paper's), gradient

@@ -33,6 +33,7 @@ members: 48
 outer:
   localisation: 1.5       # half-width
   inflation: {factor: 1.02, additive: 0.0075, additive_length: 0.2}
+  adaptation: null        # error bars for the fine grid would cost a run on 128²
 
 inner: {method: iterated} # fits the four terms to the fine run
 

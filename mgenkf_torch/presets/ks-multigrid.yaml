@@ -26,6 +26,7 @@ outer:
   inflation: {factor: 1.05, adaptive: true}
   lower: -5               # the flow stays within ±3.5; this keeps an uncorrected
   upper: 5                # ensemble from blowing up
+  adaptation: null
 
 inner:
   method: gradient

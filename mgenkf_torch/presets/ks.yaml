@@ -25,6 +25,7 @@ outer:
   inflation:
     factor: 1.03
     rescue: true          # not in the published set-up, which loses track for good in about half the seeds
+  adaptation: null
 
 end_time: 7000
 output:

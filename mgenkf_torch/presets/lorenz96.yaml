@@ -18,6 +18,7 @@ members: 40
 outer:
   analysis: stochastic    # or denkf, etkf, letkf
   inflation: {factor: 1.06}   # with less, add rescue: true, or a run may lose track for good
+  adaptation: null
 
 end_time: 270             # 5400 cycles
 output:

@@ -41,6 +41,8 @@ class _Waiting(NamedTuple):
     truth: Tensor | None
     state_variance: Tensor | None
     parameter_bias: Tensor | None
+    adapted: Tensor | None
+    held_variance: Tensor | None
     departures: Departures | Tensor | None
     """Large ones are reduced to their ratio at once."""
     innovations: dict[str, Tensor] | None
@@ -49,10 +51,10 @@ class _Waiting(NamedTuple):
     snapshot: dict[str, Tensor] | None
 
 
-def _stacked_or_zero(rows: list[Tensor | None]) -> Tensor | float:
+def _stacked_or_zero(rows: list[Tensor | None], like: Tensor) -> Tensor:
     """Once a row is there, all later ones are."""
     if rows[-1] is None:
-        return 0.0
+        return torch.zeros_like(like)
     zero = torch.zeros_like(rows[-1])
     return torch.stack([zero if row is None else row for row in rows]).squeeze(-2)
 
@@ -118,6 +120,7 @@ class History:
         self._shown_columns: list[int] = []
         self._recentred = isinstance(estimator, MGEnKF) and estimator.model_error.recentre
         self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
+        self._held_direct = bool(source.held_out and source.held_out.sensors.direct)
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
@@ -141,6 +144,8 @@ class History:
             truth,
             cycle.state_variance,
             cycle.parameter_bias,
+            cycle.adapted,
+            moments(self._held_on["coarse"](cycle.ensemble))[1] if self._held_on else None,
         )
         departures: Departures | Tensor | None = cycle.departures
         if (
@@ -181,13 +186,23 @@ class History:
         evolved = self._grid.evolved
         mean, variance = torch.stack([cycle.moments for cycle in cycles], 1)
         theta, theta_variance = moments(torch.stack([cycle.parameters for cycle in cycles]))
-        variance = variance + _stacked_or_zero([cycle.state_variance for cycle in cycles])
-        theta_variance = theta_variance + _stacked_or_zero([cycle.parameter_bias for cycle in cycles]) ** 2
+        added = _stacked_or_zero([cycle.state_variance for cycle in cycles], variance)
+        theta_added = _stacked_or_zero([cycle.parameter_bias for cycle in cycles], theta).abs()
+        own_spread, added_spread = (each[..., :evolved].mean(-1).sqrt() for each in (variance, added))
         columns = {
             "parameter_mean": theta,
-            "parameter_std": theta_variance.sqrt(),
-            "spread": variance[..., :evolved].mean(-1).sqrt(),
+            "parameter_std": (theta_variance + theta_added**2).sqrt(),
+            "parameter_members_std": theta_variance.sqrt(),
+            "parameter_added_std": theta_added,
+            "spread": torch.hypot(own_spread, added_spread),
+            "members_spread": own_spread,
+            "added_spread": added_spread,
         }
+        if adapted := [cycle.adapted for cycle in cycles if cycle.adapted is not None]:
+            columns["noise_level"], columns["std_factor"] = torch.stack(adapted).squeeze(-2).unbind(-1)
+        if held := [cycle.held_variance for cycle in cycles if cycle.held_variance is not None]:
+            extra = self._held_on["coarse"](added).clamp(min=0) if self._held_direct else 0
+            columns["held_spread"] = (torch.stack(held) + extra).sqrt()
         columns["innovation_ratio"] = _ratios([cycle.departures for cycle in cycles], columns["spread"])
         if self.coefficients:
             # ψ seldom changes, so most cycles share one tensor.

@@ -25,6 +25,11 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
 
     for column, name in enumerate(dataset["parameter"].values.tolist()):
         entry = {key: float(averaged(f"parameter_{key}")[column]) for key in ("mean", "std")}
+        entry |= {
+            key: float(value)
+            for key in ("members_std", "added_std")
+            if np.isfinite(value := averaged(f"parameter_{key}")[column])
+        }
         truth = float(dataset["parameter_truth"][column]) if "parameter_truth" in dataset else np.nan
         if np.isfinite(truth):
             entry |= {"truth": truth, "error": abs(entry["mean"] - truth)}
@@ -37,7 +42,9 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     if "vorticity_spread" in dataset and "psi_mean" in dataset:
         terms = zip(dataset["coefficient"].values.tolist(), averaged("psi_mean").tolist(), strict=True)
         summary["correction"] = {name: dict.fromkeys(("mean", "min", "max"), value) for name, value in terms}
-    summary["spread"] = float(averaged("spread"))
+    for name in ("spread", "members_spread", "added_spread", "noise_level", "std_factor"):
+        if name in dataset and np.isfinite(value := averaged(name)):
+            summary[name] = float(value)
     scored = (dataset["time"].values >= average_from) & (dataset["crps"].values > 0)
     if scored.any():
         summary["crps"] = float(dataset["crps"].values[scored].mean())

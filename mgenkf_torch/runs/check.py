@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from mgenkf_torch.config.choices import chosen_values
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.limits import estimated_bytes
 from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.config.section import Section
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.tables import TableOptions
@@ -61,9 +63,16 @@ def _size(grid: Any) -> str:
     return f"shape {grid.shape}" + (f", dx {grid.dx:g}" if hasattr(grid, "dx") else "")
 
 
+def _in_words(value: Any) -> Any:
+    if isinstance(value, Section):
+        given = {key: each for key, each in value.model_dump().items() if each and (each is True or each != 1)}
+        return ", ".join(key if each is True else f"{key} {each}" for key, each in given.items()) or "none"
+    return "none" if value is None else value
+
+
 def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
     config = load_config(name, overrides)
-    run = build_assimilation([config])
+    run, (config,) = build_assimilation([config])
     estimator, source = run.estimator, run.source
     models = {"ensemble": estimator.model} | (
         {"fine run": estimator.fine_model} if isinstance(estimator, MGEnKF) else {}
@@ -83,6 +92,8 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         ["memory", f"about {estimated_bytes(config, *build_grids(config)) / 1e6:,.0f} MB beside the libraries"],
     ]
     print_table([config.equation.name, ""], rows)
+    if config.chosen:
+        print_table(["left out", "chosen"], [[key, _in_words(value)] for key, value in chosen_values(config).items()])
     if isinstance(source, Observations):
         _print_observations(source)
     else:

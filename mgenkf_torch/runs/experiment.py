@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mgenkf_torch.config.build import build
+from mgenkf_torch.config.build import build_and_resolve
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.limits import snapshot_count
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
@@ -17,10 +17,13 @@ from mgenkf_torch.runs.inputs import check_output, fixed_settings, stored_config
 from mgenkf_torch.runs.result import Result
 
 
-def build_assimilation(configs: Sequence[Config]) -> Assimilation:
+def build_assimilation(configs: Sequence[Config]) -> tuple[Assimilation, list[Config]]:
+    """Also returns the configs with what was chosen for them."""
+    estimator, source, configs = build_and_resolve(configs)
     config = configs[0]
     assimilation = Assimilation(
-        *build(configs),
+        estimator,
+        source,
         config.end_time,
         snapshot_count(config, build_grids(config)[1]),
         config.output.average_from,
@@ -30,7 +33,7 @@ def build_assimilation(configs: Sequence[Config]) -> Assimilation:
         if start is not None and start > assimilation.end_time:
             message = f"the {loop} loop never runs: {loop}.start={start:g} is after the end, {assimilation.end_time:g}"
             warnings.warn(message, stacklevel=3)
-    return assimilation
+    return assimilation, configs
 
 
 def run(
@@ -49,7 +52,7 @@ def run(
     if out is not None:
         out = Path(out)
         check_output(experiment, out, overwrite)
-    assimilation = build_assimilation([config])
+    assimilation, (config,) = build_assimilation([config])
     if out is None:
         return assimilation.run_and_save(None, progress)
     config = with_own_correction(config, out)
@@ -78,4 +81,5 @@ def resume(directory: str | Path, overrides: Mapping[str, Any] | None = None, *,
         (directory / CHECKPOINT_FILE).exists() or not finished_otherwise,
         f"{directory} holds results but no checkpoint of a run; for a training or a sweep use that command's --resume",
     )
-    return _run_in(directory, config, build_assimilation([config]), progress, resuming=True)
+    assimilation, (config,) = build_assimilation([config])
+    return _run_in(directory, config, assimilation, progress, resuming=True)

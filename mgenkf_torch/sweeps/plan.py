@@ -49,7 +49,10 @@ def _shape_and_size(config: Config) -> tuple[str, float]:
     except InputError:
         # It fails alone, with its own message, when its turn comes.
         return config.model_dump_json(), math.inf
-    free: dict[str, Any] = {"seed": True, "parameters": {"__all__": {"mean", "std", "walk"}}}
+    free: dict[str, Any] = {"seed": True}
+    # A step that was left out follows the priors.
+    if step:
+        free["parameters"] = {"__all__": {"mean", "std", "walk"}}
     if config.twin is not None:
         free |= {"truth": True} | ({"observations": {"std"}} if isinstance(config.observations.std, float) else {})
     return f"{config.model_dump_json(exclude=free)}{step}{sorted(config.truth)}", estimated_bytes(config, coarse, fine)

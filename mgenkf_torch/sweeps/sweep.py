@@ -1,5 +1,6 @@
 """Runs a sweep, or what is left of it."""
 
+import functools
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import xarray as xr
 from torch.utils.tensorboard.summary import hparams
 
+from mgenkf_torch.config.defaults import as_begun
 from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
 from mgenkf_torch.errors import InputError, MGEnKFError, require, require_count
@@ -54,7 +56,9 @@ def _run_batch(out: Path, runs: Sequence[Run]) -> None:
         prepare(folder, overwrite=True)
         save_config(run.config, folder / "config.yaml")
     try:
-        assimilation = build_assimilation([run.config for run in runs])
+        assimilation, configs = build_assimilation([run.config for run in runs])
+        for config, folder in zip(configs, folders, strict=True):
+            save_config(config, folder / "config.yaml")
         assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
         assimilation.run()
         results = assimilation.results()
@@ -103,13 +107,21 @@ def _stored_plan(out: Path) -> dict[str, Any]:
     plan = parse_yaml(read_text(path)[0], str(path))
     require(isinstance(plan, dict) and {"base", "axes"} <= set(plan), f"{path} is damaged; restore it from a copy")
     check_version(plan.get("format_version"), path)
-    return plan
+    return plan if "left_out" in plan else plan | {"base": as_begun(plan["base"])}
+
+
+def _without(section: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    """What was left out is chosen for each run, as it may depend on what is swept."""
+    for key in keys:
+        *path, last = key.split(".")
+        del functools.reduce(dict.__getitem__, path, section)[last]
+    return section
 
 
 def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
     """A plan from an earlier release lacks the newer keys, and holds that release's defaults."""
     stored = _stored_plan(out)
-    base = load_config(stored["base"]).model_dump()
+    base = _without(load_config(stored["base"]).model_dump(), stored.get("left_out", plan["left_out"]))
     inner = base["inner"]["enkf"]
     if plan["base"]["inner"]["enkf"]["surrogate_std"] is None and inner["surrogate_std"] == _RELEASED_SURROGATE_STD:
         inner["surrogate_std"] = None
@@ -163,7 +175,12 @@ def plan_of(
     base = load_config(experiment, overrides)
     require(isinstance(seeds, int) or "seed" not in overrides, "seed is only the first of a count of seeds; drop it")
     listed = list(range(base.seed, base.seed + seeds)) if isinstance(seeds, int) else seeds
-    return {"format_version": FORMAT_VERSION, "axes": plain({**over, "seed": listed}), "base": base.model_dump()}
+    return {
+        "format_version": FORMAT_VERSION,
+        "axes": plain({**over, "seed": listed}),
+        "base": _without(base.model_dump(), base.chosen),
+        "left_out": list(base.chosen),
+    }
 
 
 def sweep(

@@ -82,7 +82,7 @@ def _devices(config: Config) -> tuple[str, int | list[int]]:
 def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
     section = config.train
     _devices(config)
-    coarse, fine, _, interval, _ = build_setup(config)
+    coarse, fine, _, interval, _, config = build_setup(config)
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
     options["dtype"] = getattr(torch, config.dtype) if config.is_flow else torch.float64
     if section.file is not None:

@@ -1,0 +1,62 @@
+"""What a file gets for the keys that it leaves out, as far as that follows from its other keys."""
+
+from typing import Any
+
+from mgenkf_torch.config.schema import FLOWS, AdaptationConfig, Config, InflationConfig
+from mgenkf_torch.filters import choices
+
+# The general defaults are sized for one dimension.
+_FLOW_DEFAULTS: dict[str, Any] = {
+    "outer": {"analysis": "denkf", "estimation": "joint"},
+    "inner": {
+        "iterated": choices.FLOW_WINDOWS,
+        "gradient": {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False},
+    },
+    "correction": {"legendre": None},
+    "output": {"diagnostics_every": 1, "snapshots": None},
+    "train": {"cycles": 24, "horizon": 4, "through_solver": False},
+}
+
+
+def _filled(section: Any, defaults: Any) -> Any:
+    if not isinstance(section, dict) or not isinstance(defaults, dict):
+        return section
+    return defaults | {key: _filled(value, defaults.get(key)) for key, value in section.items()}
+
+
+def with_flow_defaults(raw: dict[str, Any]) -> dict[str, Any]:
+    equation = raw.get("equation")
+    return _filled(raw, _FLOW_DEFAULTS) if isinstance(equation, dict) and equation.get("name") in FLOWS else raw
+
+
+def _left_out(config: Config, key: str) -> bool:
+    section, _, name = key.rpartition(".")
+    return name not in (getattr(config, section) if section else config).model_fields_set
+
+
+def with_choices(config: Config) -> Config:
+    """The paper's loops keep the paper's settings, and whoever gives an inflation tunes the outer loop."""
+    inner, outer = config.inner, config.outer
+    papers = not _left_out(config, "inner.method") and inner.method in ("none", "enkf")
+    if papers and not config.is_flow and config.correction.file is None:
+        return config
+    by_hand = not _left_out(config, "outer.inflation")
+    values: dict[str, Any] = {
+        "outer.adaptation": AdaptationConfig(noise=not by_hand, sensor_std=not by_hand, fade=not by_hand)
+    }
+    if config.is_flow:
+        values["members"] = choices.member_count(len(config.grid.domain), is_flow=True)
+    if config.filter == "mgenkf" and config.correction.file is None:
+        values["inner.method"] = "gradient" if config.correction.neural else "auto"
+    if not by_hand:
+        values["outer.inflation"] = InflationConfig(relaxation=choices.INFLATION.relaxation)
+        values["outer.analysis"] = "stochastic" if outer.sampled_covariance else "denkf"
+    if not by_hand or outer.analysis == "letkf":
+        values["outer.localisation"] = "auto"
+    return config.with_chosen({key: value for key, value in values.items() if _left_out(config, key)})
+
+
+def as_begun(stored: dict[str, Any]) -> dict[str, Any]:
+    """A stored config states every key of its release. One that it lacks is newer, and stays off."""
+    outer = stored.get("outer")
+    return stored | {"outer": {"adaptation": None} | outer} if isinstance(outer, dict) else stored

@@ -1,0 +1,86 @@
+"""What a filter learns about its own errors from its innovations."""
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.analysis.base import Departures
+
+FIRST_NOISE = 0.1
+"""In units of the sensors' std."""
+_HEAD_START = 8
+_NOISE_RATE, _NOISE_DECAY = 2.0, 1.5
+_SLOW_THRESHOLD, _SUDDEN_THRESHOLD, _SUDDEN_MEMORY = 2.0, 5.0, 8
+# Innovations this far below the stated error are too small to act on.
+_SMALLEST_VARIANCE = 0.25
+
+
+class InnovationTracker:
+    """Running statistics of the innovations, each `(*batch, 1, 1)` and in units of the stated std.
+
+    The innovations of a sound filter are uncorrelated in time, whatever the sensors' true error. So their
+    correlation tells how much noise the model needs, and their scatter from one reading to the next tells that error.
+    """
+
+    def __init__(self, zero: Tensor, scales_std: bool) -> None:
+        self._scales_std = scales_std
+        ones = ("variance", "scatter", "std_factor")
+        self.memory = dict.fromkeys(("age", "slow", "sudden", "count"), zero) | dict.fromkeys(ones, zero + 1)
+        self.memory["noise"] = zero + FIRST_NOISE
+
+    @property
+    def age(self) -> Tensor:
+        """Analyses since the last surprise, after a head start."""
+        return self.memory["age"] + _HEAD_START
+
+    @property
+    def weight(self) -> Tensor:
+        """That of the latest value in a running mean over about the last sixth of the `age`."""
+        return 6 / self.age
+
+    def see(self, departures: Departures, innovation: Tensor) -> None:
+        """`departures` and the best estimate's `innovation` are in units of `std_factor` times the stated std."""
+        std_factor = self.memory["std_factor"]
+        old, anomalies, innovation = self.memory, departures.anomalies.detach(), innovation.detach()
+        spread = anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
+        now, stated = innovation * (1 + spread).rsqrt(), innovation * std_factor
+        if "last" not in old or old["last"].shape != now.shape:
+            self.memory = old | {"last": now, "last_stated": stated}
+            return
+        present = innovation != 0
+        paired = present & (old["last"] != 0)
+        count = paired.sum(-1, keepdim=True).to(now)
+
+        def mean(values: Tensor) -> Tensor:
+            return (values * paired).sum(-1, keepdim=True) / count.clamp(min=1)
+
+        new = {"last": now.where(present, old["last"]), "last_stated": stated.where(present, old["last_stated"])}
+        spread, seen = mean(spread), (count > 0).to(now)
+        new |= self._noise(mean(now * old["last"]), mean(now.square()), spread, count, seen)
+        jitter = mean((stated - old["last_stated"]).square()) / 2
+        self.memory = old | new | (self._std(jitter, spread * std_factor**2, count, seen) if self._scales_std else {})
+
+    def _noise(self, product: Tensor, square: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
+        """Correlation fills two leaky sums. Only what overflows them, being more than chance, changes the noise."""
+        old, age = self.memory, self.age
+        variance = torch.lerp(old["variance"], square, seen / _SUDDEN_MEMORY)
+        size = torch.maximum(variance, square / _SUDDEN_MEMORY).clamp(min=_SMALLEST_VARIANCE)
+        evidence = product / size * count.sqrt()
+
+        def filled(name: str, memory: Tensor | float, threshold: float) -> tuple[Tensor, Tensor]:
+            level, brim = old[name] * (1 - seen / memory) + evidence, threshold * (memory / 2) ** 0.5
+            return (kept := level.clamp(-brim, brim)), level - kept
+
+        slow, overflow = filled("slow", age / 2, _SLOW_THRESHOLD)
+        sudden, surprise = filled("sudden", _SUDDEN_MEMORY, _SUDDEN_THRESHOLD)
+        change = overflow * count.clamp(min=1).rsqrt() * (size.clamp(min=1) * (1 + spread)).sqrt()
+        noise = old["noise"] + (_NOISE_RATE * change - _NOISE_DECAY * old["noise"] * seen) / age
+        age = torch.where(surprise > 0, old["age"] / 2, old["age"] + seen)
+        return {"variance": variance, "slow": slow, "sudden": sudden, "noise": noise.clamp(min=0), "age": age}
+
+    def _std(self, jitter: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
+        old, weight = self.memory, 3 * seen / self.age
+        ratio = (jitter / (old["scatter"] + spread)).clamp(max=12)
+        scatter = (old["scatter"] * (1 + weight * (ratio - 1))).clamp(min=_SMALLEST_VARIANCE)
+        samples = old["count"] * (1 - weight) + count
+        doubt = 1 + 3 * samples.clamp(min=1).rsqrt()
+        return {"scatter": scatter, "count": samples, "std_factor": (scatter / doubt).clamp(min=1).sqrt()}

@@ -1,0 +1,66 @@
+"""How long a step of a stencil scheme may be, by von Neumann's analysis."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import InputError
+from mgenkf_torch.numerics.model import Parameters
+from mgenkf_torch.numerics.scheme import Scheme
+from mgenkf_torch.numerics.stencil import Term
+from mgenkf_torch.numerics.von_neumann import amplification
+
+TermsAt = Callable[[float], Sequence[Term]]
+"""A scheme's terms for a given step."""
+
+_FINER = 1024
+# Forward Euler lets long waves grow a little in each step; instability is far larger.
+_TOLERATED_GROWTH = 1e-3
+_MOST_HALVINGS, _BISECTIONS = 60, 6
+_MOST_CORNERS = 6
+_COARSE_CELLS_PER_WAVE = 8
+
+
+def growth(terms: Sequence[Term], speed: float) -> float:
+    """The largest factor per step, for any wave and member, in a field of at most this `speed`."""
+    return float(amplification(terms, torch.linspace(0, math.pi, 33, dtype=torch.float64), speed).abs().max())
+
+
+def is_stable(terms_at: TermsAt, dt: float, speed: float) -> bool:
+    # What still grows as the step shrinks is the equation's own instability, not the scheme's.
+    physical = max(0.0, min(growth(terms_at(dt / _FINER), speed), 1.5) ** _FINER - 1)
+    return growth(terms_at(dt), speed) <= 1 + _TOLERATED_GROWTH + 2 * physical and physical < 1e100
+
+
+def longest_where(acceptable: Callable[[float], bool], dt: float) -> float:
+    """The longest step up to `dt` that is `acceptable`, to 1%."""
+    for halvings in range(_MOST_HALVINGS):
+        if acceptable(dt):
+            for bisection in range(1, 1 + _BISECTIONS * bool(halvings)):
+                dt = trial if acceptable(trial := dt * 2**0.5**bisection) else dt
+            return dt
+        dt /= 2
+    raise InputError("no time step is stable for this scheme; bound the parameters, or check their signs")
+
+
+def corners(ranges: Mapping[str, tuple[float, float]]) -> dict[str, Tensor]:
+    """The parameters' extremes as members: every combination of a few, else all low and all high."""
+    few = len(ranges) <= _MOST_CORNERS
+    rows = list(itertools.product(*ranges.values()) if few else zip(*ranges.values(), strict=True))
+    columns = torch.tensor(rows, dtype=torch.float64).T.unsqueeze(-1)
+    return dict(zip(ranges, columns, strict=True))
+
+
+def is_accurate(scheme: Scheme, parameters: Parameters, dx: float, dt: float, speed: float, coarse_dx: float) -> bool:
+    """Whether the step at most doubles the grid's own error, for a wave that the coarse grid just carries."""
+    wavenumber = 2 * math.pi / (_COARSE_CELLS_PER_WAVE * coarse_dx)
+
+    def rate(dx: float, dt: float) -> Tensor:
+        return amplification(scheme.terms(parameters, dx, dt), wavenumber * dx, speed).log() / dt
+
+    exact = rate(dx / 4, dt / _FINER**2)
+    spatial, total = ((rate(dx, step) - exact).abs().max() for step in (dt / _FINER, dt))
+    return bool(total <= 2 * spatial + 1e-4 * exact.abs().max())
