@@ -34,6 +34,7 @@ class Tuning(NamedTuple):
     length: float
     excess: float
     """The inflation factor minus 1."""
+    relaxation: float = 0.0
 
 
 class Contender(NamedTuple):
@@ -119,7 +120,12 @@ def stepper(contender, seed):
     tuning = contender.tuning
     if contender.kind == FIXED:
         return fixed_covariance_run(first, readings[0][0].sensors, tuning)
-    inflation = tuning and {"factor": 1 + tuning.excess, "additive": tuning.additive, "additive_length": tuning.length}
+    inflation = tuning and {
+        "factor": 1 + tuning.excess,
+        "additive": tuning.additive,
+        "additive_length": tuning.length,
+        "relaxation": tuning.relaxation,
+    }
     if contender.kind.startswith("MGEnKF"):
         tuned = {"outer.localisation": tuning.half_width, "outer.inflation": inflation} if tuning else {}
         multigrid, _ = preset(seed, [("members", contender.members), *contender.overrides, *tuned.items()])
@@ -156,14 +162,22 @@ def error_and_seconds(contender, seed):
 
 
 def tuned(contender):
-    """One sweep of coordinate descent, from the listed setting."""
+    """One sweep of coordinate descent, from the listed setting or from one that relies on relaxation."""
 
     @functools.cache
     def error(tuning):
         return error_and_seconds(contender._replace(tuning=tuning), TUNING_SEED)[0]
 
-    best = contender.tuning or Tuning(1.5, 0.0075, 0.2, 0.02)
-    for name, factor in (("half_width", 1.25), ("additive", 1.4), ("length", 1.5), ("excess", 2.5)):
+    best = contender.tuning or Tuning(1.75, 0, 0.2, 0, 0.4)
+    if contender.kind != FIXED:
+        best = min(best, best._replace(additive=best.additive / 2, excess=0, relaxation=0.4), key=error)
+    for name, factor in (
+        ("half_width", 1.25),
+        ("relaxation", 1.3),
+        ("additive", 1.4),
+        ("length", 1.5),
+        ("excess", 2.5),
+    ):
         for step in (factor, 1 / factor):
             start = best
             while error(trial := best._replace(**{name: round(getattr(best, name) * step, 4)})) < 0.995 * error(best):

@@ -50,9 +50,11 @@ def inflated(ensemble: Tensor, factor: float | Tensor) -> Tensor:
 
 def relaxed(analysed: Tensor, forecast: Tensor, share: float) -> Tensor:
     """Relaxation to the prior spread (Whitaker and Hamill, 2012)."""
-    before, after = forecast.var(-2, keepdim=True), analysed.var(-2, keepdim=True)
+    anomalies = analysed - member_mean(analysed)
+    # Several times quicker than `var` along this axis.
+    before, after = (each.square().sum(-2, keepdim=True) for each in (forecast - member_mean(forecast), anomalies))
     spread = (after > 0) & (before > 0)
-    return inflated(analysed, 1 + share * ((before.where(spread, 1) / after.where(spread, 1)).sqrt() - 1))
+    return analysed.addcmul(anomalies, (before.where(spread, 1) / after.where(spread, 1)).sqrt() - 1, value=share)
 
 
 def excess_of(departures: Departures, sensors: Tensor) -> Tensor:

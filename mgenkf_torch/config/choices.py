@@ -83,5 +83,5 @@ def filter_choices(config: Config, coarse: Model, fine: Model, source: Source) -
         correlated, needed = source.correlation is not None, outer.analysis == "letkf"
         values["outer.localisation"] = choices.half_width(space, source.sensors, config.members, correlated, needed)
     if outer.bias == "auto" and config.filter == "mgenkf" and outer.adaptation and outer.adaptation.noise:
-        values["outer.bias"] = choices.bias(coarse.grid, plain=False, adaptive=True)
+        values["outer.bias"] = choices.bias(coarse.grid, method != "none" or config.correction.file is not None)
     return values

@@ -54,9 +54,9 @@ def correction_for(model: Model) -> Correction | None:
     return None
 
 
-def bias(space: Space, plain: bool, adaptive: bool) -> str:
-    """A `plain` run has no correction, or the paper's inner loop."""
-    return "recentre" if space.constrained or adaptive else "ignore" if plain else "subtract"
+def bias(space: Space, corrected: bool) -> str:
+    """An ensemble stays near the fine run by itself only if it is corrected, and open ends flush its errors out."""
+    return "subtract" if corrected and not space.constrained and not all(space.periodic) else "recentre"
 
 
 def inner_method_for(space: Space) -> Iterated:

@@ -70,9 +70,9 @@ class MGEnKF(DualEnKF):
             "the correction belongs to another model; build it from the coarse model",
         )
         if bias == "auto":
-            adaptation = options.get("adaptation")
-            adaptive = auto or (adaptation is not None and adaptation.noise)
-            bias = choices.bias(coarse.grid, correction is None or isinstance(inner, InnerEnKF), adaptive)
+            plain = correction is None or isinstance(inner, InnerEnKF)
+            released = "ignore" if plain else "subtract"
+            bias = choices.bias(coarse.grid, not plain) if auto or coarse.grid.constrained else released
         self.model_error = (model_error or ModelError()).completed(bias)
         self.fine_model, self.correction = fine, correction
         self.transfer = transfer or Transfer(fine.grid, coarse.grid)

@@ -31,8 +31,8 @@ observations: {std: 0.1}
 
 members: 48
 outer:
-  localisation: 1.5       # half-width
-  inflation: {factor: 1.02, additive: 0.0075, additive_length: 0.2}
+  localisation: 1.75      # half-width
+  inflation: {relaxation: 0.4}
   adaptation: null        # error bars for the fine grid would cost a run on 128²
 
 inner: {method: iterated} # fits the four terms to the fine run
