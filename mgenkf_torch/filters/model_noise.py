@@ -7,6 +7,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.regression import sensitivity
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Stream
 
@@ -19,19 +20,23 @@ _UNREAD_SHARE = 0.05
 class ModelNoise:
     def __init__(self, space: Space, stream: Stream) -> None:
         self._space, self._stream, self._draw = space, stream, FieldNoise(space, CELLS * space.cell_size)
+        self._known: tuple[Sensors, Tensor] | None = None
+
+    def _readers(self, sensors: Sensors, like: Tensor) -> Tensor:
+        """`(variable, sensor)`: whether the sensor reads in the variable's unit."""
+        if self._known is None or self._known[0] is not sensors:
+            # A velocity's components share a unit.
+            last_shared = self._space.dimensions - 1 if self._space.constrained else 0
+            units, read = (np.maximum(each, last_shared) for each in (np.arange(len(self._space.layout)), sensors.numbers_on(self._space)))
+            self._known = sensors, like.new_tensor((read == units[:, None]) & sensors.direct)
+        return self._known[1]
 
     def _units(self, ensemble: Tensor, reading: Reading) -> Tensor:
         """Each variable's best sensor's std, or else a share of its variation, `(*batch, 1, variable)`."""
-        space, sensors = self._space, reading.sensors
-        read = sensors.numbers_on(space) if sensors.direct else np.full(len(sensors), -1)
-        # A velocity's components share a unit.
-        shared = space.dimensions if space.constrained else 1
-        owners = np.arange(len(space.layout))
-        reads = np.maximum(read, np.where(read < 0, -1, shared - 1)) == np.maximum(owners, shared - 1)[:, None]
-        weights = (reading.weights * reading.weights.new_tensor(reads)).amax(-1).unsqueeze(-2)
-        if reads[: sum(not each.derived for each in space.layout)].any(1).all() and len(space.layout) <= shared:
-            return torch.where(weights > 0, 1 / weights, 0)
-        variation = space.per_variable(ensemble.detach(), lambda part: part.flatten(-2).std(-1, keepdim=True))
+        weights = (reading.weights * self._readers(reading.sensors, ensemble)).amax(-1).unsqueeze(-2)
+        if weights.is_cpu and weights.all():
+            return weights.reciprocal()
+        variation = self._space.per_variable(ensemble.detach(), lambda part: part.flatten(-2).std(-1, keepdim=True))
         return torch.where(weights > 0, 1 / weights, _UNREAD_SHARE * variation)
 
     def __call__(self, ensemble: Tensor, parameters: Tensor, reading: Reading, level: Tensor) -> Tensor:

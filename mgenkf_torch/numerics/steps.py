@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,8 +42,9 @@ def step_by_trial(
 
 def largest_value(field: Tensor) -> float:
     """Over the members of `(..., entry)` that have not blown up."""
-    sizes = field.detach().abs().amax(-1).flatten().nan_to_num(0, 0)
-    largest, typical = float(sizes.max()), float(sizes.median())
+    sizes = field.detach().abs().amax(-1).numpy(force=True).ravel()
+    sizes = np.sort(sizes[np.isfinite(sizes)])
+    largest, typical = (float(sizes[-1]), float(sizes[len(sizes) // 2])) if len(sizes) else (0.0, 0.0)
     return min(largest, _BEYOND_HELP * typical) if typical else largest
 
 

@@ -12,6 +12,15 @@ from rich.table import Table
 from rich.text import Text
 
 
+_LABELS = {
+    "spread": "spread",
+    "added_spread": "  of which added for the models' errors",
+    "chi_square": "chi-square per sensor",
+    "noise_level": "model noise, in sensor stds",
+    "std_factor": "sensors' std over the stated one",
+}
+
+
 def printable(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
@@ -52,13 +61,15 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         truth = entry.get("truth")
         error = f"{entry['mean'] / truth - 1:+.2%}" if truth else entry.get("error", "")
         rows.append([name, entry["mean"], entry["std"], entry.get("truth", ""), error])
+        if entry.get("added_std"):
+            rows += [["  the members' own", "", entry["members_std"]], ["  added for the models' errors", "", entry["added_std"]]]
     rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
     rows += [[f"relative error, {level}", f"{value:.2%}"] for level, value in summary.get("relative_rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
     rows += [
         [label, summary[key]]
-        for key, label in (("spread", "spread"), ("chi_square", "chi-square per sensor"))
-        if key in summary
+        for key, label in _LABELS.items()
+        if summary.get(key)
     ]
     for name, scores in summary.get("held_out", {}).items():
         count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
@@ -67,6 +78,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             for level in ("coarse", "fine")
             if level in scores
         ]
+        rows += [[f"chi-square at {name} ({count})", scores[key]] for key in ("chi_square",) if key in scores]
     rows += [
         [key.replace("_", " "), summary[key]]
         for key in ("replaced_members", "rejected_readings", "ensemble_restarts")

@@ -10,13 +10,17 @@ from mgenkf_torch.observations.measured import Observations
 
 def held_out_variables(held: Observations, times: np.ndarray) -> dict[str, Any]:
     """What the sensors read at the cycles' times, NaN where they read nothing."""
-    return {"held_reading": (["cycle_time", "held_sensor"], held.values[np.searchsorted(held.times, times)])}
+    rows = np.searchsorted(held.times, times)
+    columns = {"held_reading": held.values, "held_std": np.broadcast_to(held.std, held.values.shape)}
+    return {name: (["cycle_time", "held_sensor"], values[rows]) for name, values in columns.items()}
 
 
 def held_out_scores(dataset: xr.Dataset, average_from: float) -> dict[str, Any]:
-    """For each sensor, the number of readings scored and the RMS error of each grid's prediction."""
+    """For each sensor, the number of readings scored and the RMS error of each grid's prediction, and the best one's χ²."""
     scored = dataset["cycle_time"].values >= average_from
     scores: dict[str, Any] = {}
+    # Rows from an earlier release have no spread, and get no χ².
+    variances = ((dataset["held_std"] * dataset.get("std_factor", 1)) ** 2 + dataset.get("held_spread", np.nan) ** 2).values
     for column, name in enumerate(dataset["held_sensor"].values.tolist()):
         readings = dataset["held_reading"].values[:, column]
         rows = scored & ~np.isnan(readings)
@@ -25,4 +29,6 @@ def held_out_scores(dataset: xr.Dataset, average_from: float) -> dict[str, Any]:
             if rows.any() and f"held_{level}" in dataset:
                 errors = dataset[f"held_{level}"].values[rows, column] - readings[rows]
                 scores[name][level] = float(np.sqrt(np.mean(errors**2)))
+                if np.isfinite(chi_square := np.mean(errors**2 / variances[rows, column])):
+                    scores[name]["chi_square"] = float(chi_square)
     return scores

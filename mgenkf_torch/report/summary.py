@@ -28,7 +28,7 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
         entry |= {
             key: float(value)
             for key in ("members_std", "added_std")
-            if np.isfinite(value := averaged(f"parameter_{key}")[column])
+            if f"parameter_{key}" in dataset and np.isfinite(value := averaged(f"parameter_{key}")[column])
         }
         truth = float(dataset["parameter_truth"][column]) if "parameter_truth" in dataset else np.nan
         if np.isfinite(truth):

@@ -22,6 +22,7 @@ from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.divergence import divergence_warning, judged_series
 from mgenkf_torch.report.history import History, Table
+from mgenkf_torch.report.misfit import misfit_warnings
 from mgenkf_torch.report.spread_warnings import parameter_warnings, runaway_warning
 from mgenkf_torch.report.summary import summarise
 from mgenkf_torch.runs.checkpoints import Checkpoints
@@ -195,7 +196,7 @@ class Assimilation:
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
             summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
-            if problems := self._problems(own, tables, index):
+            if problems := self._problems(own, tables, index) + misfit_warnings(summary):
                 summary["warning"] = "; and ".join(problems)
             summary |= {name: int(counts.reshape(-1)[index]) for name, counts in self.estimator.counts.items()}
             if failure := self.source.failures.get(index) or health.failures.get(index):
