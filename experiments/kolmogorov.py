@@ -35,6 +35,7 @@ class Tuning(NamedTuple):
     excess: float
     """The inflation factor minus 1."""
     relaxation: float = 0.0
+    analysis: str = "denkf"
 
 
 class Contender(NamedTuple):
@@ -51,20 +52,20 @@ class Contender(NamedTuple):
 
 SINGLE, SPECTRAL, FIXED = "one grid", "spectral", "fixed covariance"
 CONTENDERS = [
-    Contender("MGEnKF", 64, 48),
-    Contender("MGEnKF without the inner loop", 64, 48, overrides=(("inner.method", "none"),)),
-    Contender("MGEnKF without recentring", 64, 48, overrides=(("outer.model_error.recentre", False),)),
-    Contender(SINGLE, 256, 32, Tuning(1.15, 0.006, 0.25, 0.01)),
-    Contender(SINGLE, 256, 8, Tuning(0.6, 0.012, 0.25, 0.02)),
+    Contender("MGEnKF", 64, 40),
+    Contender("MGEnKF without the inner loop", 64, 40, overrides=(("inner.method", "none"),)),
+    Contender("MGEnKF without recentring", 64, 40, overrides=(("outer.model_error.recentre", False),)),
+    Contender(SINGLE, 256, 32, Tuning(2.0, 0, 0.25, 0, 0.45)),
+    Contender(SINGLE, 256, 8, Tuning(0.6, 0.006, 0.25, 0, 0.5)),
     # These five take as long as the MGEnKF, or longer.
-    Contender(SINGLE, 192, 6, Tuning(0.625, 0.028, 0.5625, 0.02)),
+    Contender(SINGLE, 192, 6, Tuning(0.625, 0.02, 0.5625, 0.02)),
     Contender(SINGLE, 160, 10, Tuning(0.6, 0.016, 0.25, 0.05)),
-    Contender(SINGLE, 128, 19, Tuning(0.75, 0.0143, 0.5625, 0.075)),
+    Contender(SINGLE, 128, 19, Tuning(0.75, 0.0051, 0.5625, 0, 0.4)),
     Contender(SINGLE, 96, 40, Tuning(0.72, 0.03, 0.2, 0.02)),
-    Contender(SINGLE, 64, 96, Tuning(0.72, 0.045, 0.2, 0.02)),
+    Contender(SINGLE, 64, 96, Tuning(0.72, 0.0225, 0.2, 0, 0.4)),
     Contender(SPECTRAL, 64, 24, Tuning(0.64, 0.03, 0.3, 0.02)),
-    Contender(SPECTRAL, 96, 24, Tuning(0.9, 0.015, 0.25, 0.02)),
-    Contender(FIXED, 256, 1, Tuning(1, 0.1176, 0.1481, 0)),
+    Contender(SPECTRAL, 96, 24, Tuning(1.125, 0.0107, 0.25, 0.02)),
+    Contender(FIXED, 256, 1, Tuning(0.8, 0.1176, 0.1481, 0)),
 ]
 
 
@@ -127,7 +128,11 @@ def stepper(contender, seed):
         "relaxation": tuning.relaxation,
     }
     if contender.kind.startswith("MGEnKF"):
-        tuned = {"outer.localisation": tuning.half_width, "outer.inflation": inflation} if tuning else {}
+        tuned = (
+            {"outer.localisation": tuning.half_width, "outer.inflation": inflation, "outer.analysis": tuning.analysis}
+            if tuning
+            else {}
+        )
         multigrid, _ = preset(seed, [("members", contender.members), *contender.overrides, *tuned.items()])
         return lambda reading: multigrid.step(reading).fine, multigrid.fine_model.grid
     model = model_on(contender.cells, contender.kind == SPECTRAL)
@@ -137,7 +142,7 @@ def stepper(contender, seed):
         members=contender.members,
         initial_std=0.3,
         initial_length=0.5,
-        analysis=mg.DEnKF(),
+        analysis={"denkf": mg.DEnKF, "etkf": mg.ETKF}[tuning.analysis](),
         localisation=mg.Localisation(tuning.half_width),
         inflation=mg.Inflation(**inflation),
         seed=seed,
@@ -168,9 +173,10 @@ def tuned(contender):
     def error(tuning):
         return error_and_seconds(contender._replace(tuning=tuning), TUNING_SEED)[0]
 
-    best = contender.tuning or Tuning(1.75, 0, 0.2, 0, 0.4)
+    best = contender.tuning or Tuning(1.65, 0, 0.2, 0, 0.4)
     if contender.kind != FIXED:
         best = min(best, best._replace(additive=best.additive / 2, excess=0, relaxation=0.4), key=error)
+        best = min((best._replace(analysis=name) for name in ("denkf", "etkf")), key=error)
     for name, factor in (
         ("half_width", 1.25),
         ("relaxation", 1.3),
@@ -208,7 +214,7 @@ def draw(results, path):
                 f"{contender.members} on {contender.cells}²", place, (7, -3), textcoords="offset points", fontsize=8
             )
         seen.add(kind)
-    axes.set(xscale="log", xlabel="time, over that of the MGEnKF (256² steered by 48 on 64²)", xlim=(0.3, 25))
+    axes.set(xscale="log", xlabel="time, over that of the MGEnKF (256² steered by 40 on 64²)", xlim=(0.3, 25))
     axes.set(ylabel="velocity error, % (mean and range of the seeds)", ylim=(0, None))
     axes.set_xticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
     axes.grid(alpha=0.3)
@@ -235,8 +241,9 @@ if __name__ == "__main__":
     parser.add_argument("--tune", type=int, nargs="*", metavar="ROW", help="search these contenders' settings instead")
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--out", type=Path, default=Path("runs/kolmogorov-study"))
+    parser.add_argument("--workers", type=int, default=1, help="more disturb each other's timings")
     arguments = parser.parse_args()
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as workers:
+    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as workers:
         if arguments.tune is None:
             compare(workers, arguments.first_seed, arguments.out)
         else:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.fading import faded
 from mgenkf_torch.filters.innovations import InnovationTracker
@@ -40,12 +41,19 @@ class Adapter:
         self._parts, self._parameters = parts, parameters
         self.tracker = InnovationTracker(torch.zeros_like(like[..., :1, :1]), parts.sensor_std)
         self._noise = ModelNoise(space, stream) if parts.noise else None
+        self._spread_before = parameters.prior_std
         self._drift: dict[str, Tensor] = {}
 
     def weighed(self, reading: Reading) -> Reading:
         if not self._parts.sensor_std:
             return reading
         return replace(reading, weights=reading.weights / self.tracker.memory["std_factor"])
+
+    def see(self, departures: Departures, innovation: Tensor, theta: Tensor) -> None:
+        """Call before each analysis."""
+        self.tracker.see(departures, innovation)
+        if self._parameters.names and self._parts.fade:
+            self._spread_before = theta.detach().std(-2, keepdim=True)
 
     def noise(self, ensemble: Tensor, theta: Tensor, reading: Reading) -> Tensor | None:
         return None if self._noise is None else self._noise(ensemble, theta, reading, self.tracker.memory["noise"])
@@ -57,7 +65,10 @@ class Adapter:
         if not self._parameters.names:
             return state, theta
         if self._parts.fade and cycle.departures is not None:
-            state, theta = faded(state, theta, self._parameters.prior_std, memory["age"], memory["age"] + 1)
+            # Without a surprise, fading undoes at most this analysis. A signal that has ended then stays known.
+            ceiling = self._parameters.prior_std
+            ceiling = ceiling.where(memory["surprise"] > 0, ceiling.minimum(self._spread_before))
+            state, theta = faded(state, theta, ceiling, memory["age"], memory["age"] + 1)
             theta = self._parameters.bounded(theta)
         if self._parts.error_bars:
             if cycle.departures is not None:

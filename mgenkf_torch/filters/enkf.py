@@ -262,7 +262,7 @@ class EnKF:
         innovation = fine_innovation[..., :1, :] if subtract and fine_innovation is not None else departures.innovation
         shift = None
         if adapter:
-            adapter.tracker.see(departures, innovation)
+            adapter.see(departures, innovation, self._theta)
         if self._space.names:
             shadowed = fine_innovation if fine_innovation is not None and fine_innovation.shape[-2] > 1 else None
             update = solve(self._analysis, Departures(departures.anomalies, innovation, perturbations), shadowed)

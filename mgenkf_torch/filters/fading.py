@@ -16,11 +16,11 @@ POWER = 2
 _HEAD_START = 4
 
 
-def faded(state: Tensor, theta: Tensor, prior_std: Tensor, then: Any, now: Any) -> tuple[Tensor, Tensor]:
+def faded(state: Tensor, theta: Tensor, ceiling: Tensor, then: Any, now: Any) -> tuple[Tensor, Tensor]:
     """Widen the parameters for the analyses from `then` to `now`, and the part of the state that follows them."""
     anomalies = theta - theta.mean(-2, keepdim=True)
     std = (anomalies.square().sum(-2, keepdim=True) / (theta.shape[-2] - 1)).sqrt()
     growth = ((now + _HEAD_START) / (then + _HEAD_START)) ** (POWER / 2)
-    # A parameter that the sensors cannot see must not grow past its prior.
-    shift = anomalies * ((prior_std / std).nan_to_num(1).clamp(min=1).clamp(max=growth) - 1)
+    # A parameter that the sensors cannot see must not grow without limit.
+    shift = anomalies * ((ceiling / std).nan_to_num(1).clamp(min=1).clamp(max=growth) - 1)
     return state + shift @ sensitivity(anomalies, state), theta + shift

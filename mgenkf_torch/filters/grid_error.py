@@ -14,6 +14,8 @@ from mgenkf_torch.numerics.transfer import Transfer, resampling
 from mgenkf_torch.observations.source import Reading
 
 _ORDER = 2
+# Roache's factor of safety, as the coarser run is seldom quite in the asymptotic range.
+_SAFETY = 1.25
 
 
 def _cell(model: Model) -> float:
@@ -40,7 +42,7 @@ class ShadowRun:
     def __init__(self, fine: Model, coarse: Model, transfer: Transfer, parameters: ParameterSpace) -> None:
         halved = _halved(fine, coarse)
         self._model, self._parameters = halved or coarse, parameters
-        self._share = 1 / max(3.0, (_cell(self._model) / _cell(fine)) ** _ORDER - 1)
+        self._share = _SAFETY / max(3.0, (_cell(self._model) / _cell(fine)) ** _ORDER - 1)
         self._from_fine: Callable[[Tensor], Tensor] = transfer.restrict
         self._from_coarse: Callable[[Tensor], Tensor] = torch.clone
         self._to_coarse: Callable[[Tensor], Tensor] = torch.clone

@@ -24,7 +24,9 @@ class InnovationTracker:
     def __init__(self, zero: Tensor, scales_std: bool) -> None:
         self._scales_std = scales_std
         ones = ("variance", "scatter", "std_factor")
-        self.memory = dict.fromkeys(("age", "slow", "sudden", "count"), zero) | dict.fromkeys(ones, zero + 1)
+        self.memory = dict.fromkeys(("age", "slow", "sudden", "count", "surprise"), zero) | dict.fromkeys(
+            ones, zero + 1
+        )
         self.memory["noise"] = zero + FIRST_NOISE
 
     @property
@@ -75,7 +77,14 @@ class InnovationTracker:
         change = overflow * count.clamp(min=1).rsqrt() * (size.clamp(min=1) * (1 + spread)).sqrt()
         noise = old["noise"] + (_NOISE_RATE * change - _NOISE_DECAY * old["noise"] * seen) / age
         age = torch.where(surprise > 0, old["age"] / 2, old["age"] + seen)
-        return {"variance": variance, "slow": slow, "sudden": sudden, "noise": noise.clamp(min=0), "age": age}
+        return {
+            "variance": variance,
+            "slow": slow,
+            "sudden": sudden,
+            "noise": noise.clamp(min=0),
+            "age": age,
+            "surprise": surprise,
+        }
 
     def _std(self, jitter: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
         old, weight = self.memory, 3 * seen / self.age

@@ -27,7 +27,10 @@ class ModelNoise:
         if self._known is None or self._known[0] is not sensors:
             # A velocity's components share a unit.
             last_shared = self._space.dimensions - 1 if self._space.constrained else 0
-            units, read = (np.maximum(each, last_shared) for each in (np.arange(len(self._space.layout)), sensors.numbers_on(self._space)))
+            units, read = (
+                np.maximum(each, last_shared)
+                for each in (np.arange(len(self._space.layout)), sensors.numbers_on(self._space))
+            )
             self._known = sensors, like.new_tensor((read == units[:, None]) & sensors.direct)
         return self._known[1]
 

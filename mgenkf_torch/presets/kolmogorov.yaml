@@ -29,13 +29,15 @@ twin:
   random: 100             # places, each with u and v
 observations: {std: 0.1}
 
-members: 48
+members: 40
 outer:
-  localisation: 1.75      # half-width
+  localisation: 1.65      # half-width
   inflation: {relaxation: 0.4}
   adaptation: null        # error bars for the fine grid would cost a run on 128²
 
-inner: {method: iterated} # fits the four terms to the fine run
+inner:
+  method: iterated        # fits the four terms to the fine run
+  iterated: {horizon: 1, replay: 4}
 
 train: {runs: 48, spin_up: 4, epochs: 12, batch: 8}
 

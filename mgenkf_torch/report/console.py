@@ -62,15 +62,14 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         error = f"{entry['mean'] / truth - 1:+.2%}" if truth else entry.get("error", "")
         rows.append([name, entry["mean"], entry["std"], entry.get("truth", ""), error])
         if entry.get("added_std"):
-            rows += [["  the members' own", "", entry["members_std"]], ["  added for the models' errors", "", entry["added_std"]]]
+            rows += [
+                ["  the members' own", "", entry["members_std"]],
+                ["  added for the models' errors", "", entry["added_std"]],
+            ]
     rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
     rows += [[f"relative error, {level}", f"{value:.2%}"] for level, value in summary.get("relative_rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
-    rows += [
-        [label, summary[key]]
-        for key, label in _LABELS.items()
-        if summary.get(key)
-    ]
+    rows += [[label, summary[key]] for key, label in _LABELS.items() if summary.get(key)]
     for name, scores in summary.get("held_out", {}).items():
         count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
         rows += [
