@@ -109,6 +109,14 @@ def wave_speed(seed):
     }
 
 
+def unknown_chaos(seed):
+    """Kuramoto-Sivashinsky from 16 sensors and a start at rest. The truth is spectral, and fully developed."""
+    experiment = stripped(read_config("ks-multigrid"))
+    experiment["grid"]["fine_dx"] = 100 / 384
+    experiment["twin"] |= {"equation": {"name": "ks"}, "spin_up": 100}
+    return experiment | {"initial": {}, "end_time": 200, "output": {"average_from": 100}, "seed": seed}
+
+
 def pulse(seed):
     """A tracer that passes five stations, each read nine times, from the exact solution."""
     stations, times = np.array([2.0, 3, 4, 5, 6]), 0.7 * np.arange(1, 10)[:, None]

@@ -30,6 +30,7 @@ def options_of(case, coarse):
     return {
         "paper": {"correction": mg.Legendre(coarse), "inner": mg.InnerEnKF(), "gross_error": 5},
         "net": {"correction": mg.Neural(coarse, 1 / 16, position=True, parameters=["amplitude"]), "bias": "widen"},
+        "auto": {"auto": True, "correction": mg.Legendre(coarse)},
         "letkf": {
             "analysis": mg.LETKF(rotate=True),
             "localisation": mg.Localisation(0.5),
@@ -39,7 +40,7 @@ def options_of(case, coarse):
     }[case]
 
 
-@pytest.mark.parametrize("case", ["paper", "net", "letkf"])
+@pytest.mark.parametrize("case", ["paper", "net", "letkf", "auto"])
 def test_a_cycle_keeps_every_tensor_on_its_device(case):
     scheme = mg.burgers(0.005, left=mg.Inlet(1, [mg.Sinusoid("amplitude")]), right=mg.Series([0, 1], [1, 1]))
     fine, coarse = (mg.StencilModel(scheme, mg.Grid((0, 2), cells), 0.02) for cells in (16, 8))

@@ -146,7 +146,7 @@ def build_and_resolve(configs: Sequence[Config]) -> tuple[EnKF, Source, list[Con
     configs = [each.with_chosen(chosen_values(setup.config)) for each in configs]
     first = FirstState(configs, setup.fine)
     source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
-    settings = filter_choices(configs[0], setup.coarse, setup.fine, source)
+    settings = filter_choices(configs[0], setup.coarse, setup.fine, source, parameters_of(configs[:1]))
     configs = [each.with_chosen(settings) for each in configs]
     return _filter(configs, setup, first), source, configs
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.config.initial import initial_field
-from mgenkf_torch.config.models import build_model
-from mgenkf_torch.config.schema import Config, LegendreConfig
+from mgenkf_torch.config.models import build_model, truth_outline
+from mgenkf_torch.config.schema import Config, InflationConfig, LegendreConfig
 from mgenkf_torch.filters import choices
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
 from mgenkf_torch.io.corrections import stored_step
@@ -55,33 +55,46 @@ def step_choices(
     if config.grid.cfl or config.grid.dt:
         return {}
 
-    def step_on(grid: Grid) -> float:
+    def step_on(grid: Grid, equation: Any = config.equation) -> float:
         def with_step(dt: float) -> Model:
-            return build_model(config, config.equation, grid, dt, grid is fine, loads)
+            return build_model(config, equation, grid, dt, grid is not coarse or grid is fine, loads)
 
         model = with_step(interval)
         state, parameters = _extreme_members(config, model, priors)
-        dt = model.suitable_step(*unflattened(model.grid, state, parameters), coarse.dx, grid is not fine)
+        dt = model.suitable_step(*unflattened(model.grid, state, parameters), coarse.dx, grid is coarse is not fine)
         dt = dt or step_by_trial(with_step, state, parameters, config.start_time, interval)
         return split_interval(interval, min(dt, interval))[1]
 
     stored = config.correction.file and stored_step(config.correction.file)
     steps = {"grid.dt": stored or step_on(coarse), "grid.shorten": True}
-    return steps if fine is coarse or config.grid.fine_dt else steps | {"grid.fine_dt": step_on(fine)}
+    if fine is not coarse and not config.grid.fine_dt:
+        steps["grid.fine_dt"] = step_on(fine)
+    twin, own = config.twin, truth_outline(config, fine)
+    if twin and not twin.dt and not twin.exact and (twin.equation or own is not fine):
+        steps["twin.dt"] = step_on(own, config.true_equation)
+    return steps
 
 
-def filter_choices(config: Config, coarse: Model, fine: Model, source: Source) -> dict[str, Any]:
+def filter_choices(
+    config: Config, coarse: Model, fine: Model, source: Source, priors: Mapping[str, Parameter]
+) -> dict[str, Any]:
     values: dict[str, Any] = {}
     outer, method = config.outer, config.inner.method
+    chaotic = choices.may_be_chaotic(coarse, priors)
     if method == "auto":
         fits = config.filter == "mgenkf" and (config.correction.neural or choices.correction_for(coarse))
         method = values["inner.method"] = "iterated" if fits else "none"
-        if fits and not config.is_flow and "legendre" not in config.correction.model_fields_set:
+        if fits and not config.is_flow and "correction.legendre" in config.chosen:
             values["correction.legendre"] = LegendreConfig(order=choices.legendre_order(coarse.grid))
+    if "outer.inflation" in config.chosen:
+        relaxation = choices.inflation(source.sensors_as_read, config.members).relaxation
+        values["outer.inflation"] = InflationConfig(relaxation=relaxation)
     if outer.localisation == "auto":
         space = (fine if config.filter == "fine-enkf" else coarse).grid
         correlated, needed = source.correlation is not None, outer.analysis == "letkf"
-        values["outer.localisation"] = choices.half_width(space, source.sensors, config.members, correlated, needed)
+        values["outer.localisation"] = choices.half_width(
+            space, source.sensors_as_read, config.members, chaotic, correlated, needed
+        )
     if outer.bias == "auto" and config.filter == "mgenkf" and outer.adaptation and outer.adaptation.noise:
-        values["outer.bias"] = choices.bias(coarse.grid, method != "none" or config.correction.file is not None)
+        values["outer.bias"] = choices.bias(chaotic, method != "none" or config.correction.file is not None)
     return values

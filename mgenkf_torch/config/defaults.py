@@ -7,7 +7,7 @@ from mgenkf_torch.filters import choices
 
 # The general defaults are sized for one dimension.
 _FLOW_DEFAULTS: dict[str, Any] = {
-    "outer": {"analysis": "denkf", "estimation": "joint"},
+    "outer": {"estimation": "joint"},
     "inner": {
         "iterated": choices.FLOW_WINDOWS,
         "gradient": {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False},
@@ -45,12 +45,16 @@ def with_choices(config: Config) -> Config:
         "outer.adaptation": AdaptationConfig(noise=not by_hand, sensor_std=not by_hand, fade=not by_hand)
     }
     if config.is_flow:
+        values["outer.analysis"] = "denkf"
         values["members"] = choices.member_count(len(config.grid.domain), is_flow=True)
     if config.filter == "mgenkf" and config.correction.file is None:
         values["inner.method"] = "gradient" if config.correction.neural else "auto"
+        if not config.is_flow and (_left_out(config, "inner.method") or inner.method == "auto"):
+            values["correction.legendre"] = config.correction.legendre
     if not by_hand:
-        values["outer.inflation"] = InflationConfig(relaxation=choices.INFLATION.relaxation)
-        values["outer.analysis"] = "stochastic" if outer.sampled_covariance else "denkf"
+        values["outer.inflation"] = InflationConfig()
+        usual = type(choices.analysis(config.is_flow)).__name__.lower()
+        values["outer.analysis"] = "stochastic" if outer.sampled_covariance else usual
     if not by_hand or outer.analysis == "letkf":
         values["outer.localisation"] = "auto"
     return config.with_chosen({key: value for key, value in values.items() if _left_out(config, key)})

@@ -49,9 +49,9 @@ class Adapter:
             return reading
         return replace(reading, weights=reading.weights / self.tracker.memory["std_factor"])
 
-    def see(self, departures: Departures, innovation: Tensor, theta: Tensor) -> None:
-        """Call before each analysis."""
-        self.tracker.see(departures, innovation)
+    def see(self, departures: Departures, innovation: Tensor, theta: Tensor, stated: Reading, used: Reading) -> None:
+        """Call before each analysis, with the reading as it came and as it is weighed."""
+        self.tracker.see(departures, innovation, (stated.weights / used.weights).where(used.weights > 0, 0))
         if self._parameters.names and self._parts.fade:
             self._spread_before = theta.detach().std(-2, keepdim=True)
 

@@ -1,15 +1,20 @@
 """The settings that a filter with `auto=True` takes for those left out."""
 
+from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from mgenkf_torch.analysis.deterministic import DEnKF
+from mgenkf_torch.analysis.base import Analysis
+from mgenkf_torch.analysis.deterministic import ETKF, DEnKF
 from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.analysis.taper import mean_in_sight
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
+from mgenkf_torch.filters.parameters import Parameter
 from mgenkf_torch.flows.navier_stokes import NavierStokes
 from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.models.implicit import ImplicitModel
@@ -18,26 +23,64 @@ from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
 
-ANALYSIS = DEnKF()
-INFLATION = Inflation(relaxation=0.3)
 FLOW_WINDOWS: dict[str, Any] = {"horizon": 2, "replay": 8}
 _READINGS_PER_MEMBER = 0.5
+_MOST_RELAXATION = 0.3
+_SENSOR_SPACINGS, _FEWEST_CELLS = 3.2, 24
+
+
+def analysis(is_flow: bool) -> Analysis:
+    """The DEnKF errs towards more spread, which suits a flow, but is slow to shrink it after an accurate reading."""
+    return DEnKF() if is_flow else ETKF()
 
 
 def member_count(dimensions: int, is_flow: bool) -> int:
     return 100 if not is_flow else 64 if dimensions < 3 else 32
 
 
-def half_width(space: Space, sensors: Sensors, members: int, correlated: bool, needed: bool = False) -> float | None:
-    """None while the members can tell the readings apart; else each analysis sees half as many as there are members."""
-    if not sensors.located or correlated or (len(sensors) <= members and not needed):
+def may_be_chaotic(model: Model, priors: Mapping[str, Parameter] | None) -> bool:
+    """Only a stencil scheme in which no wave grows is known not to be."""
+    if not isinstance(model, StencilModel):
+        return True
+    means = defaultdict(
+        lambda: 1.0, {name: float(as_array(prior.mean).mean()) for name, prior in (priors or {}).items()}
+    )
+    terms, angles = model.scheme.terms(means, model.grid.dx, 1e-6 * model.dt), np.linspace(0, np.pi, 257)
+    rates = np.zeros((1 + len(terms), len(angles)))
+    for row, term in zip(rates, terms, strict=False):
+        symbol = sum(weight * np.cos(offset * angles) for offset, weight in term.stencil.items())
+        row[:] = 0 if term.times_field else symbol * as_array(term.coefficient).mean()
+    return bool(rates.sum(0).max() > 1e-9 * np.abs(rates).max())
+
+
+def half_width(
+    space: Space, sensors: Sensors, members: int, chaotic: bool, correlated: bool, needed: bool
+) -> float | None:
+    if not sensors.located or correlated:
         return None
+    widths = [_uncrowded(space, sensors, members)] if needed or len(sensors) > members else []
+    # No boundary tells a closed flow what to do. Until it is found, what distant sensors suggest misleads it.
+    spacing = (space.lengths.prod() / len(np.unique(sensors.positions, axis=0))) ** (1 / space.dimensions)
+    near = max(_SENSOR_SPACINGS * spacing, _FEWEST_CELLS * space.cell_size)
+    if chaotic and all(space.periodic) and near < space.lengths.max() / 2:
+        widths.append(float(near))
+    return min(widths, default=None)
+
+
+def _uncrowded(space: Space, sensors: Sensors, members: int) -> float:
+    """The half-width at which an analysis sees half as many readings as there are members."""
     narrow, wide = space.cell_size, 2 * float(space.lengths.max())
     for _ in range(12):
         middle = np.sqrt(narrow * wide)
         crowded = mean_in_sight(space, sensors.positions, middle) > _READINGS_PER_MEMBER * members
         narrow, wide = (narrow, middle) if crowded else (middle, wide)
     return float(narrow)
+
+
+def inflation(sensors: Sensors, members: int) -> Inflation:
+    """For sampling error, which is slight while an analysis sees far fewer readings than there are members."""
+    crowding = min(1.0, len(sensors) / (_READINGS_PER_MEMBER * members))
+    return Inflation(relaxation=round(_MOST_RELAXATION * crowding**2, 3))
 
 
 def legendre_order(space: Space) -> int:
@@ -54,9 +97,9 @@ def correction_for(model: Model) -> Correction | None:
     return None
 
 
-def bias(space: Space, corrected: bool) -> str:
-    """An ensemble stays near the fine run by itself only if it is corrected, and open ends flush its errors out."""
-    return "subtract" if corrected and not space.constrained and not all(space.periodic) else "recentre"
+def bias(chaotic: bool, corrected: bool) -> str:
+    """An ensemble stays near the fine run by itself only if it is corrected and its errors do not grow."""
+    return "subtract" if corrected and not chaotic else "recentre"
 
 
 def inner_method_for(space: Space) -> Iterated:

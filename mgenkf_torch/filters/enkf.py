@@ -95,8 +95,10 @@ class EnKF:
             members = choices.member_count(model.grid.dimensions, auto and model.grid.constrained)
         require_count("members", members, least=2)
         if auto:
-            analysis, adaptation = analysis or choices.ANALYSIS, adaptation or Adaptation(noise=inflation is None)
-            inflation = inflation or choices.INFLATION
+            analysis, adaptation = (
+                analysis or choices.analysis(model.grid.constrained),
+                adaptation or Adaptation(noise=inflation is None),
+            )
         require_non_negative("spin_up", spin_up)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
         dtype = dtype or (initial.dtype if given else torch.float64)
@@ -128,7 +130,7 @@ class EnKF:
             inflation,
             bounds,
             self._streams["inflation"],
-            members * (auto and localisation is None),
+            (members, choices.may_be_chaotic(model, parameters)) if auto else None,
         )
         self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, initial_length, dtype, device))
         self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative)
@@ -246,8 +248,8 @@ class EnKF:
         if reading.empty or not self._cadence.due(reading.time):
             self._state = self._forecast(reading)
             return OuterStep(self._state, reading)
-        observe, adapter = reading.sensors.on(self.model.grid), self._adapter
-        reading = adapter.weighed(reading) if adapter else reading
+        observe, adapter, stated = reading.sensors.on(self.model.grid), self._adapter, reading
+        reading = self._weighed(reading)
         perturbations = None
         if self._analysis.perturbs_observations:
             perturbations = self._streams["perturbations"].normal(self.members, len(reading.sensors))
@@ -262,7 +264,7 @@ class EnKF:
         innovation = fine_innovation[..., :1, :] if subtract and fine_innovation is not None else departures.innovation
         shift = None
         if adapter:
-            adapter.see(departures, innovation, self._theta)
+            adapter.see(departures, innovation, self._theta, stated, reading)
         if self._space.names:
             shadowed = fine_innovation if fine_innovation is not None and fine_innovation.shape[-2] > 1 else None
             update = solve(self._analysis, Departures(departures.anomalies, innovation, perturbations), shadowed)
@@ -276,6 +278,9 @@ class EnKF:
         noise = adapter.noise(forecast, self._theta, reading) if adapter else None
         self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation, noise)
         return OuterStep(first, reading, first_departures, fine_innovation, fine_increment, shift)
+
+    def _weighed(self, reading: Reading) -> Reading:
+        return self._adapter.weighed(reading) if self._adapter else reading
 
     def _screened(self, reading: Reading, predicted: Tensor) -> Reading:
         if self._gross_error is None:

@@ -16,6 +16,8 @@ from mgenkf_torch.observations.source import Reading
 _ORDER = 2
 # Roache's factor of safety, as the coarser run is seldom quite in the asymptotic range.
 _SAFETY = 1.25
+# Beyond this share of a variable's variation, a difference says nothing of the grid. A uniform one goes by its level.
+_LOST, _UNIFORM = 0.7, 1e-4
 
 
 def _cell(model: Model) -> float:
@@ -63,16 +65,22 @@ class ShadowRun:
 
     @torch.no_grad()
     def predicted(self, start: float, reading: Reading, fine: Tensor, theta: Tensor) -> Tensor:
-        """Forecast to the reading. A run that blows up goes on from the `fine` forecast and its `theta`."""
+        """Forecast to the reading. A run that is lost goes on from the `fine` forecast and its `theta`."""
         state = self._state
         if reading.time > start:
             try:
                 state = self._model.advance_flat(state, self._named(self._theta), start, reading.time)
             except DivergenceError:
                 state = torch.full_like(state, torch.nan)
-        sound = state.abs().amax(-1, keepdim=True) <= 1e3 * fine.abs().amax(-1, keepdim=True)
-        if not (sound.is_meta or sound.all()):
-            state, self._theta = state.where(sound, self._from_fine(fine)), self._theta.where(sound, theta)
+        own, space = self._from_fine(fine), self._model.grid
+        distance = space.per_variable(state - own, lambda part: part.square().mean(-1))
+        size = space.per_variable(own, lambda part: part.var(-1, correction=0) + (_UNIFORM * part.mean(-1)).square())
+        # NaN fails the comparison.
+        near = (distance <= _LOST**2 * size)[..., : sum(not each.derived for each in space.layout)].all(
+            -1, keepdim=True
+        )
+        if not (near.is_meta or near.all()):
+            state, self._theta = state.where(near, own), self._theta.where(near, theta)
         self._state = state
         return reading.sensors.on(self._model.grid)(state)
 

@@ -8,7 +8,7 @@ from mgenkf_torch.analysis.base import Departures
 FIRST_NOISE = 0.1
 """In units of the sensors' std."""
 _HEAD_START = 8
-_NOISE_RATE, _NOISE_DECAY = 2.0, 1.5
+_NOISE_RATE, _NOISE_DECAY = 1.5, 1.5
 _SLOW_THRESHOLD, _SUDDEN_THRESHOLD, _SUDDEN_MEMORY = 2.0, 5.0, 8
 # Innovations this far below the stated error are too small to act on.
 _SMALLEST_VARIANCE = 0.25
@@ -39,12 +39,11 @@ class InnovationTracker:
         """That of the latest value in a running mean over about the last sixth of the `age`."""
         return 6 / self.age
 
-    def see(self, departures: Departures, innovation: Tensor) -> None:
-        """`departures` and the best estimate's `innovation` are in units of `std_factor` times the stated std."""
-        std_factor = self.memory["std_factor"]
+    def see(self, departures: Departures, innovation: Tensor, unit: Tensor) -> None:
+        """`departures` and the best estimate's `innovation` are in each sensor's `unit` times its stated std."""
         old, anomalies, innovation = self.memory, departures.anomalies.detach(), innovation.detach()
         spread = anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
-        now, stated = innovation * (1 + spread).rsqrt(), innovation * std_factor
+        now, stated = innovation * (1 + spread).rsqrt(), innovation * unit
         if "last" not in old or old["last"].shape != now.shape:
             self.memory = old | {"last": now, "last_stated": stated}
             return
@@ -56,17 +55,19 @@ class InnovationTracker:
             return (values * paired).sum(-1, keepdim=True) / count.clamp(min=1)
 
         new = {"last": now.where(present, old["last"]), "last_stated": stated.where(present, old["last_stated"])}
-        spread, seen = mean(spread), (count > 0).to(now)
-        new |= self._noise(mean(now * old["last"]), mean(now.square()), spread, count, seen)
+        seen = (count > 0).to(now)
+        new |= self._noise(mean(now * old["last"]), mean(now.square()), mean(spread), count, seen)
         jitter = mean((stated - old["last_stated"]).square()) / 2
-        self.memory = old | new | (self._std(jitter, spread * std_factor**2, count, seen) if self._scales_std else {})
+        self.memory = old | new | (self._std(jitter, mean(spread * unit**2), count, seen) if self._scales_std else {})
 
     def _noise(self, product: Tensor, square: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
         """Correlation fills two leaky sums. Only what overflows them, being more than chance, changes the noise."""
         old, age = self.memory, self.age
         variance = torch.lerp(old["variance"], square, seen / _SUDDEN_MEMORY)
         size = torch.maximum(variance, square / _SUDDEN_MEMORY).clamp(min=_SMALLEST_VARIANCE)
-        evidence = product / size * count.sqrt()
+        # A filter that is lost has correlated innovations however wide it is, and more noise would not help it.
+        too_wide = (1 - variance).clamp(min=0) * (spread / (1 + spread)).square()
+        evidence = (product / size - too_wide) * count.sqrt()
 
         def filled(name: str, memory: Tensor | float, threshold: float) -> tuple[Tensor, Tensor]:
             level, brim = old[name] * (1 - seen / memory) + evidence, threshold * (memory / 2) ** 0.5
@@ -75,7 +76,11 @@ class InnovationTracker:
         slow, overflow = filled("slow", age / 2, _SLOW_THRESHOLD)
         sudden, surprise = filled("sudden", _SUDDEN_MEMORY, _SUDDEN_THRESHOLD)
         change = overflow * count.clamp(min=1).rsqrt() * (size.clamp(min=1) * (1 + spread)).sqrt()
-        noise = old["noise"] + (_NOISE_RATE * change - _NOISE_DECAY * old["noise"] * seen) / age
+        # Noise that nothing speaks for dies away.
+        decay = _NOISE_DECAY * seen * (1 - slow / (_SLOW_THRESHOLD * (age / 4).sqrt())).clamp(0, 1)
+        noise = old["noise"] + (_NOISE_RATE * change - decay * old["noise"]) / age
+        # More than the whole innovation would only drive members out of the model's range.
+        noise = noise.minimum((size * (1 + spread)).sqrt())
         age = torch.where(surprise > 0, old["age"] / 2, old["age"] + seen)
         return {
             "variance": variance,

@@ -35,8 +35,9 @@ class MGEnKF(DualEnKF):
     `bias` treats what the coarse model still gets wrong. `subtract` takes it out of the parameter
     update, by using the fine run's innovation, and widens the spread by its size. `widen` leaves it
     in and adds the shift it causes to the reported spread. `recentre` keeps the members centred on the
-    fine run. `ignore` is the paper's method. `auto` is `recentre` for a flow; otherwise it is `ignore`
-    without a correction or with `InnerEnKF`, else `subtract`. `model_error` switches single parts of these.
+    fine run. `ignore` is the paper's method. `auto` is `recentre` for a flow, and with `auto=True` for any model
+    that is uncorrected or may be chaotic. Otherwise it is `ignore` without a correction or with `InnerEnKF`,
+    else `subtract`. `model_error` switches single parts of these.
     With `auto` and no `correction`, the model's own adjustable terms are fitted. Other arguments as for `DualEnKF`.
     """
 
@@ -72,7 +73,12 @@ class MGEnKF(DualEnKF):
         if bias == "auto":
             plain = correction is None or isinstance(inner, InnerEnKF)
             released = "ignore" if plain else "subtract"
-            bias = choices.bias(coarse.grid, not plain) if auto or coarse.grid.constrained else released
+            chosen = auto or coarse.grid.constrained
+            bias = (
+                choices.bias(choices.may_be_chaotic(coarse, options.get("parameters")), not plain)
+                if chosen
+                else released
+            )
         self.model_error = (model_error or ModelError()).completed(bias)
         self.fine_model, self.correction = fine, correction
         self.transfer = transfer or Transfer(fine.grid, coarse.grid)
@@ -136,7 +142,7 @@ class MGEnKF(DualEnKF):
         self._begin(reading)
         fine = self._forecast_fine(reading)
         subtract, centred = bool(self.model_error.subtract), bool(self.model_error.recentre)
-        outer = self._outer_loop(self._treatment.weighed(reading), fine.predicted, subtract, centred)
+        outer = self._outer_loop(reading, fine.predicted, subtract, centred)
         solver = self._steer(fine, outer)
         cycle = Cycle(
             reading.time, self._state, self._theta, outer.reading, outer.departures, self._fine, solver=solver
@@ -146,6 +152,9 @@ class MGEnKF(DualEnKF):
         cycle = self._finish(cycle)
         cycle.psi = self._psi
         return cycle
+
+    def _weighed(self, reading: Reading) -> Reading:
+        return self._treatment.weighed(super()._weighed(reading))
 
     def _spin_up(self, reading: Reading) -> None:
         """The members have gone their own ways, and their mean is the best guess that is left."""

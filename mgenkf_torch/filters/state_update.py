@@ -14,7 +14,7 @@ from mgenkf_torch.analysis.taper import within_reach
 from mgenkf_torch.analysis.update import Localiser, solve
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import require
-from mgenkf_torch.filters.choices import half_width
+from mgenkf_torch.filters import choices
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
@@ -52,17 +52,32 @@ class StateUpdater:
         inflation: Inflation | None,
         bounds: tuple[Any, Any] | None,
         stream: Stream,
-        choose_for_members: int = 0,
+        choose_for: tuple[int, bool] | None = None,
     ) -> None:
+        """Settings left out are chosen if `choose_for` gives the members, and whether the model may be chaotic."""
         self.bounded = StateBounds(space, bounds)
         self._space, self._analysis, self._localisation, self._stream = space, analysis, localisation, stream
         self.inflation = inflation or Inflation()
         self._noise = FieldNoise(space, self.inflation.additive_length, self.inflation.additive, "additive")
         self.memory: dict[str, Tensor] = {}
         self._localised: tuple[Sensors, Localiser] | None = None
-        self._choose_for_members = choose_for_members
-        if not choose_for_members:
+        self._choose_for, self._chooses = choose_for, (localisation is None, inflation is None)
+        self._chosen_for: Sensors | None = None
+        if not choose_for:
             self._require_localisation()
+
+    def _choose(self, sensors: Sensors, correlated: bool, members: int, chaotic: bool) -> None:
+        known, self._chosen_for = self._chosen_for, sensors
+        if known is sensors or (known is not None and np.array_equal(known.positions, sensors.positions)):
+            return
+        if self._chooses[0]:
+            width = choices.half_width(
+                self._space, sensors, members, chaotic, correlated, self._analysis.needs_localisation
+            )
+            self._localisation = None if width is None else Localisation(width)
+            self._require_localisation()
+        if self._chooses[1]:
+            self.inflation = choices.inflation(sensors, members)
 
     def _require_localisation(self) -> None:
         require(
@@ -71,12 +86,8 @@ class StateUpdater:
         )
 
     def localiser(self, sensors: Sensors, correlated: bool) -> Localiser | None:
-        if self._choose_for_members:
-            width = half_width(
-                self._space, sensors, self._choose_for_members, correlated, self._analysis.needs_localisation
-            )
-            self._localisation, self._choose_for_members = None if width is None else Localisation(width), 0
-            self._require_localisation()
+        if self._choose_for:
+            self._choose(sensors, correlated, *self._choose_for)
         if self._localisation is None:
             return None
         require(sensors.located, "localisation needs each sensor's position; give positions, or drop the localisation")

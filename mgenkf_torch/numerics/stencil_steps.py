@@ -21,7 +21,7 @@ _FINER = 1024
 _TOLERATED_GROWTH = 1e-3
 _MOST_HALVINGS, _BISECTIONS = 60, 6
 _MOST_CORNERS = 6
-_COARSE_CELLS_PER_WAVE = 8
+_COARSE_CELLS_PER_WAVE, _TOLERATED_ERROR = 8, 1.2
 
 
 def growth(terms: Sequence[Term], speed: float) -> float:
@@ -55,7 +55,7 @@ def corners(ranges: Mapping[str, tuple[float, float]]) -> dict[str, Tensor]:
 
 
 def is_accurate(scheme: Scheme, parameters: Parameters, dx: float, dt: float, speed: float, coarse_dx: float) -> bool:
-    """Whether the step at most doubles the grid's own error, for a wave that the coarse grid just carries."""
+    """Whether the step adds little to the grid's own error, for a wave that the coarse grid just carries."""
     wavenumber = 2 * math.pi / (_COARSE_CELLS_PER_WAVE * coarse_dx)
 
     def rate(dx: float, dt: float) -> Tensor:
@@ -63,4 +63,4 @@ def is_accurate(scheme: Scheme, parameters: Parameters, dx: float, dt: float, sp
 
     exact = rate(dx / 4, dt / _FINER**2)
     spatial, total = ((rate(dx, step) - exact).abs().max() for step in (dt / _FINER, dt))
-    return bool(total <= 2 * spatial + 1e-4 * exact.abs().max())
+    return bool(total <= _TOLERATED_ERROR * spatial + 1e-4 * exact.abs().max())

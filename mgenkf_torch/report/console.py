@@ -11,7 +11,6 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
-
 _LABELS = {
     "spread": "spread",
     "added_spread": "  of which added for the models' errors",

@@ -16,7 +16,7 @@ def held_out_variables(held: Observations, times: np.ndarray) -> dict[str, Any]:
 
 
 def held_out_scores(dataset: xr.Dataset, average_from: float) -> dict[str, Any]:
-    """For each sensor, the number of readings scored and the RMS error of each grid's prediction, and the best one's χ²."""
+    """For each sensor, the readings scored, the RMS error of each grid's prediction, and the finer one's χ²."""
     scored = dataset["cycle_time"].values >= average_from
     scores: dict[str, Any] = {}
     # Rows from an earlier release have no spread, and get no χ².

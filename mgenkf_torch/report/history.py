@@ -194,7 +194,7 @@ class History:
             "parameter_std": (theta_variance + theta_added**2).sqrt(),
             "parameter_members_std": theta_variance.sqrt(),
             "parameter_added_std": theta_added,
-            "spread": torch.hypot(own_spread, added_spread),
+            "spread": (variance + added)[..., :evolved].mean(-1).sqrt(),
             "members_spread": own_spread,
             "added_spread": added_spread,
         }

@@ -5,7 +5,8 @@ from typing import Any
 
 from scipy.special import chdtr, chdtrc
 
-_MUCH_NOISE, _MUCH_SCATTER = 0.5, 1.5
+# Parameters take up part of what a model lacks, so less noise is a sign of trouble with them.
+_MUCH_NOISE, _MUCH_NOISE_WITH_PARAMETERS, _MUCH_SCATTER = 0.5, 0.2, 1.5
 _SOUND_CHI_SQUARE, _CHANCE = (0.5, 2.0), 0.01
 
 
@@ -26,10 +27,12 @@ def _held_out_warning(scores: list[Mapping[str, Any]]) -> str | None:
 
 def misfit_warnings(summary: Mapping[str, Any]) -> list[str]:
     found = [_held_out_warning([each for each in summary.get("held_out", {}).values() if "chi_square" in each])]
-    if (noise := summary.get("noise_level", 0)) > _MUCH_NOISE:
+    if (noise := summary.get("noise_level", 0)) > (
+        _MUCH_NOISE_WITH_PARAMETERS if summary["parameters"] else _MUCH_NOISE
+    ):
         found.append(
             f"the model follows the readings only with noise of {noise:.2g} times the sensors' std in each cycle, so "
-            "the estimates may be biased. Check its equation, boundaries, initial state and priors, and refine its grids"
+            "the estimates may be biased. Check its equation, boundaries and initial state, and refine its grids"
         )
     if (factor := summary.get("std_factor", 1)) > _MUCH_SCATTER:
         found.append(

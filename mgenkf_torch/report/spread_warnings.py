@@ -50,7 +50,7 @@ def runaway_warning(spreads: np.ndarray, reached: np.ndarray, variables: np.ndar
         near, far = (spreads[:, (variables == variable) & (reached == within)] for within in (True, False))
         if not (near.size and far.size):
             continue
-        usual, largest = np.median(near[-1]), far[-1].max()
+        usual, largest = np.quantile(near[-1], 0.25), far[-1].max()
         if largest > _RUNAWAY * usual > 0 and largest > _STILL_GROWING * far[len(far) // 2].max():
             return (
                 f"out of the sensors' reach the spread has grown to {largest / usual:.0f} times that near them, "
