@@ -210,9 +210,9 @@ def draw(results, path):
         axes.plot([place[0]] * 2, [100 * errors.min(), 100 * errors.max()], style[:2], linewidth=1, alpha=0.4)
         axes.plot(*place, style, markersize=15 if "*" in style else 7, label=shown)
         if kind in (SINGLE, SPECTRAL):
-            axes.annotate(
-                f"{contender.members} on {contender.cells}²", place, (7, -3), textcoords="offset points", fontsize=8
-            )
+            left = place[0] < 1.2
+            text = {"textcoords": "offset points", "fontsize": 8, "ha": "right" if left else "left"}
+            axes.annotate(f"{contender.members} on {contender.cells}²", place, (-7 if left else 7, -3), **text)
         seen.add(kind)
     axes.set(xscale="log", xlabel="time, over that of the MGEnKF (256² steered by 40 on 64²)", xlim=(0.3, 25))
     axes.set(ylabel="velocity error, % (mean and range of the seeds)", ylim=(0, None))

@@ -113,6 +113,7 @@ def chosen_parts(first_seed):
         "unknown_chaos": [noise, recentre, {"outer.localisation": None}, {"outer.analysis": "denkf"}],
         "cavity": [noise, fade, recentre, subtract],
         "cylinder-wake": [noise, fade, {"outer.analysis": "etkf"}],
+        "pulse": [{"outer.analysis": "etkf"}],
         "kolmogorov": [noise, {"outer.inflation": {}, "outer.adaptation": {}, "outer.localisation": "auto"}],
     }
     for name, changes in undone.items():

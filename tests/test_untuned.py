@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import torch
 from cases import as_measured, decaying_burgers, heated_rod, pulse, stripped, unknown_chaos, wave_speed
-from helpers import randn
+from helpers import ROOT, randn
 
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
-from mgenkf_torch.config.loading import read_config
+from mgenkf_torch.config.loading import load_config, read_config
 from mgenkf_torch.config.yaml_text import dump_yaml
 
 
@@ -93,7 +93,7 @@ def test_chaos_is_found_from_an_unknown_start():
 def test_steps_shorten_when_a_parameter_leaves_its_range():
     grid, wave = mg.Grid((0, 1), 32, periodic=True), torch.sin(torch.arange(32.0).double() * torch.pi / 16)
     model = mg.StencilModel(mg.diffusion("kappa"), grid)
-    for kappa in (0.01, 0.5):
+    for kappa in (1e-5, 0.5):
         found = model.advance(wave + 1e-6 * randn(32), {"kappa": kappa}, 0, 0.1)
         assert found.max() == pytest.approx(np.exp(-4 * np.pi**2 * kappa * 0.1), rel=0.02)
 
@@ -110,6 +110,51 @@ def test_a_flow_that_speeds_up_shortens_its_steps():
 def test_a_model_without_a_stability_rule_gets_its_step_by_trial(tmp_path):
     mg.run(stripped(read_config("lorenz96")), {"twin.interval": 0.2, "end_time": 30, "members": 40}, out=tmp_path)
     assert 0.005 < read_config(tmp_path / "config.yaml")["grid"]["dt"] <= 0.05
+
+
+HEAT = """
+import mgenkf_torch as mg
+
+def heat(grid, dt):
+    def advance(state, parameters, start, stop):
+        steps, step = mg.split_interval(stop - start, dt, start)
+        if dt > 0.3:
+            raise ValueError("too long")
+        for _ in range(steps):
+            curvature = (state.roll(1, -1) - 2 * state + state.roll(-1, -1)) / grid.dx**2
+            state = state + step * parameters["viscosity"] * curvature
+        return state
+
+    return mg.TorchModel(advance, grid)
+"""
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("interval", "initial", "std"), [(0.08, None, 0.005), (0.5, {}, 0.005), (0.5, None, 0.1)])
+def test_a_trial_finds_a_stable_step_for_the_users_model(interval, initial, std, tmp_path):
+    (tmp_path / "own.py").write_text(HEAT)
+    experiment = decaying_burgers(0) | {"equation": {"name": f"{tmp_path}/own.py:heat"}, "members": 10, "end_time": 1}
+    experiment |= {"parameters": {"viscosity": {"mean": 0.15, "std": std}}} | (
+        {} if initial is None else {"initial": initial}
+    )
+    mg.run(experiment, {"twin.interval": interval, "output.figures": False}, out=tmp_path / "run")
+    assert read_config(tmp_path / "run" / "config.yaml")["grid"]["fine_dt"] < 0.1**2 / (2 * (0.15 + 3 * std))
+
+
+def test_a_swept_single_grid_filter_adapts_as_a_lone_one_does(tmp_path):
+    experiment = decaying_burgers(0) | {"filter": "enkf", "end_time": 1}
+    mg.sweep(experiment, out=tmp_path)
+    assert mg.Result.load(tmp_path / "runs" / "00000").summary["parameters"]["viscosity"] == estimate(experiment)
+
+
+def test_what_is_switched_off_stays_off():
+    experiment = decaying_burgers(0) | {"end_time": 2}
+    assert (
+        estimate(experiment, {"outer.model_error.fade": False})["members_std"]
+        < 0.9 * estimate(experiment)["members_std"]
+    )
+    assert "correction" not in mg.run(experiment, {"correction.legendre": None}).summary
+    assert load_config(ROOT / "tests/fixtures/version-1/run/config.yaml").outer.adaptation is None
 
 
 def test_choices_are_shown_and_stored_and_resume_exactly(tmp_path, capsys):

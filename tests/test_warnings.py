@@ -1,12 +1,15 @@
 """What a run says when its result cannot be trusted, and that the advice works."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from PIL import Image
 
 import mgenkf_torch as mg
 from mgenkf_torch.report.divergence import divergence_warning
+from mgenkf_torch.report.figures import state_figure
+from mgenkf_torch.report.panels import dated
 
 GRID = mg.Grid((0, 1), 10)
 STILL = mg.TorchModel(lambda s, p, a, b: s, GRID)
@@ -148,3 +151,14 @@ def test_figures_stay_legible_with_many_parameters_and_sensors(count, tmp_path):
     sizes = {path.stem: Image.open(path).size for path in (tmp_path / "figures").iterdir()}
     assert {"parameters", "readings"} <= set(sizes) and max(map(max, sizes.values())) < 1600
     assert np.array_equal(result.dataset.shown_reading.sel(shown_sensor="at 0"), readings.values[:, -1])
+
+
+def test_figures_show_dates_when_the_readings_have_them(tmp_path):
+    times = pd.date_range("2024-03-01", periods=12, freq="6h")
+    pd.DataFrame({"time": times, "0.5": np.zeros(12)}).to_csv(tmp_path / "rod.csv", index=False)
+    readings = mg.read_observations(tmp_path / "rod.csv", std=1, time_origin="2024-03-01")
+    still = mg.TorchModel(lambda state, *_: state, mg.Grid((0, 1), 4))
+    mg.assimilate(mg.EnKF(still, 0.0, initial_std=1), readings, out=tmp_path / "run")
+    dataset = dated(mg.Result.load(tmp_path / "run").dataset)
+    assert (dataset["cycle_time"].values == times.values).all()
+    assert state_figure(dataset).get_suptitle() == "State at 2024-03-03 18:00:00"

@@ -1,7 +1,7 @@
 """The settings left out of a file that only its models and sensors can decide."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -21,8 +21,6 @@ from mgenkf_torch.observations.source import Source
 from mgenkf_torch.randomness import Stream
 
 _SAMPLES, _PRIOR_STDS = 4, 3
-# Enough to excite an instability, and too little to change a run's accuracy.
-_ROUGHNESS = 1e-6
 
 
 def chosen_values(config: Config) -> dict[str, Any]:
@@ -36,16 +34,23 @@ def _extreme_members(config: Config, model: Model, priors: Mapping[str, Paramete
     state = state + FieldNoise(grid, initial.length, initial.std, "initial.std")(stream, _SAMPLES)
     if initial.develop:
         state = state + FieldNoise(grid, initial.develop.length, initial.develop.std)(stream, _SAMPLES)
-    state = state + _ROUGHNESS * state.abs() * FieldNoise(grid)(stream, _SAMPLES)
     space = ParameterSpace(priors, (), state, model.non_negative)
     ends = [
         [max(each.lower, each.mean - _PRIOR_STDS * each.std), min(each.upper, each.mean + _PRIOR_STDS * each.std)]
         for each in space.priors.values()
     ]
-    # A coefficient that must be positive gets no nearer to zero than a drawn member is likely to.
-    ends = [[max(low, high / 100) if low == 0 else low, high] for low, high in ends]
+    # Zero and below may be ill-posed for a coefficient that is expected to be positive.
+    ends = [[high / 100 if low <= 0 < low + high else low, high] for low, high in ends]
     theta = state.new_tensor(ends).reshape(-1, 2).T.repeat(_SAMPLES // 2, 1)
     return grid.admissible(state), named_columns(space.names, theta)
+
+
+def _first_that_builds(with_step: Callable[[float], Model], interval: float) -> Model:
+    """The user's model may refuse a long step. Any other fault shows again at the short one."""
+    try:
+        return with_step(interval)
+    except Exception:
+        return with_step(interval * 1e-6)
 
 
 @torch.no_grad()
@@ -59,14 +64,16 @@ def step_choices(
         def with_step(dt: float) -> Model:
             return build_model(config, equation, grid, dt, grid is not coarse or grid is fine, loads)
 
-        model = with_step(interval)
+        model = _first_that_builds(with_step, interval)
         state, parameters = _extreme_members(config, model, priors)
         dt = model.suitable_step(*unflattened(model.grid, state, parameters), coarse.dx, grid is coarse is not fine)
         dt = dt or step_by_trial(with_step, state, parameters, config.start_time, interval)
         return split_interval(interval, min(dt, interval))[1]
 
     stored = config.correction.file and stored_step(config.correction.file)
-    steps = {"grid.dt": stored or step_on(coarse), "grid.shorten": True}
+    steps: dict[str, Any] = {"grid.dt": stored or step_on(coarse)}
+    if "shorten" not in config.grid.model_fields_set:
+        steps["grid.shorten"] = True
     if fine is not coarse and not config.grid.fine_dt:
         steps["grid.fine_dt"] = step_on(fine)
     twin, own = config.twin, truth_outline(config, fine)
@@ -82,10 +89,14 @@ def filter_choices(
     outer, method = config.outer, config.inner.method
     chaotic = choices.may_be_chaotic(coarse, priors)
     if method == "auto":
-        fits = config.filter == "mgenkf" and (config.correction.neural or choices.correction_for(coarse))
+        section = config.correction
+        wanted = section.terms if config.is_flow else section.legendre
+        fits = config.filter == "mgenkf" and (section.neural or (wanted and choices.correction_for(coarse)))
         method = values["inner.method"] = "iterated" if fits else "none"
         if fits and not config.is_flow and "correction.legendre" in config.chosen:
             values["correction.legendre"] = LegendreConfig(order=choices.legendre_order(coarse.grid))
+    if "outer.analysis" in config.chosen and outer.analysis == "denkf":
+        values["outer.analysis"] = type(choices.analysis(coarse.grid, chaotic)).__name__.lower()
     if "outer.inflation" in config.chosen:
         relaxation = choices.inflation(source.sensors_as_read, config.members).relaxation
         values["outer.inflation"] = InflationConfig(relaxation=relaxation)

@@ -1,21 +1,28 @@
 """What a file gets for the keys that it leaves out, as far as that follows from its other keys."""
 
+from dataclasses import asdict
 from typing import Any
 
-from mgenkf_torch.config.schema import FLOWS, AdaptationConfig, Config, InflationConfig
+from mgenkf_torch.config.schema import FLOWS, AdaptationConfig, Config, InflationConfig, OuterConfig
 from mgenkf_torch.filters import choices
 
 # The general defaults are sized for one dimension.
 _FLOW_DEFAULTS: dict[str, Any] = {
     "outer": {"estimation": "joint"},
     "inner": {
-        "iterated": choices.FLOW_WINDOWS,
-        "gradient": {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False},
+        "iterated": choices.FLOW_ITERATED,
+        "gradient": choices.FLOW_GRADIENT,
     },
     "correction": {"legendre": None},
     "output": {"diagnostics_every": 1, "snapshots": None},
     "train": {"cycles": 24, "horizon": 4, "through_solver": False},
 }
+_CHOOSABLE = (
+    *("members", "grid.shorten", "inner.method", "correction.legendre"),
+    *("outer.analysis", "outer.localisation", "outer.inflation", "outer.adaptation"),
+)
+# Such a file was written by a run, and repeats it.
+_STORED_BY_VERSION_1 = set(OuterConfig.model_fields) - {"adaptation", "localisation_method", "model_error"}
 
 
 def _filled(section: Any, defaults: Any) -> Any:
@@ -29,6 +36,11 @@ def with_flow_defaults(raw: dict[str, Any]) -> dict[str, Any]:
     return _filled(raw, _FLOW_DEFAULTS) if isinstance(equation, dict) and equation.get("name") in FLOWS else raw
 
 
+def left_out(config: Config) -> list[str]:
+    """The keys that a variation of this config may have to choose anew."""
+    return [key for key in _CHOOSABLE if key in config.chosen or _left_out(config, key)]
+
+
 def _left_out(config: Config, key: str) -> bool:
     section, _, name = key.rpartition(".")
     return name not in (getattr(config, section) if section else config).model_fields_set
@@ -38,12 +50,10 @@ def with_choices(config: Config) -> Config:
     """The paper's loops keep the paper's settings, and whoever gives an inflation tunes the outer loop."""
     inner, outer = config.inner, config.outer
     papers = not _left_out(config, "inner.method") and inner.method in ("none", "enkf")
-    if papers and not config.is_flow and config.correction.file is None:
+    if (papers and not config.is_flow) or outer.model_fields_set == _STORED_BY_VERSION_1:
         return config
     by_hand = not _left_out(config, "outer.inflation")
-    values: dict[str, Any] = {
-        "outer.adaptation": AdaptationConfig(noise=not by_hand, sensor_std=not by_hand, fade=not by_hand)
-    }
+    values: dict[str, Any] = {"outer.adaptation": AdaptationConfig(**asdict(choices.adaptation(by_hand)))}
     if config.is_flow:
         values["outer.analysis"] = "denkf"
         values["members"] = choices.member_count(len(config.grid.domain), is_flow=True)
@@ -53,8 +63,7 @@ def with_choices(config: Config) -> Config:
             values["correction.legendre"] = config.correction.legendre
     if not by_hand:
         values["outer.inflation"] = InflationConfig()
-        usual = type(choices.analysis(config.is_flow)).__name__.lower()
-        values["outer.analysis"] = "stochastic" if outer.sampled_covariance else usual
+        values["outer.analysis"] = "stochastic" if outer.sampled_covariance else "etkf" if outer.rotate else "denkf"
     if not by_hand or outer.analysis == "letkf":
         values["outer.localisation"] = "auto"
     return config.with_chosen({key: value for key, value in values.items() if _left_out(config, key)})

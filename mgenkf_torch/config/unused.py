@@ -30,6 +30,8 @@ def unused_sections(config: Config, training: bool) -> dict[str, str]:
         unused |= dict.fromkeys(_CORRECTIONS, "correction.file defines the correction")
     if config.outer.estimation == "joint":
         unused["outer.reforecast"] = "outer.estimation is joint"
+    if config.grid.cfl is None:
+        unused["grid.speed"] = "grid.cfl is null"
     if config.outer.localisation is None:
         unused["outer.localisation_method"] = "outer.localisation is null"
     if not config.is_flow:

@@ -14,8 +14,12 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
+from mgenkf_torch.corrections.neural import Neural
+from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.filters.parameters import Parameter
 from mgenkf_torch.flows.navier_stokes import NavierStokes
+from mgenkf_torch.inner.base import InnerMethod
+from mgenkf_torch.inner.gradient import Gradient
 from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.models.implicit import ImplicitModel
 from mgenkf_torch.models.stencil import StencilModel
@@ -23,15 +27,20 @@ from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
 
-FLOW_WINDOWS: dict[str, Any] = {"horizon": 2, "replay": 8}
+FLOW_ITERATED: dict[str, Any] = {"horizon": 2, "replay": 8}
+FLOW_GRADIENT: dict[str, Any] = {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False}
 _READINGS_PER_MEMBER = 0.5
 _MOST_RELAXATION = 0.3
 _SENSOR_SPACINGS, _FEWEST_CELLS = 3.2, 24
 
 
-def analysis(is_flow: bool) -> Analysis:
-    """The DEnKF errs towards more spread, which suits a flow, but is slow to shrink it after an accurate reading."""
-    return DEnKF() if is_flow else ETKF()
+def analysis(space: Space, chaotic: bool) -> Analysis:
+    """The DEnKF narrows the spread gradually, which forgives a wide prior. Chaos can outgrow that between readings."""
+    return ETKF() if chaotic and not space.constrained else DEnKF()
+
+
+def adaptation(tuned_by_hand: bool) -> Adaptation:
+    return Adaptation(noise=not tuned_by_hand, sensor_std=not tuned_by_hand, fade=not tuned_by_hand)
 
 
 def member_count(dimensions: int, is_flow: bool) -> int:
@@ -43,7 +52,12 @@ def may_be_chaotic(model: Model, priors: Mapping[str, Parameter] | None) -> bool
     if not isinstance(model, StencilModel):
         return True
     means = defaultdict(
-        lambda: 1.0, {name: float(as_array(prior.mean).mean()) for name, prior in (priors or {}).items()}
+        lambda: 1.0,
+        {
+            name: float(as_array(prior.mean).mean())
+            for name, prior in (priors or {}).items()
+            if isinstance(prior, Parameter)
+        },
     )
     terms, angles = model.scheme.terms(means, model.grid.dx, 1e-6 * model.dt), np.linspace(0, np.pi, 257)
     rates = np.zeros((1 + len(terms), len(angles)))
@@ -102,5 +116,11 @@ def bias(chaotic: bool, corrected: bool) -> str:
     return "subtract" if corrected and not chaotic else "recentre"
 
 
-def inner_method_for(space: Space) -> Iterated:
-    return Iterated(**FLOW_WINDOWS) if space.constrained else Iterated()
+def inner_method_for(correction: Correction) -> InnerMethod | None:
+    """A correction that has been trained stays as it is."""
+    weights, is_flow = correction.flat_weights().detach(), correction.model.grid.constrained
+    if weights.any() and not correction.untrained(weights):
+        return None
+    if isinstance(correction, Neural) and correction.model.differentiable:
+        return Gradient(**FLOW_GRADIENT) if is_flow else Gradient()
+    return Iterated(**FLOW_ITERATED) if is_flow else Iterated()

@@ -60,7 +60,7 @@ class EnKF:
     """
 
     reforecast = False
-    _corrects = False
+    _corrects, _fades = False, True
 
     def __init__(
         self,
@@ -91,13 +91,15 @@ class EnKF:
         require_kind("localisation", localisation, Localisation, "Localisation(half_width)")
         require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
         require_kind("adaptation", adaptation, Adaptation, "Adaptation()")
+        require_kind("auto", auto, bool, "True")
         if members is None:
             members = choices.member_count(model.grid.dimensions, auto and model.grid.constrained)
         require_count("members", members, least=2)
+        chaotic = auto and choices.may_be_chaotic(model, parameters)
         if auto:
             analysis, adaptation = (
-                analysis or choices.analysis(model.grid.constrained),
-                adaptation or Adaptation(noise=inflation is None),
+                analysis or choices.analysis(model.grid, chaotic),
+                adaptation or choices.adaptation(inflation is not None),
             )
         require_non_negative("spin_up", spin_up)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
@@ -130,7 +132,7 @@ class EnKF:
             inflation,
             bounds,
             self._streams["inflation"],
-            (members, choices.may_be_chaotic(model, parameters)) if auto else None,
+            (members, chaotic) if auto else None,
         )
         self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, initial_length, dtype, device))
         self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative)
@@ -139,6 +141,8 @@ class EnKF:
             *unflattened(model.grid, self._state, self._named(self._theta)), model.grid.cell_size, self._corrects
         )
         self._state = self._prepared(model, self._state, self._theta)
+        if adaptation and not self._fades:
+            adaptation = replace(adaptation, fade=False)
         self.adaptation = adaptation
         self._adapter = adaptation and Adapter(
             adaptation, model.grid, self._space, self._streams["model noise"], self._state

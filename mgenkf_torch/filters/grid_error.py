@@ -48,6 +48,7 @@ class ShadowRun:
         self._from_fine: Callable[[Tensor], Tensor] = transfer.restrict
         self._from_coarse: Callable[[Tensor], Tensor] = torch.clone
         self._to_coarse: Callable[[Tensor], Tensor] = torch.clone
+        self._fine_grid, self._to_fine = fine.grid, None if halved is None else resampling(halved.grid, fine.grid)
         if halved is not None:
             self._from_fine = resampling(fine.grid, halved.grid)
             self._from_coarse, self._to_coarse = (
@@ -82,7 +83,10 @@ class ShadowRun:
         if not (near.is_meta or near.all()):
             state, self._theta = state.where(near, own), self._theta.where(near, theta)
         self._state = state
-        return reading.sensors.on(self._model.grid)(state)
+        if self._to_fine is None or reading.sensors.direct:
+            return reading.sensors.on(self._model.grid)(state)
+        # The user's operator may know only the two grids that the user built.
+        return reading.sensors.on(self._fine_grid)(self._to_fine(state))
 
     @torch.no_grad()
     def steer(self, increment: Tensor, parameter_increment: Tensor | None) -> None:

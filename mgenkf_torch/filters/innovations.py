@@ -12,6 +12,8 @@ _NOISE_RATE, _NOISE_DECAY = 1.5, 1.5
 _SLOW_THRESHOLD, _SUDDEN_THRESHOLD, _SUDDEN_MEMORY = 2.0, 5.0, 8
 # Innovations this far below the stated error are too small to act on.
 _SMALLEST_VARIANCE = 0.25
+# Beyond this it is the run that has gone wrong, not the stated std.
+_LARGEST_FACTOR = 100
 
 
 class InnovationTracker:
@@ -94,7 +96,7 @@ class InnovationTracker:
     def _std(self, jitter: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
         old, weight = self.memory, 3 * seen / self.age
         ratio = (jitter / (old["scatter"] + spread)).clamp(max=12)
-        scatter = (old["scatter"] * (1 + weight * (ratio - 1))).clamp(min=_SMALLEST_VARIANCE)
+        scatter = (old["scatter"] * (1 + weight * (ratio - 1))).clamp(_SMALLEST_VARIANCE, _LARGEST_FACTOR**2)
         samples = old["count"] * (1 - weight) + count
         doubt = 1 + 3 * samples.clamp(min=1).rsqrt()
         return {"scatter": scatter, "count": samples, "std_factor": (scatter / doubt).clamp(min=1).sqrt()}

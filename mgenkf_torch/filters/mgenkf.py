@@ -38,7 +38,8 @@ class MGEnKF(DualEnKF):
     fine run. `ignore` is the paper's method. `auto` is `recentre` for a flow, and with `auto=True` for any model
     that is uncorrected or may be chaotic. Otherwise it is `ignore` without a correction or with `InnerEnKF`,
     else `subtract`. `model_error` switches single parts of these.
-    With `auto` and no `correction`, the model's own adjustable terms are fitted. Other arguments as for `DualEnKF`.
+    With `auto`, an untrained `correction` is fitted, or else the model's own adjustable terms.
+    Other arguments as for `DualEnKF`.
     """
 
     def __init__(
@@ -61,9 +62,9 @@ class MGEnKF(DualEnKF):
         require_kind("transfer", transfer, Transfer, "Transfer(fine.grid, coarse.grid)")
         require_kind("model_error", model_error, ModelError, "ModelError(recentre=True)")
         auto = options.get("auto", False)
-        if auto and correction is None:
-            correction = choices.correction_for(coarse)
-            inner = inner or (None if correction is None else choices.inner_method_for(coarse.grid))
+        if auto:
+            correction = choices.correction_for(coarse) if correction is None else correction
+            inner = inner or (None if correction is None else choices.inner_method_for(correction))
         self._corrects = correction is not None
         require(correction is not None or inner is None, "an inner loop needs something to fit; pass a correction")
         require(
@@ -80,6 +81,7 @@ class MGEnKF(DualEnKF):
                 else released
             )
         self.model_error = (model_error or ModelError()).completed(bias)
+        self._fades = bool(self.model_error.fade)
         self.fine_model, self.correction = fine, correction
         self.transfer = transfer or Transfer(fine.grid, coarse.grid)
         field = flat_field(initial, fine.grid)

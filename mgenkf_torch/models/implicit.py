@@ -100,6 +100,7 @@ class ImplicitModel(StencilModel):
         keep_update: bool = True,
         update_ratio: int = 4,
     ) -> None:
+        require(dt is not None, "stability does not limit an implicit step, so none can be chosen; give dt")
         super().__init__(scheme, grid, dt, backend="conv1d")
         require(0.5 <= implicitness <= 1, f"implicitness is {implicitness:g}; give 0.5 (Crank-Nicolson) to 1")
         require_choice("smoother", smoother, SMOOTHERS)

@@ -14,13 +14,13 @@ from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.fused import FusedStepper
 from mgenkf_torch.backends.structure import structure_of
 from mgenkf_torch.backends.torch_compiled import CompiledStepper
-from mgenkf_torch.errors import InputError, require, require_choice, require_positive
+from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice, require_positive
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
 from mgenkf_torch.numerics.scheme import Scheme
 from mgenkf_torch.numerics.stencil import Term, merged
-from mgenkf_torch.numerics.stencil_steps import corners, growth, is_accurate, is_stable, longest_where
+from mgenkf_torch.numerics.stencil_steps import accurate_step, corners, growth, is_stable, longest_where
 from mgenkf_torch.numerics.steps import in_safe_steps, largest_value, rounded_outward
 
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
@@ -28,7 +28,7 @@ ExtraTerms = Callable[[Parameters], Sequence[Term]]
 
 # Shares of the longest stable step.
 _ROOM, _CORRECTED_ROOM, _LEAST_ROOM = 0.8, 0.5, 0.95
-_MOST_SHORTENINGS = 20
+_MOST_SHORTENINGS = 24
 _STEPS_BETWEEN_CHECKS = 8192
 
 
@@ -104,7 +104,10 @@ class StencilModel(Model):
         self.settle_step(state, parameters, self.grid.dx)
         if not self.shorten or state.is_meta:
             return self._stepped(parameters, state, start, duration, self.dt)
-        advance, safe = functools.partial(self._stepped, parameters), functools.partial(self._safe_step, parameters)
+        advance, safe = (
+            functools.partial(self._stepped, parameters),
+            functools.partial(self._safe_step, parameters, duration),
+        )
         return in_safe_steps(advance, safe, state, start, duration, _STEPS_BETWEEN_CHECKS * self.dt)
 
     def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
@@ -203,7 +206,7 @@ class StencilModel(Model):
         terms_at = functools.partial(self.scheme.terms, corners(ranges), self.grid.dx)
         return functools.partial(is_stable, terms_at, speed=speed)
 
-    def _safe_step(self, parameters: Parameters, state: Tensor) -> float:
+    def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float:
         ranges, speed = self._extremes(state, parameters)
         wider = {
             name: (rounded_outward(low, False), rounded_outward(high, True)) for name, (low, high) in ranges.items()
@@ -213,9 +216,13 @@ class StencilModel(Model):
         if self._stable_within[key]:
             return self.dt
         stable = self._stability(ranges, speed)
-        shorter = (self.dt * 0.5 ** (count / 2) for count in range(_MOST_SHORTENINGS))
-        # If none helps, the members blow up and are reported.
-        return next((dt for dt in shorter if stable(dt / _LEAST_ROOM)), self.dt)
+        for count in range(_MOST_SHORTENINGS):
+            if stable((dt := min(self.dt, duration or self.dt) * 0.5 ** (count / 2)) / _LEAST_ROOM):
+                return dt
+        raise DivergenceError(
+            f"even a step of {dt:.3g} is unstable with values up to {speed:.3g} and the parameters in {ranges}; "
+            "bound the parameters, or give a shorter time step"
+        )
 
     def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
         ranges, speed = self._extremes(state, parameters)
@@ -230,7 +237,7 @@ class StencilModel(Model):
         stable = longest_where(self._stability(ranges, speed), 4e-30 / weight) * (
             _CORRECTED_ROOM if corrected else _ROOM
         )
-        return longest_where(lambda dt: is_accurate(self.scheme, means, self.grid.dx, dt, speed, coarse_dx), stable)
+        return accurate_step(self.scheme, means, self.grid.dx, stable, speed, coarse_dx)
 
     def halved(self, dt: float) -> Model | None:
         grid = Grid(self.grid.domain.tolist(), self.grid.cells[0] // 2, periodic=self.grid.periodic)

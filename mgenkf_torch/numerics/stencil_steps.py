@@ -54,13 +54,23 @@ def corners(ranges: Mapping[str, tuple[float, float]]) -> dict[str, Tensor]:
     return dict(zip(ranges, columns, strict=True))
 
 
-def is_accurate(scheme: Scheme, parameters: Parameters, dx: float, dt: float, speed: float, coarse_dx: float) -> bool:
-    """Whether the step adds little to the grid's own error, for a wave that the coarse grid just carries."""
+def accurate_step(
+    scheme: Scheme, parameters: Parameters, dx: float, longest: float, speed: float, coarse_dx: float
+) -> float:
+    """A step that adds little to the grid's own error, for a wave that the coarse grid just carries."""
     wavenumber = 2 * math.pi / (_COARSE_CELLS_PER_WAVE * coarse_dx)
 
     def rate(dx: float, dt: float) -> Tensor:
         return amplification(scheme.terms(parameters, dx, dt), wavenumber * dx, speed).log() / dt
 
-    exact = rate(dx / 4, dt / _FINER**2)
-    spatial, total = ((rate(dx, step) - exact).abs().max() for step in (dt / _FINER, dt))
-    return bool(total <= _TOLERATED_ERROR * spatial + 1e-4 * exact.abs().max())
+    # Richardson's extrapolation, as a far finer grid would lose the rate in rounding.
+    exact = (4 * rate(dx / 4, longest / _FINER**2) - rate(dx / 2, longest / _FINER**2)) / 3
+
+    def error(dt: float) -> float:
+        return float((rate(dx, dt) - exact).abs().max() + 1e-5 * exact.abs().max())
+
+    tolerated = _TOLERATED_ERROR * error(longest / _FINER**2)
+    dt = longest_where(lambda dt: error(dt) <= tolerated, longest)
+    # In some schemes the errors of space and time cancel at one step, as in Fromm's at a CFL number of 1/2.
+    best = min((dt * 0.95**count for count in range(14)), key=error)
+    return best if error(best) < error(dt) / 2 else dt

@@ -1,5 +1,6 @@
 """Time steps that nobody gave: by trial for any model, and shortened as a run needs it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.errors import DivergenceError, InputError
+from mgenkf_torch.errors import InputError
 from mgenkf_torch.numerics.model import Model, split_interval
+from mgenkf_torch.randomness import generator
 
-_TRIAL_INTERVALS, _MOST_HALVINGS = 4, 16
-_TOLERANCE = 1e-3
+_TRIAL_INTERVALS, _MOST_HALVINGS, _STABLE_STEPS = 4, 14, 100
+_TOLERANCE, _ROUGHNESS = 1e-3, 1e-3
 # A member this far beyond the median has blown up, and must not slow the others down.
 _BEYOND_HELP = 8
 
@@ -20,24 +22,40 @@ _BEYOND_HELP = 8
 def step_by_trial(
     with_step: Callable[[float], Model], state: Tensor, parameters: dict[str, Tensor], start: float, interval: float
 ) -> float:
-    """Halves the step until that no longer changes a short run from the flat `state`."""
+    """Halves the step until twice that is stable, and gives nearly the same short run from the flat `state`."""
+    cause = ""
 
-    def outcome(dt: float) -> Tensor:
+    def outcome(dt: float, first: Tensor, span: float, count: int) -> Tensor:
+        """The same span over and over, as boundary data may end soon after it."""
+        nonlocal cause
         try:
-            return with_step(dt).advance_flat(state, parameters, start, start + _TRIAL_INTERVALS * interval)
-        except DivergenceError:
-            return torch.full_like(state, torch.nan)
+            model = with_step(dt)
+            for _ in range(count):
+                first = model.advance_flat(first, parameters, start, start + span)
+        except Exception as error:
+            # A model may refuse a step that is too long.
+            cause = f" (it raised {error!r})"
+            return torch.full_like(first, torch.nan)
+        return first
 
-    space, before = with_step(interval).grid, outcome(interval)
+    before = outcome(interval, state, interval, _TRIAL_INTERVALS)
     for halvings in range(1, _MOST_HALVINGS):
-        after = outcome(dt := interval / 2**halvings)
-        change, lowest, highest = (
-            space.per_variable(field, lambda part: part.amax()) for field in ((after - before).abs(), -after, after)
-        )
-        if (change <= _TOLERANCE * space.extents(-lowest, highest)).all() and after.isfinite().all():
-            return dt
+        after = outcome(dt := interval / 2**halvings, state, interval, _TRIAL_INTERVALS)
+        if after.isfinite().all() and before.isfinite().all():
+            largest = functools.partial((space := with_step(dt).grid).per_variable, reduce=torch.amax)
+            sizes = space.extents(-largest(-after), largest(after))
+            if (largest((after - before).abs()) <= _TOLERANCE * sizes).all():
+                # A smooth field would leave an unstable short wave unexcited.
+                noise = state.new_tensor(generator(0, "trial").standard_normal(space.size) * space.perturbable())
+                rough = space.admissible(state + _ROUGHNESS * space.per_entry(sizes.where(sizes > 0, 1)) * noise)
+                shaken, calm = (largest(outcome(2 * dt, each, 2 * dt, _STABLE_STEPS).abs()) for each in (rough, state))
+                if ((shaken <= 3 * torch.maximum(calm, largest(rough.abs()))) & shaken.isfinite()).all():
+                    return dt
         before = after
-    raise InputError(f"no time step down to {dt:.3g} gives a settled result; set grid.dt, or narrow the priors")
+    raise InputError(
+        f"no time step down to {dt:.3g} gives a settled result{cause}; bound the priors where the model makes "
+        "sense, or set grid.dt, as a model with noise of its own needs"
+    )
 
 
 def largest_value(field: Tensor) -> float:

@@ -55,6 +55,8 @@ class Source(ABC):
     correlation: np.ndarray | None = None
     held_out: Any = None
     """`Observations` that only score the run."""
+    time_origin: str | None = None
+    """The date-time of t = 0, if times are seconds since one."""
     failures: Mapping[int, str] = MappingProxyType({})
     """The experiments of a batch whose readings are lost, with the cause."""
 

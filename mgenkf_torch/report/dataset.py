@@ -106,6 +106,8 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
         coordinates["shown_sensor"] = _sensor_labels(source.sensors_as_read, coarse[0])
     variables["sensor_position"] = (["sensor", "dimension"], source.sensors.positions)
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    if source.time_origin:
+        attributes["time_origin"] = source.time_origin
     if coarse[0].constrained:
         attributes["periodic"] = np.array(coarse[0].periodic, np.int8)
     return xr.Dataset(variables, coordinates | _field_axes(*coarse) | _field_axes(*fine), attributes)

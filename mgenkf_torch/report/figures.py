@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, spectrum_figure, terms_figure
-from mgenkf_torch.report.panels import GREEK, literal, panels
+from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
 
 _MOST_PANELS = 12
 
@@ -117,7 +118,7 @@ def state_figure(dataset: xr.Dataset) -> Figure:
         for panel, fields in zip(axes[:, 0], per_variable, strict=True):
             _draw_line_state(panel, fields, dataset["sensor_position"].values[:, 0])
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(f"State at t = {float(last['time']):g}")
+    figure.suptitle(f"State at {when(last['time'])}")
     return figure
 
 
@@ -126,7 +127,7 @@ def correction_figure(dataset: xr.Dataset, terms: list[str]) -> Figure:
     for (profile, history), term in zip(axes, terms, strict=True):
         symbol = GREEK.get(term, literal(term))
         profile.plot(dataset["x_coarse"], dataset[f"correction_{term}"][-1])
-        profile.set(xlabel="x", ylabel=f"{symbol}(x) at t = {float(dataset['time'][-1]):g}")
+        profile.set(xlabel="x", ylabel=f"{symbol}(x) at {when(dataset['time'][-1])}")
         for name in dataset["coefficient"].values.tolist():
             owner, _, degree = name.rpartition("_")
             if owner == term:
@@ -192,7 +193,9 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
+@matplotlib.rc_context({"date.converter": "concise"})
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
+    dataset = dated(dataset)
     picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
     figures = (
         {"state": picture.figure, "spectra": spectrum_figure(dataset)} if picture else {"state": state_figure(dataset)}

@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from mgenkf_torch.report.panels import GREEK, panels
+from mgenkf_torch.report.panels import GREEK, panels, when
 
 STATES = {"true_state": "truth", "fine_state": "fine run", "ensemble_mean": "ensemble mean"}
 _MOST_FRAMES, _MOST_SENSORS_DRAWN = 60, 1000
@@ -95,7 +95,7 @@ class VorticityPicture:
     def show(self, snapshot: int) -> None:
         for image, field in zip(self._images, self._fields.values(), strict=True):
             image.set_data(field.values[snapshot].T)
-        self._title.set_text(f"Vorticity at t = {self._times[snapshot]:.6g}{self._note}{self._dots}")
+        self._title.set_text(f"Vorticity at {when(self._times[snapshot])}{self._note}{self._dots}")
 
     def save_animation(self, path: Path) -> None:
         """Only what changes is drawn again for each frame."""

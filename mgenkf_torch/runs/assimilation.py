@@ -35,6 +35,7 @@ from mgenkf_torch.stopwatch import running_seconds
 _SMALL_ENSEMBLE = 30_000
 # Where the models run threads of their own, torch's waiting ones would take the cores from them.
 _SMALL_BESIDE_OWN_THREADS = 2_000_000
+_FEWEST_MEMBERS = 10
 
 
 @contextlib.contextmanager
@@ -180,6 +181,8 @@ class Assimilation:
         if not found[0] and "analysis_time" in dataset.coords:
             # The sampled χ² also sees an innovation that no mixture of the members explains.
             found = [divergence_warning(dataset["analysis_time"].values, dataset["innovation_chi_square"].values)]
+        if self.estimator.adaptation and self.estimator.parameters and self.estimator.members < _FEWEST_MEMBERS:
+            found.append(f"{self.estimator.members} members cannot give error bars; use {_FEWEST_MEMBERS} or more")
         found += parameter_warnings(dataset, self.estimator.priors(experiment))
         if (reached := self.estimator.inflated_reach(self.source.sensors)) is not None:
             spreads = self._of_experiment(tables["snapshot"], experiment)["ensemble_spread"]

@@ -56,6 +56,7 @@ def forecast(
         now + interval * np.arange(1, math.ceil((until - now - clock_rounding(until)) / interval - 1e-6)), until
     )
     silence = Observations(times, np.full((len(times), len(source.sensors)), np.nan), source.sensors, std=1)
+    silence.time_origin = source.time_origin
     snapshots = snapshot_count(config, build_grids(config)[1])
     assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)
     assimilation.run()

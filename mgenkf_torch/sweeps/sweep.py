@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 from torch.utils.tensorboard.summary import hparams
 
-from mgenkf_torch.config.defaults import as_begun
+from mgenkf_torch.config.defaults import as_begun, left_out
 from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
 from mgenkf_torch.errors import InputError, MGEnKFError, require, require_count
@@ -178,8 +178,8 @@ def plan_of(
     return {
         "format_version": FORMAT_VERSION,
         "axes": plain({**over, "seed": listed}),
-        "base": _without(base.model_dump(), base.chosen),
-        "left_out": list(base.chosen),
+        "base": _without(base.model_dump(), left_out(base)),
+        "left_out": left_out(base),
     }
 
 

@@ -12,6 +12,7 @@ from mgenkf_torch.io.tables.names import matching, shown
 from mgenkf_torch.io.tables.options import TableOptions, listed
 from mgenkf_torch.io.tables.readings import Readings, placed, read_readings
 from mgenkf_torch.io.tables.sources import open_table
+from mgenkf_torch.io.tables.times import moment
 from mgenkf_torch.numerics.boundaries import Series
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.observations.components import ComponentSensors, split_name
@@ -47,7 +48,7 @@ def read_observations(
     else:
         sensors = Sensors(positions, variable=readings.variables, transform=transform)
     std = _std(table.label, readings, std, covariance)
-    return Observations(
+    observations = Observations(
         readings.times,
         readings.values,
         sensors,
@@ -56,6 +57,9 @@ def read_observations(
         names=readings.names,
         notes=table.notes,
     )
+    if table.options.time_origin is not None:
+        observations.time_origin = moment("time_origin", table.options.time_origin).isoformat()
+    return observations
 
 
 def _check_columns(columns: Any) -> None:
