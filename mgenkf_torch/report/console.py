@@ -68,7 +68,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
     rows += [[f"relative error, {level}", f"{value:.2%}"] for level, value in summary.get("relative_rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
-    rows += [[label, summary[key]] for key, label in _LABELS.items() if summary.get(key)]
+    rows += [[label, summary[key]] for key, label in _LABELS.items() if summary.get(key, 0) not in (0, 1)]
     for name, scores in summary.get("held_out", {}).items():
         count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
         rows += [

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import xarray as xr
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, spectrum_figure, terms_figure
@@ -169,7 +169,7 @@ def diagnostics_figure(dataset: xr.Dataset) -> Figure:
     target = "truth" if "true_state" in dataset else "readings"
     counts = dataset["rank_counts"][dataset.sizes["time"] // 2 :].sum("time")
     ranks.bar(np.arange(len(counts)), counts, width=1)
-    ranks.set(xlabel=f"rank of the {target} among the members, second half of the run", ylabel="count")
+    ranks.set(xlabel=f"rank of the {target} among the members, second half", ylabel="count")
     if "analysis_time" in dataset.dims:
         innovations.semilogy(dataset["analysis_time"], dataset["innovation_chi_square"], ".", markersize=2)
     innovations.axhline(1, color="black", linestyle="--", linewidth=1)
@@ -193,7 +193,6 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-@matplotlib.rc_context({"date.converter": "concise"})
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
     dataset = dated(dataset)
     picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
@@ -219,6 +218,10 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
         figures["inner"] = inner_figure(dataset)
     directory.mkdir(exist_ok=True)
     for name, figure in figures.items():
+        for axis in (axes.xaxis for axes in figure.axes):
+            if isinstance(axis.get_major_locator(), AutoDateLocator):
+                axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+                axis.set_major_formatter(ConciseDateFormatter(locator))
         figure.savefig(directory / f"{name}.png")
     if picture and dataset.sizes["time"] > 1:
         picture.save_animation(directory / "vorticity.gif")
