@@ -237,7 +237,7 @@ class StencilModel(Model):
         stable = longest_where(self._stability(ranges, speed), 4e-30 / weight) * (
             _CORRECTED_ROOM if corrected else _ROOM
         )
-        return accurate_step(self.scheme, means, self.grid.dx, stable, speed, coarse_dx)
+        return accurate_step(self.scheme, means, self.grid.dx, stable, speed, coarse_dx, corrected)
 
     def halved(self, dt: float) -> Model | None:
         grid = Grid(self.grid.domain.tolist(), self.grid.cells[0] // 2, periodic=self.grid.periodic)

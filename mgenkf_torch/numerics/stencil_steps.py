@@ -21,6 +21,7 @@ _FINER = 1024
 _TOLERATED_GROWTH = 1e-3
 _MOST_HALVINGS, _BISECTIONS = 60, 6
 _MOST_CORNERS = 6
+_LOST_DAMPING = 0.02
 _COARSE_CELLS_PER_WAVE, _TOLERATED_ERROR = 8, 1.2
 
 
@@ -55,7 +56,7 @@ def corners(ranges: Mapping[str, tuple[float, float]]) -> dict[str, Tensor]:
 
 
 def accurate_step(
-    scheme: Scheme, parameters: Parameters, dx: float, longest: float, speed: float, coarse_dx: float
+    scheme: Scheme, parameters: Parameters, dx: float, longest: float, speed: float, coarse_dx: float, corrected: bool
 ) -> float:
     """A step that adds little to the grid's own error, for a wave that the coarse grid just carries."""
     wavenumber = 2 * math.pi / (_COARSE_CELLS_PER_WAVE * coarse_dx)
@@ -71,6 +72,9 @@ def accurate_step(
 
     tolerated = _TOLERATED_ERROR * error(longest / _FINER**2)
     dt = longest_where(lambda dt: error(dt) <= tolerated, longest)
+    # Forward Euler takes from the damping, which would be read as a larger viscosity.
+    least = rate(dx, longest / _FINER**2).real.max() + (_LOST_DAMPING * exact.real.abs() + 2e-4 * exact.abs()).max()
+    dt = dt if corrected else longest_where(lambda dt: bool(rate(dx, dt).real.max() <= least), dt)
     # In some schemes the errors of space and time cancel at one step, as in Fromm's at a CFL number of 1/2.
     best = min((dt * 0.95**count for count in range(14)), key=error)
     return best if error(best) < error(dt) / 2 else dt
