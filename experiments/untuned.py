@@ -108,13 +108,13 @@ def chosen_parts(first_seed):
     noise, fade = _off("adaptation", "noise"), _off("adaptation", "fade") | _off("model_error", "fade")
     recentre, subtract = _off("model_error", "recentre"), _off("model_error", "subtract")
     undone = {
-        "shock": [noise, fade, {"outer.bias": "recentre"}],
-        "burgers": [noise, fade],
+        "shock": [{"outer.bias": "recentre"}],
+        "burgers": [fade],
         "unknown_chaos": [noise, recentre, {"outer.localisation": None}, {"outer.analysis": "denkf"}],
         "cavity": [noise, fade, recentre, subtract],
-        "cylinder-wake": [noise, fade, {"outer.analysis": "etkf"}],
+        "cylinder-wake": [noise, {"outer.analysis": "etkf"}],
         "pulse": [{"outer.analysis": "etkf"}],
-        "kolmogorov": [noise, {"outer.inflation": {}, "outer.adaptation": {}, "outer.localisation": "auto"}],
+        "kolmogorov": [{"outer.inflation": {}, "outer.adaptation": {}, "outer.localisation": "auto"}],
     }
     for name, changes in undone.items():
         for overrides in (None, *changes):

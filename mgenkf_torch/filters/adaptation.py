@@ -36,10 +36,10 @@ class Adapter:
     """An `Adaptation` at work in one run."""
 
     def __init__(
-        self, parts: Adaptation, space: Space, parameters: ParameterSpace, stream: Stream, like: Tensor
+        self, parts: Adaptation, space: Space, parameters: ParameterSpace, stream: Stream, like: Tensor, chaotic: bool
     ) -> None:
         self._parts, self._parameters = parts, parameters
-        self.tracker = InnovationTracker(torch.zeros_like(like[..., :1, :1]), parts.sensor_std)
+        self.tracker = InnovationTracker(torch.zeros_like(like[..., :1, :1]), parts.sensor_std, chaotic)
         self._noise = ModelNoise(space, stream) if parts.noise else None
         self._spread_before = parameters.prior_std
         self._drift: dict[str, Tensor] = {}

@@ -95,7 +95,7 @@ class EnKF:
         if members is None:
             members = choices.member_count(model.grid.dimensions, auto and model.grid.constrained)
         require_count("members", members, least=2)
-        chaotic = auto and choices.may_be_chaotic(model, parameters)
+        chaotic = (auto or adaptation is not None) and choices.may_be_chaotic(model, parameters)
         if auto:
             analysis, adaptation = (
                 analysis or choices.analysis(model.grid, chaotic),
@@ -145,7 +145,7 @@ class EnKF:
             adaptation = replace(adaptation, fade=False)
         self.adaptation = adaptation
         self._adapter = adaptation and Adapter(
-            adaptation, model.grid, self._space, self._streams["model noise"], self._state
+            adaptation, model.grid, self._space, self._streams["model noise"], self._state, chaotic
         )
 
     def _first_ensemble(

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
 
-FIRST_NOISE = 0.1
-"""In units of the sensors' std."""
+# In units of the sensors' std. Chaos can be lost before the innovations show that it needs noise.
+_FIRST_NOISE_IN_CHAOS = 0.1
 _HEAD_START = 8
 _NOISE_RATE, _NOISE_DECAY = 1.5, 1.5
 _SLOW_THRESHOLD, _SUDDEN_THRESHOLD, _SUDDEN_MEMORY = 2.0, 5.0, 8
@@ -23,13 +23,13 @@ class InnovationTracker:
     correlation tells how much noise the model needs, and their scatter from one reading to the next tells that error.
     """
 
-    def __init__(self, zero: Tensor, scales_std: bool) -> None:
+    def __init__(self, zero: Tensor, scales_std: bool, chaotic: bool) -> None:
         self._scales_std = scales_std
         ones = ("variance", "scatter", "std_factor")
         self.memory = dict.fromkeys(("age", "slow", "sudden", "count", "surprise"), zero) | dict.fromkeys(
             ones, zero + 1
         )
-        self.memory["noise"] = zero + FIRST_NOISE
+        self.memory["noise"] = zero + _FIRST_NOISE_IN_CHAOS * chaotic
 
     @property
     def age(self) -> Tensor:
