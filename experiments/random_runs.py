@@ -84,7 +84,7 @@ def outcome(number):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=3000)
     parser.add_argument("--count", type=int, default=300)
     arguments = parser.parse_args()
     numbers = range(arguments.first, arguments.first + arguments.count)

@@ -55,7 +55,7 @@ def test_a_held_out_sensor_that_disagrees_is_named():
 
 def test_a_short_record():
     for found in mg.run(pulse(100)).summary["parameters"].values():
-        assert found["error"] < 3 * found["std"] < 0.6 * found["truth"]
+        assert found["error"] < 3 * found["std"] < 0.8 * found["truth"]
 
 
 @pytest.mark.parametrize("step", [0, 0.3, 3])

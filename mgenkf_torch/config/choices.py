@@ -68,7 +68,9 @@ def step_choices(
         state, parameters = _extreme_members(config, model, priors)
         dt = model.suitable_step(*unflattened(model.grid, state, parameters), coarse.dx, grid is coarse is not fine)
         dt = dt or step_by_trial(with_step, state, parameters, config.start_time, interval)
-        return split_interval(interval, min(dt, interval))[1]
+        # The run that measures the fine grid's error then takes exactly half the steps.
+        span = interval / 2 if grid is fine and fine.cells[0] == 2 * coarse.cells[0] else interval
+        return split_interval(span, min(dt, span))[1]
 
     stored = config.correction.file and stored_step(config.correction.file)
     steps: dict[str, Any] = {"grid.dt": stored or step_on(coarse)}

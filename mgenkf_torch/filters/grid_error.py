@@ -25,12 +25,13 @@ def _cell(model: Model) -> float:
 
 
 def _halved(fine: Model, coarse: Model) -> Model | None:
-    """With the step that lies between those of the two grids."""
+    """With the step that lies between those of the two grids, or at the fine CFL number if there is no room."""
     ratio = _cell(coarse) / _cell(fine)
-    if not (fine.dt and coarse.dt) or ratio < 2.5:
+    if not (fine.dt and coarse.dt) or ratio < 1.5:
         return None
     try:
-        return fine.halved(fine.dt * (coarse.dt / fine.dt) ** (1 / math.log2(ratio)))
+        between = fine.dt * (coarse.dt / fine.dt) ** (1 / math.log2(ratio))
+        return fine.halved(between if ratio > 2.5 else 2 * fine.dt)
     except InputError:
         return None
 
