@@ -89,7 +89,8 @@ def filter_choices(
 ) -> dict[str, Any]:
     values: dict[str, Any] = {}
     outer, method = config.outer, config.inner.method
-    chaotic = choices.may_be_chaotic(coarse, priors)
+    # Only a run with something left to choose needs its scheme examined.
+    chaotic = functools.cache(lambda: choices.may_be_chaotic(coarse, priors))
     if method == "auto":
         section = config.correction
         wanted = section.terms if config.is_flow else section.legendre
@@ -98,7 +99,7 @@ def filter_choices(
         if fits and not config.is_flow and "correction.legendre" in config.chosen:
             values["correction.legendre"] = LegendreConfig(order=choices.legendre_order(coarse.grid))
     if "outer.analysis" in config.chosen and outer.analysis == "denkf":
-        values["outer.analysis"] = type(choices.analysis(coarse.grid, chaotic)).__name__.lower()
+        values["outer.analysis"] = type(choices.analysis(coarse.grid, chaotic())).__name__.lower()
     if "outer.inflation" in config.chosen:
         relaxation = choices.inflation(source.sensors_as_read, config.members).relaxation
         values["outer.inflation"] = InflationConfig(relaxation=relaxation)
@@ -106,8 +107,8 @@ def filter_choices(
         space = (fine if config.filter == "fine-enkf" else coarse).grid
         correlated, needed = source.correlation is not None, outer.analysis == "letkf"
         values["outer.localisation"] = choices.half_width(
-            space, source.sensors_as_read, config.members, chaotic, correlated, needed
+            space, source.sensors_as_read, config.members, chaotic(), correlated, needed
         )
     if outer.bias == "auto" and config.filter == "mgenkf" and outer.adaptation and outer.adaptation.noise:
-        values["outer.bias"] = choices.bias(chaotic, method != "none" or config.correction.file is not None)
+        values["outer.bias"] = choices.bias(chaotic(), method != "none" or config.correction.file is not None)
     return values

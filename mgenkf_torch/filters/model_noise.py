@@ -11,15 +11,14 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Stream
 
-CELLS = 2.5
-"""Its correlation length."""
+_CORRELATED_CELLS = 2.5
 # Of a variable's own variation, where no sensor says what counts as small.
 _UNREAD_SHARE = 0.05
 
 
 class ModelNoise:
     def __init__(self, space: Space, stream: Stream) -> None:
-        self._space, self._stream, self._draw = space, stream, FieldNoise(space, CELLS * space.cell_size)
+        self._space, self._stream, self._draw = space, stream, FieldNoise(space, _CORRELATED_CELLS * space.cell_size)
         self._known: tuple[Sensors, Tensor] | None = None
 
     def _readers(self, sensors: Sensors, like: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from mgenkf_torch.observations.measured import Observations
 def held_out_variables(held: Observations, times: np.ndarray) -> dict[str, Any]:
     """What the sensors read at the cycles' times, NaN where they read nothing."""
     rows = np.searchsorted(held.times, times)
-    columns = {"held_reading": held.values, "held_std": np.broadcast_to(held.std, held.values.shape)}
+    columns = {"held_reading": held.values, "held_std": held.std}
     return {name: (["cycle_time", "held_sensor"], values[rows]) for name, values in columns.items()}
 
 
