@@ -1,7 +1,7 @@
 """The one door for outside values. It keeps what they mean: masks, time units and dimension names."""
 
 import datetime
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -144,3 +144,13 @@ def _dates_error() -> InputError:
     return InputError(
         "dates have no origin here; subtract the date that is t = 0, or use read_observations with time_origin"
     )
+
+
+def at_points(function: Callable[..., Any], points: np.ndarray, name: str) -> np.ndarray:
+    """A user's function of one tensor per axis."""
+    try:
+        values = np.broadcast_to(as_array(function(*torch.tensor(points.T))), len(points))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} failed ({error}); it must take one tensor of positions per axis") from error
+    require(np.isfinite(values).all(), f"{name} gave NaN or infinity; make it finite")
+    return values

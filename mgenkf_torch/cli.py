@@ -67,6 +67,16 @@ def _run(arguments: argparse.Namespace) -> None:
     print(f"Results are in {arguments.resume or arguments.out}")
 
 
+def _calibrate(arguments: argparse.Namespace) -> None:
+    resuming, out = _resuming(arguments), arguments.resume or arguments.out
+    from mgenkf_torch.report.console import print_summary
+    from mgenkf_torch.runs.calibrate import calibrate
+
+    options = {"out": out, "overwrite": arguments.overwrite, "resume": resuming, "progress": True}
+    print_summary(calibrate(arguments.experiment, _overrides(arguments), **options).summary)
+    print(f"Results are in {out}")
+
+
 def _sweep(arguments: argparse.Namespace) -> None:
     resuming = _resuming(arguments)
     from mgenkf_torch.report.console import print_table
@@ -148,6 +158,7 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     experiment_command("run", _run, "run one experiment")
+    experiment_command("calibrate", _calibrate, "estimate parameters and fields from the whole record at once")
     experiment_command("train", _train, "train a correction offline")
 
     sweep = experiment_command("sweep", _sweep, "run every combination of some settings, for several seeds")

@@ -14,22 +14,22 @@ from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.config.choices import chosen_values, filter_choices, step_choices
 from mgenkf_torch.config.grids import build_grids
-from mgenkf_torch.config.initial import FirstState, per_experiment
+from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import multigrid_options
 from mgenkf_torch.config.limits import check_memory
 from mgenkf_torch.config.models import build_models, build_truth
-from mgenkf_torch.config.schema import Config, OuterConfig, ParameterConfig
+from mgenkf_torch.config.priors import parameters_of, per_experiment, truth_of
+from mgenkf_torch.config.schema import Config, OuterConfig
 from mgenkf_torch.config.sources import (
     measured_source,
     twin_interval,
     twin_source,
 )
-from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.errors import require
 from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.filters.model_error import ModelError
-from mgenkf_torch.filters.parameters import Parameter
 from mgenkf_torch.io.tables.options import axis_numbers
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import FORCES
@@ -56,25 +56,6 @@ def _limit(given: Any, none: float) -> Any:
     return [_limit(each, none) for each in given] if isinstance(given, list) else none if given is None else given
 
 
-def _limits(section: OuterConfig | ParameterConfig) -> tuple[Any, Any]:
-    return _limit(section.lower, -math.inf), _limit(section.upper, math.inf)
-
-
-def parameters_of(configs: Sequence[Config]) -> dict[str, Parameter]:
-    parameters = {}
-    for name, prior in configs[0].parameters.items():
-        varying = {
-            key: per_experiment([getattr(each.parameters[name], key) for each in configs])
-            for key in ("mean", "std", "walk")
-        }
-        lower, upper = _limits(prior)
-        try:
-            parameters[name] = Parameter(lower=lower, upper=upper, **varying)
-        except InputError as error:
-            raise InputError(f"parameters.{name}: {error}") from None
-    return parameters
-
-
 def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
     name = outer.analysis
     require(not outer.rotate or name in ("etkf", "letkf"), f"outer.rotate is for etkf and letkf; drop it for {name}")
@@ -96,7 +77,7 @@ def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
         "inflation": Inflation(**outer.inflation.model_dump()),
         "adaptation": outer.adaptation and Adaptation(**outer.adaptation.model_dump()),
         "gross_error": outer.gross_error,
-        "bounds": _limits(outer),
+        "bounds": (_limit(outer.lower, -math.inf), _limit(outer.upper, math.inf)),
     }
 
 
@@ -110,6 +91,7 @@ def _filter(configs: Sequence[Config], setup: Setup, first: FirstState) -> EnKF:
         "spin_up": config.initial.spin_up,
         **_analysis_options(config.outer),
         "start": config.outer.start,
+        "lag": config.outer.lag,
         "every": config.outer.every,
         "reforecast": config.outer.reforecast and config.outer.estimation == "dual",
         "start_time": config.start_time,
@@ -140,8 +122,8 @@ def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:
 def build_and_resolve(configs: Sequence[Config]) -> tuple[EnKF, Source, list[Config]]:
     """Several configs make one batch; they may differ only in the keys that `per_experiment` reads."""
     config = configs[0]
-    for name in config.truth:
-        require(name in config.parameters, f"unknown key truth.{name}; parameters are: {', '.join(config.parameters)}")
+    require(not config.is_function, "a function has no state to filter; use mgenkf calibrate")
+    require(not config.calibrate.steady, "this experiment is steady, which a filter is not; use mgenkf calibrate")
     setup = build_setup(config)
     configs = [each.with_chosen(chosen_values(setup.config)) for each in configs]
     first = FirstState(configs, setup.fine)
@@ -153,7 +135,7 @@ def build_and_resolve(configs: Sequence[Config]) -> tuple[EnKF, Source, list[Con
 
 def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
     """With start_time left at its default, times that begin far from 0 are probably an oversight."""
-    if "start_time" in config.model_fields_set:
+    if "start_time" in config.model_fields_set or config.calibrate.steady:
         return
     fix = f"set start_time, for example to {times[0]:.15g}"
     require(times[0] < _LONGEST_LEAD * interval, f"the readings begin at t = {times[0]:.15g} and the run at 0; {fix}")
@@ -172,6 +154,7 @@ def _check_components(config: Config, measured: Observations) -> None:
 
 
 def build_setup(config: Config) -> Setup:
+    truth_of([config])
     coarse, fine = build_grids(config)
     check_memory(config, coarse, fine)
     measured = None

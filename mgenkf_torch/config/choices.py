@@ -1,7 +1,7 @@
 """The settings left out of a file that only its models and sensors can decide."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,13 +11,14 @@ from mgenkf_torch.config.initial import initial_field
 from mgenkf_torch.config.models import build_model, truth_outline
 from mgenkf_torch.config.schema import Config, InflationConfig, LegendreConfig
 from mgenkf_torch.filters import choices
-from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
+from mgenkf_torch.filters.parameters import Parameter, ParameterSpace, Priors
 from mgenkf_torch.io.corrections import stored_step
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, named_columns, split_interval, unflattened
+from mgenkf_torch.numerics.model import Model, split_interval, unflattened
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.steps import step_by_trial
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.priors.distributions import Prior
 from mgenkf_torch.randomness import Stream
 
 _SAMPLES, _PRIOR_STDS = 4, 3
@@ -27,22 +28,30 @@ def chosen_values(config: Config) -> dict[str, Any]:
     return {key: functools.reduce(getattr, key.split("."), config) for key in config.chosen}
 
 
-def _extreme_members(config: Config, model: Model, priors: Mapping[str, Parameter]) -> tuple[Tensor, dict[str, Tensor]]:
+def _extreme_members(config: Config, model: Model, priors: Priors) -> tuple[Tensor, dict[str, Tensor]]:
     """First states, with each parameter at either end of its prior. They are the same for every seed."""
     grid, initial, stream = model.grid, config.initial, Stream(0, "trial", torch.float64, torch.device("cpu"))
     state = torch.from_numpy(initial_field(config, grid)).flatten()
     state = state + FieldNoise(grid, initial.length, initial.std, "initial.std")(stream, _SAMPLES)
     if initial.develop:
         state = state + FieldNoise(grid, initial.develop.length, initial.develop.std)(stream, _SAMPLES)
-    space = ParameterSpace(priors, (), state, model.non_negative)
-    ends = [
-        [max(each.lower, each.mean - _PRIOR_STDS * each.std), min(each.upper, each.mean + _PRIOR_STDS * each.std)]
-        for each in space.priors.values()
-    ]
+    space = ParameterSpace(priors, (), state, model.non_negative, grid)
+    ends = {name: _range_of(prior) for name, prior in space.priors.items()}
+    return grid.admissible(state), {
+        name: state.new_tensor(own * (_SAMPLES // 2))[:, None] for name, own in ends.items()
+    }
+
+
+def _range_of(prior: Parameter | Prior) -> list[float]:
+    if isinstance(prior, Prior):
+        low, high = prior.quantile(-_PRIOR_STDS), prior.quantile(_PRIOR_STDS)
+    else:
+        low, high = (
+            max(prior.lower, prior.mean - _PRIOR_STDS * prior.std),
+            min(prior.upper, prior.mean + _PRIOR_STDS * prior.std),
+        )
     # Zero and below may be ill-posed for a coefficient that is expected to be positive.
-    ends = [[high / 100 if low <= 0 < low + high else low, high] for low, high in ends]
-    theta = state.new_tensor(ends).reshape(-1, 2).T.repeat(_SAMPLES // 2, 1)
-    return grid.admissible(state), named_columns(space.names, theta)
+    return [high / 100 if low <= 0 < low + high else low, high]
 
 
 def _first_that_builds(with_step: Callable[[float], Model], interval: float) -> Model:
@@ -55,7 +64,7 @@ def _first_that_builds(with_step: Callable[[float], Model], interval: float) -> 
 
 @torch.no_grad()
 def step_choices(
-    config: Config, coarse: Grid, fine: Grid, interval: float, loads: bool, priors: Mapping[str, Parameter]
+    config: Config, coarse: Grid, fine: Grid, interval: float, loads: bool, priors: Priors
 ) -> dict[str, Any]:
     if config.grid.cfl or config.grid.dt:
         return {}
@@ -84,9 +93,7 @@ def step_choices(
     return steps
 
 
-def filter_choices(
-    config: Config, coarse: Model, fine: Model, source: Source, priors: Mapping[str, Parameter]
-) -> dict[str, Any]:
+def filter_choices(config: Config, coarse: Model, fine: Model, source: Source, priors: Priors) -> dict[str, Any]:
     values: dict[str, Any] = {}
     outer, method = config.outer, config.inner.method
     # Only a run with something left to choose needs its scheme examined.

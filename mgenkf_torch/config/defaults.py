@@ -3,6 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
+from mgenkf_torch.config.external_schema import EXTERNAL
 from mgenkf_torch.config.schema import FLOWS, AdaptationConfig, Config, InflationConfig, OuterConfig
 from mgenkf_torch.filters import choices
 
@@ -22,7 +23,7 @@ _CHOOSABLE = (
     *("outer.analysis", "outer.localisation", "outer.inflation", "outer.adaptation"),
 )
 # Such a file was written by a run, and repeats it.
-_STORED_BY_VERSION_1 = set(OuterConfig.model_fields) - {"adaptation", "localisation_method", "model_error"}
+_STORED_BY_VERSION_1 = set(OuterConfig.model_fields) - {"adaptation", "localisation_method", "model_error", "lag"}
 
 
 def _filled(section: Any, defaults: Any) -> Any:
@@ -34,6 +35,19 @@ def _filled(section: Any, defaults: Any) -> Any:
 def with_flow_defaults(raw: dict[str, Any]) -> dict[str, Any]:
     equation = raw.get("equation")
     return _filled(raw, _FLOW_DEFAULTS) if isinstance(equation, dict) and equation.get("name") in FLOWS else raw
+
+
+def with_implied_keys(raw: dict[str, Any]) -> dict[str, Any]:
+    """A model of one's own needs no equation or grid, and a steady twin no times."""
+    raw, own = dict(raw), {level for level in ("fine", "coarse") if raw.get(level)}
+    if own and "equation" not in raw:
+        raw = dict[str, Any](equation={"name": EXTERNAL}, grid={"domain": [0, 1]}) | raw
+        raw.setdefault("filter", "mgenkf" if len(own) == 2 else "enkf" if "coarse" in own else "fine-enkf")
+    if isinstance(raw.get("calibrate"), dict) and raw["calibrate"].get("steady") and isinstance(raw.get("twin"), dict):
+        raw["twin"] = {"interval": 1.0} | raw["twin"]
+        if raw.get("end_time") is None and "start_time" not in raw:
+            raw["end_time"] = raw["twin"]["interval"]
+    return raw
 
 
 def left_out(config: Config) -> list[str]:

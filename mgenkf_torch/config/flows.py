@@ -10,6 +10,7 @@ from PIL import Image
 
 from mgenkf_torch.config import physics_schema
 from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.priors import centres_of
 from mgenkf_torch.config.schema import Config, FlowConfig
 from mgenkf_torch.config.signals import signal
 from mgenkf_torch.errors import InputError, require, require_choice
@@ -103,8 +104,18 @@ def flow_model(config: Config, flow: FlowConfig, grid: StaggeredGrid, dt: float)
     options["forces"] = [_force(config, force, grid.dimensions) for force in flow.forces]
     options["shorten"] = config.grid.shorten
     if flow.name == "navier-stokes":
-        return NavierStokes(grid, dt, smagorinsky=flow.smagorinsky, backend=config.backend, **options)
-    require(flow.smagorinsky == 0, "the spectral model has no eddy viscosity; set its smagorinsky to 0")
+        return NavierStokes(
+            grid,
+            dt,
+            smagorinsky=flow.smagorinsky,
+            eddy_viscosity=flow.eddy_viscosity,
+            backend=config.backend,
+            **options,
+        )
+    require(
+        flow.smagorinsky == flow.eddy_viscosity == 0,
+        "the spectral model has no eddy viscosity; set its smagorinsky and eddy_viscosity to 0",
+    )
     return SpectralFlow(grid, dt, **options)
 
 
@@ -114,7 +125,7 @@ def flow_speed(config: Config) -> float:
     for _, side in config.boundaries or ():
         speed = getattr(side, "speed", 0.0)
         mentioned += [*getattr(side, "velocity", ()), *(speed if isinstance(speed, list) else [speed])]
-    means = {name: prior.mean for name, prior in config.parameters.items()}
+    means = centres_of(config)
     speeds = [means.get(each, 0.0) if isinstance(each, str) else each for each in mentioned]
     fastest = max((abs(each) for each in speeds if isinstance(each, int | float)), default=0.0)
     require(

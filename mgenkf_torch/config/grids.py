@@ -6,6 +6,7 @@ import numpy as np
 
 from mgenkf_torch.config.flows import flow_speed
 from mgenkf_torch.config.initial import initial_field
+from mgenkf_torch.config.priors import centres_of
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.grid import Grid
@@ -38,7 +39,10 @@ def build_grids(config: Config) -> tuple[Grid, Grid]:
     assert coarse is not None
     fine = outline(config, section.fine_dx, section.fine_cells, "grid.fine_")
     if fine is None:
-        require(config.filter == "enkf", f"filter={config.filter} needs a fine grid; set grid.fine_dx, or filter=enkf")
+        require(
+            config.filter == "enkf" or config.fine,
+            f"filter={config.filter} needs a fine grid; set grid.fine_dx, or filter=enkf",
+        )
         return coarse, coarse
     ratio = fine.cells[0] / coarse.cells[0]
     require(
@@ -52,7 +56,7 @@ def build_grids(config: Config) -> tuple[Grid, Grid]:
 def _reference_speed(config: Config, grid: Grid) -> float:
     speed = config.grid.speed or (flow_speed(config) if config.is_flow else getattr(config.equation, "speed", None))
     if isinstance(speed, str) and speed in config.parameters:
-        speed = config.parameters[speed].mean
+        speed = centres_of(config)[speed]
     if isinstance(speed, int | float) and speed:
         return abs(speed)
     return float(np.abs(initial_field(config, grid)).max()) or 1.0

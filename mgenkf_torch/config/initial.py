@@ -1,13 +1,13 @@
 """The state that a config's run and its twin start from."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.priors import centres_of, per_experiment
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, require
@@ -20,11 +20,6 @@ from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.randomness import Stream
-
-
-def per_experiment(values: Sequence[Any]) -> Any:
-    """A lone experiment has no batch axis."""
-    return values[0] if len(values) == 1 else list(values)
 
 
 def _from_file(config: Config, grid: Space) -> np.ndarray:
@@ -86,7 +81,7 @@ def _developed(configs: Sequence[Config], fine: Model) -> Tensor:
     )
     noise = develop.std * FieldNoise(fine.grid, develop.length)(stream, 1)
     means = {
-        name: noise.new_tensor([each.parameters[name].mean for each in configs]).reshape(*noise.shape[:-1], 1)
+        name: noise.new_tensor([centres_of(each)[name] for each in configs]).reshape(*noise.shape[:-1], 1)
         for name in config.parameters
     }
     stop = config.start_time - config.initial.spin_up

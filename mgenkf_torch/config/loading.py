@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from mgenkf_torch.config.defaults import with_choices, with_flow_defaults
+from mgenkf_torch.config.defaults import with_choices, with_flow_defaults, with_implied_keys
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
@@ -25,7 +25,7 @@ ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
 _CODE_KEYS = ("net", "name", "transform", "function", "profile")
-_TIME_KEYS = ("start_time", "end_time", "outer.start", "inner.start", "output.average_from")
+_TIME_KEYS = ("start_time", "end_time", "outer.start", "inner.start", "calibrate.start", "output.average_from")
 _ALTERNATIVES = (
     ("grid.cfl", "grid.dt"),
     ("grid.coarse_dx", "grid.coarse_cells"),
@@ -52,7 +52,7 @@ def _anchor_paths(section: Any, folder: Path, key: str = "") -> None:
     places = list(section) if isinstance(section, dict) else range(len(section)) if isinstance(section, list) else ()
     for place in places:
         value, own = section[place], key if isinstance(section, list) else place
-        is_code = own in _CODE_KEYS and isinstance(value, str) and ".py:" in value
+        is_code = (own in _CODE_KEYS or key == "truth") and isinstance(value, str) and ".py:" in value
         if is_code or (isinstance(value, str) and place in _PATH_KEYS):
             section[place] = str((folder / Path(value).expanduser()).resolve())
         elif key != "equation" or not isinstance(value, list) or place == "forces":
@@ -141,7 +141,7 @@ def _one_line(error: ValidationError, raw: Any) -> str:
     return f"{key} is {first['input']!r:.60}; {'it ' * expected.startswith('should')}{expected}"
 
 
-def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None, training: bool = False) -> Config:
+def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None, command: str = "run") -> Config:
     raw = read_config(source)
     for key, value in (overrides or {}).items():
         _override(raw, key, value)
@@ -151,11 +151,11 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     _anchor_paths(raw, Path.cwd())
     dated = _dates_to_seconds(raw)
     try:
-        config = Config.model_validate(raw := with_flow_defaults(raw))
+        config = Config.model_validate(raw := with_flow_defaults(with_implied_keys(raw)))
     except ValidationError as error:
         raise InputError(_one_line(error, raw)) from None
     config = with_choices(config)
-    for section, reason in unused_sections(config, training).items():
+    for section, reason in unused_sections(config, command).items():
         for key in overrides or {}:
             if f"{key}.".startswith(f"{section}.") and not (dated and key == "read.time_origin"):
                 warnings.warn(f"{key} has no effect, because {reason}", stacklevel=3)

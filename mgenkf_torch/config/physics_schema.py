@@ -118,6 +118,7 @@ class FlowConfig(Section):
     viscosity: Signal
     drag: Signal = 0.0
     smagorinsky: Coefficient = 0.0
+    eddy_viscosity: Coefficient = 0.0
     forces: list[ForceConfig] = []
 
 

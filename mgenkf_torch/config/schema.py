@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, model_validator
 
+from mgenkf_torch.config.external_schema import OwnModelConfig
 from mgenkf_torch.config.physics_schema import (
     FLOWS,
     AnyEquation,
@@ -72,12 +73,50 @@ class InitialConfig(FileConfig):
     spin_up: NonNegative = 0.0
 
 
+_PRIOR_KEYS = {"mean", "std", "lower", "upper", "walk", "values", "file", "along", "cells"}
+# Those that each prior needs, and those that it may have.
+_KEYS_OF_PRIOR: dict[str, tuple[set[str], set[str]]] = {
+    "normal": ({"mean", "std"}, {"lower", "upper"}),
+    "log-normal": ({"mean", "std"}, {"lower", "upper"}),
+    "uniform": ({"lower", "upper"}, set()),
+    "log-uniform": ({"lower", "upper"}, set()),
+    "samples": (set(), {"values", "file"}),
+}
+
+
 class ParameterConfig(Section):
-    mean: float
-    std: NonNegative
+    prior: Literal["normal", "log-normal", "uniform", "log-uniform", "samples"] | None = None
+    mean: float | None = None
+    std: NonNegative | None = None
     lower: float | None = None
     upper: float | None = None
     walk: NonNegative = 0.0
+    values: list[float] | None = None
+    file: str | None = None
+    length: Positive | None = None
+    along: str | None = None
+    cells: Cells | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """A Gaussian that is reflected at its bounds, and may walk."""
+        return self.prior is None and self.length is None
+
+    @model_validator(mode="after")
+    def _check_keys(self) -> "ParameterConfig":
+        kind = self.prior or "normal"
+        needed, optional = _KEYS_OF_PRIOR[kind]
+        optional = optional | ({"walk"} if self.is_plain else {"along", "cells"} if self.length else set())
+        given = set(self.model_dump(include=_PRIOR_KEYS, exclude_defaults=True))
+        for key in sorted(needed - given):
+            raise ValueError(f"{key} is missing; add it" + ", or name another prior" * (self.prior is None))
+        for key in sorted(given - needed - optional):
+            raise ValueError(
+                f"a {kind} prior takes no {key}; drop it" + ", or give a length" * (key in ("along", "cells"))
+            )
+        if kind == "samples" and (self.values is None) == (self.file is None):
+            raise ValueError("a prior of samples needs either values or a file; give one")
+        return self
 
 
 class TwinConfig(Section):
@@ -105,6 +144,12 @@ class ObservationsConfig(FileConfig):
     held_out: list[str | int | float] = []
     interval: Positive | None = None
     columns: dict[str, Position | None] | None = None
+    values: list[float] | None = None
+    positions: list[Position] | None = None
+    variables: list[str | int] | None = None
+    extent: NonNegative | list[NonNegative] | list[list[NonNegative]] | None = None
+    integral: bool = False
+    window: Positive | None = None
 
 
 class InflationConfig(Section):
@@ -146,6 +191,7 @@ class OuterConfig(Section):
     estimation: Literal["dual", "joint"] = "dual"
     start: float | None = None
     every: Count = 1
+    lag: Annotated[int, Field(ge=0)] = 0
     reforecast: bool = True
     sampled_covariance: bool = False
     bias: Literal["auto", "subtract", "widen", "recentre", "ignore"] = "auto"
@@ -226,6 +272,15 @@ class TrainConfig(Section):
     devices: Count = 1
 
 
+class CalibrateConfig(Section):
+    method: Literal["auto", "ies", "esmda"] = "auto"
+    steady: bool = False
+    start: float | None = None
+    iterations: Count | None = None
+    fine_runs: Count = 10
+    localisation: Positive | list[Positive] | Literal["auto"] | None = "auto"
+
+
 class OutputConfig(Section):
     snapshots: Count | None = 100
     average_from: float | None = None
@@ -244,12 +299,14 @@ class Config(Section):
     format_version: int = FORMAT_VERSION
     equation: AnyEquation
     grid: GridConfig
+    fine: OwnModelConfig | None = None
+    coarse: OwnModelConfig | None = None
     implicit: ImplicitConfig | None = None
     boundaries: BoundariesConfig | None = None
     obstacles: list[ObstacleConfig] = []
     initial: InitialConfig = InitialConfig()
     parameters: dict[str, ParameterConfig] = {}
-    truth: dict[str, float] = {}
+    truth: dict[str, float | str] = {}
     data: str | None = None
     read: dict[str, Any] = {}
     twin: TwinConfig | None = None
@@ -260,6 +317,7 @@ class Config(Section):
     inner: InnerConfig = InnerConfig()
     correction: CorrectionConfig = CorrectionConfig()
     train: TrainConfig = TrainConfig()
+    calibrate: CalibrateConfig = CalibrateConfig()
     start_time: float = 0.0
     end_time: float | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
@@ -285,6 +343,10 @@ class Config(Section):
     @property
     def is_flow(self) -> bool:
         return isinstance(self.equation, FlowConfig)
+
+    @property
+    def is_function(self) -> bool:
+        return any(each and each.function for each in (self.fine, self.coarse))
 
     @property
     def true_equation(self) -> EquationConfig | FlowConfig:

@@ -8,7 +8,8 @@ import numpy as np
 from mgenkf_torch.config import schema
 from mgenkf_torch.config.grids import longest_step
 from mgenkf_torch.config.imports import imported
-from mgenkf_torch.config.initial import FirstState, per_experiment
+from mgenkf_torch.config.initial import FirstState
+from mgenkf_torch.config.priors import per_experiment, truth_of
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.signals import data_file
 from mgenkf_torch.equations.advection import ExactAdvection
@@ -21,9 +22,10 @@ from mgenkf_torch.numerics.boundaries import Prescribed, Series
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import Space, lattice_points
-from mgenkf_torch.observations.measured import Observations
+from mgenkf_torch.observations.measured import Observations, plain_readings
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.twin import Twin
+from mgenkf_torch.priors.fields import field_of_function
 from mgenkf_torch.randomness import generator
 
 _MOST_DRAWS = 100
@@ -91,14 +93,42 @@ def _transform(config: Config) -> Any:
     return None if reference is None else imported(reference, "observations.transform")
 
 
+def _averaging(config: Config) -> dict[str, Any]:
+    return config.observations.model_dump(include={"extent", "integral", "window"})
+
+
+def _listed_readings(config: Config) -> Observations:
+    """Readings of one time, written in the experiment itself."""
+    section = config.observations
+    for key in section.model_dump(include={"file", "read", "columns"}, exclude_defaults=True):
+        raise InputError(f"observations.values replaces observations.{key}; drop one")
+    require(not isinstance(section.std, dict), "listed readings have no names; give observations.std as a list")
+    if section.positions is None:
+        require(config.is_function, "observations.values need their places; give observations.positions")
+        return plain_readings(section.values, section.std, section.covariance)
+    variables = np.array(section.variables or [0], dtype=str)
+    sensors = Sensors(section.positions, variable=variables, transform=_transform(config))
+    time = config.start_time if config.end_time is None else config.end_time
+    return Observations([time], [section.values], sensors, std=section.std, covariance=section.covariance)
+
+
 def measured_source(config: Config) -> Observations:
     section = config.observations
-    path = data_file(config, section, "observations")
-    errors: dict[str, Any] = {"std": section.std, "covariance": section.covariance}
-    source = read_observations(
-        path, columns=section.columns, transform=_transform(config), **errors, **config.read | section.read
-    )
-    source.true_parameters = dict(config.truth)
+    if section.values is not None:
+        source = _listed_readings(config)
+    else:
+        require(
+            not (section.positions or section.variables),
+            "a file's places are in it or in observations.columns; drop positions and variables",
+        )
+        path = data_file(config, section, "observations")
+        errors: dict[str, Any] = {"std": section.std, "covariance": section.covariance}
+        source = read_observations(
+            path, columns=section.columns, transform=_transform(config), **errors, **config.read | section.read
+        )
+    source, truth = source.averaged(**_averaging(config)), truth_of([config])
+    source.true_parameters = {name: value for name, value in truth.items() if not callable(value)}
+    source.true_fields = {name: field_of_function(name, value) for name, value in truth.items() if callable(value)}
     names = source.names
     held = [names[found[0]] if len(found := matching(names, name)) == 1 else str(name) for name in section.held_out]
     return source.holding_out(held) if held else source
@@ -122,14 +152,16 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
     ):
         raise InputError("an exact truth exists only for advection from a sinusoidal inlet; set twin.exact=false")
     speed: Any = getattr(config.equation, "speed", 1.0)
-    require(config.truth.get(speed, speed) > 0, "an exact truth needs a positive speed; set twin.exact=false")
+    require(float(config.truth.get(speed, speed)) > 0, "an exact truth needs a positive speed; set twin.exact=false")
     return ExactAdvection(fine.grid, inlet, speed)
 
 
 def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval: float, first: FirstState) -> Twin:
     config, twin = configs[0], configs[0].twin
     assert twin is not None
-    for key in config.observations.model_dump(exclude={"std", "covariance", "transform"}, exclude_defaults=True):
+    for key in config.observations.model_dump(
+        exclude={"std", "covariance", "transform", *_averaging(config)}, exclude_defaults=True
+    ):
         raise InputError(f"observations.{key} is for measured data; set twin=null to use a file, or drop the key")
     require(
         not isinstance(config.observations.std, dict), "a twin's sensors have no names; give observations.std as a list"
@@ -141,13 +173,13 @@ def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval:
     return Twin(
         _true_model(config, twin, fine),
         first.on(fine.grid),
-        sensors=placed_sensors(twin, coarse, "twin", _transform(config)),
+        sensors=placed_sensors(twin, coarse, "twin", _transform(config)).averaged(**_averaging(config)),
         interval=interval,
         std=None
         if config.observations.std is None
         else per_experiment([np.reshape(np.array(each.observations.std), (1, -1)) for each in configs]),
         covariance=config.observations.covariance,
-        truth={name: per_experiment([each.truth[name] for each in configs]) for name in config.truth},
+        truth=truth_of(configs),
         spin_up=twin.spin_up,
         initial_std=twin.initial_std,
         initial_length=config.initial.length,

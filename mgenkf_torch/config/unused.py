@@ -1,7 +1,7 @@
 """A file may hold settings for several methods; this says which ones a run will not read."""
 
 from mgenkf_torch.config.physics_schema import SeriesConfig
-from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.schema import Config, OuterConfig, OutputConfig
 from mgenkf_torch.config.section import Section
 
 _CORRECTIONS = ("correction.legendre", "correction.terms", "correction.neural")
@@ -13,17 +13,31 @@ def _has_series(section: object) -> bool:
     return isinstance(section, list) and any(map(_has_series, section))
 
 
-def unused_sections(config: Config, training: bool) -> dict[str, str]:
+def unused_sections(config: Config, command: str) -> dict[str, str]:
     """Dotted keys, each with the reason."""
-    if training:
+    if command == "calibrate":
+        filters = [f"outer.{key}" for key in OuterConfig.model_fields if key != "start"]
+        outputs = [f"output.{key}" for key in OutputConfig.model_fields if key not in ("tensorboard", "figures")]
+        return dict.fromkeys((*filters, *outputs, "inner", "train", *_CORRECTIONS), "a calibration does not use it")
+    if command == "train":
         return dict.fromkeys(
-            ("inner", "outer", "members", "end_time", "truth", "output", *["dtype"] * (not config.is_flow)),
+            (
+                "inner",
+                "outer",
+                "members",
+                "end_time",
+                "truth",
+                "output",
+                "calibrate",
+                *["dtype"] * (not config.is_flow),
+            ),
             "training does not use it",
         )
     method = config.inner.method.replace("auto", "iterated")
     because = f"inner.method is {method}"
     unused = {f"inner.{other}": because for other in ("enkf", "iterated", "gradient") if other != method}
     unused["train"] = "only `mgenkf train` uses it"
+    unused["calibrate"] = "only `mgenkf calibrate` uses it"
     if method == "none":
         unused |= dict.fromkeys(("inner.start", "inner.sensors", *_CORRECTIONS), because)
     if config.correction.file is not None:

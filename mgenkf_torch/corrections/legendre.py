@@ -74,13 +74,16 @@ class Legendre(Correction):
 
     def _bounds(self, parameters: Mapping[str, Tensor], like: Tensor) -> list[tuple[Tensor, Tensor]]:
         zero = like.new_zeros(1)
-        return [(zero + each.lower, zero + each.upper) for each in self._adjustable(parameters).values()]
+        # With a field among the parameters, the tightest node sets them.
+        return [
+            ((zero + each.lower).amax(-1, keepdim=True), (zero + each.upper).amin(-1, keepdim=True))
+            for each in self._adjustable(parameters).values()
+        ]
 
     def scales(self, parameters: Mapping[str, Tensor], like: Tensor) -> Tensor:
         ones = torch.ones_like(like[..., : self.order + 1])
-        return torch.cat(
-            [ones * (each.scale or each.upper - each.lower) for each in self._adjustable(parameters).values()], -1
-        )
+        parts = zip(self._adjustable(parameters).values(), self._bounds(parameters, like), strict=True)
+        return torch.cat([ones * (each.scale or upper - lower) for each, (lower, upper) in parts], -1)
 
     def project(self, psi: Tensor, parameters: Mapping[str, Tensor]) -> Tensor:
         """Moves the coefficients themselves: a clipped field would let them drift without limit."""

@@ -41,7 +41,7 @@ class Adapter:
         self._parts, self._parameters = parts, parameters
         self.tracker = InnovationTracker(torch.zeros_like(like[..., :1, :1]), parts.sensor_std, chaotic)
         self._noise = ModelNoise(space, stream) if parts.noise else None
-        self._spread_before = parameters.prior_std
+        self._spread_before = self._prior_std = parameters.numbers(parameters.prior_std)
         self._drift: dict[str, Tensor] = {}
 
     def weighed(self, reading: Reading) -> Reading:
@@ -53,10 +53,12 @@ class Adapter:
         """Call before each analysis, with the reading as it came and as it is weighed."""
         self.tracker.see(departures, innovation, (stated.weights / used.weights).where(used.weights > 0, 0))
         if self._parameters.names and self._parts.fade:
-            self._spread_before = theta.detach().std(-2, keepdim=True)
+            self._spread_before = self._parameters.numbers(theta).detach().std(-2, keepdim=True)
 
     def noise(self, ensemble: Tensor, theta: Tensor, reading: Reading) -> Tensor | None:
-        return None if self._noise is None else self._noise(ensemble, theta, reading, self.tracker.memory["noise"])
+        if self._noise is None:
+            return None
+        return self._noise(ensemble, self._parameters.numbers(theta), reading, self.tracker.memory["noise"])
 
     def finish(self, cycle: Cycle, state: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
         """Amends the `cycle`'s reported spread, and returns the members."""
@@ -66,13 +68,13 @@ class Adapter:
             return state, theta
         if self._parts.fade and cycle.departures is not None:
             # Without a surprise, fading undoes at most this analysis. A signal that has ended then stays known.
-            ceiling = self._parameters.prior_std
+            ceiling = self._prior_std
             ceiling = ceiling.where(memory["surprise"] > 0, ceiling.minimum(self._spread_before))
-            state, theta = faded(state, theta, ceiling, memory["age"], memory["age"] + 1)
-            theta = self._parameters.bounded(theta)
+            state, numbers = faded(state, self._parameters.numbers(theta), ceiling, memory["age"], memory["age"] + 1)
+            theta = self._parameters.with_numbers(theta, numbers)
         if self._parts.error_bars:
             if cycle.departures is not None:
-                self._follow(theta.detach())
+                self._follow(self._parameters.numbers(theta).detach())
             if self._drift:
                 cycle.widen(None, self._drift["excess"].clamp(min=0))
         return state, theta

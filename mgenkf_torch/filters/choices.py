@@ -1,7 +1,6 @@
 """The settings that a filter with `auto=True` takes for those left out."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.filters.adaptation import Adaptation
-from mgenkf_torch.filters.parameters import Parameter
+from mgenkf_torch.filters.parameters import Parameter, Priors, centre_of
 from mgenkf_torch.flows.navier_stokes import NavierStokes
 from mgenkf_torch.inner.base import InnerMethod
 from mgenkf_torch.inner.gradient import Gradient
@@ -26,6 +25,7 @@ from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
+from mgenkf_torch.priors.distributions import Prior
 
 FLOW_ITERATED: dict[str, Any] = {"horizon": 2, "replay": 8}
 FLOW_GRADIENT: dict[str, Any] = {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False}
@@ -47,17 +47,13 @@ def member_count(dimensions: int, is_flow: bool) -> int:
     return 100 if not is_flow else 64 if dimensions < 3 else 32
 
 
-def may_be_chaotic(model: Model, priors: Mapping[str, Parameter] | None) -> bool:
+def may_be_chaotic(model: Model, priors: Priors | None) -> bool:
     """Only a stencil scheme in which no wave grows is known not to be."""
     if not isinstance(model, StencilModel):
         return True
     means = defaultdict(
         lambda: 1.0,
-        {
-            name: float(as_array(prior.mean).mean())
-            for name, prior in (priors or {}).items()
-            if isinstance(prior, Parameter)
-        },
+        {name: centre_of(prior) for name, prior in (priors or {}).items() if isinstance(prior, Parameter | Prior)},
     )
     terms, angles = model.scheme.terms(means, model.grid.dx, 1e-6 * model.dt), np.linspace(0, np.pi, 257)
     rates = np.zeros((1 + len(terms), len(angles)))

@@ -1,13 +1,15 @@
 """What a filter reports after each reading, and what the stages of a cycle hand on."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
+from mgenkf_torch.filters.smoother import PastState
 from mgenkf_torch.inner.base import InnerStep
 from mgenkf_torch.observations.source import Reading
 
@@ -33,6 +35,8 @@ class OuterStep(NamedTuple):
     """On the coarse grid."""
     parameter_increment: Tensor | None = None
     """These three have a second row for a shadow run."""
+    analysed: Tensor | None = None
+    """The members before inflation."""
 
 
 @dataclass(slots=True)
@@ -41,7 +45,8 @@ class Cycle:
 
     time: float
     ensemble: Tensor
-    parameters: Tensor
+    theta: Tensor
+    """What the filter estimates beside the state: values, normal scores and fields."""
     reading: Reading
     departures: Departures | None = None
     """Of the forecast; `None` when there was no analysis."""
@@ -55,6 +60,10 @@ class Cycle:
     """The noise level and the factor on the sensors' std, `(*batch, 1, 2)`."""
     solver: dict[str, Tensor] | None = None
     """An implicit fine model's residuals."""
+    parameters: Tensor = field(init=False)
+    """The values of those that are numbers."""
+    past: Sequence[PastState] = ()
+    """With a `lag`: the smoothed states, oldest first, up to the present one."""
 
     def widen(self, state_variance: Tensor | None, parameter_variance: Tensor) -> None:
         if state_variance is not None:

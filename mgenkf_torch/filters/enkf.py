@@ -1,7 +1,7 @@
 """The ensemble Kalman filter on one grid, with joint or dual parameter estimation."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +10,11 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Analysis, Departures, departures_from
-from mgenkf_torch.analysis.inflation import Inflation, inflated
+from mgenkf_torch.analysis.inflation import Inflation, inflated, relaxed
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.analysis.screening import screened
 from mgenkf_torch.analysis.stochastic import Stochastic
-from mgenkf_torch.analysis.update import solve
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
@@ -23,9 +22,11 @@ from mgenkf_torch.filters import choices
 from mgenkf_torch.filters.adaptation import Adaptation, Adapter
 from mgenkf_torch.filters.cycle import Cycle, OuterStep
 from mgenkf_torch.filters.health import Health, Repair
-from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
+from mgenkf_torch.filters.parameter_update import ParameterUpdater
+from mgenkf_torch.filters.parameters import Parameter, ParameterSpace, Priors, as_gaussian
+from mgenkf_torch.filters.smoother import PastState, Smoother
 from mgenkf_torch.filters.state_update import StateUpdater
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns, unflattened
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.observations.sensors import Operator, Sensors
@@ -49,8 +50,9 @@ class EnKF:
 
     Readings are assimilated from time `start` on, every `every`-th of them; one that is
     more than `gross_error` standard deviations from the forecast is rejected. `bounds` keeps the
-    analysed state between two values. `localisation` acts on the state; parameters see every sensor.
-    `initial_std` and each of the `bounds` may hold one value per variable.
+    analysed state between two values. `localisation` acts on the state and on fields; other parameters see every
+    sensor. `initial_std` and each of the `bounds` may hold one value per variable.
+    With a `lag`, each analysis also revises that many earlier states, which a cycle gives as `past`.
 
     With `auto` the filter chooses the analysis, localisation and inflation that were left out, and its `adaptation`
     follows the innovations. Without it, this is the textbook filter.
@@ -68,7 +70,7 @@ class EnKF:
         initial: FieldSource,
         *,
         members: int | None = None,
-        parameters: Mapping[str, Parameter] | None = None,
+        parameters: Priors | None = None,
         initial_std: Any = 0.0,
         initial_length: float | None = None,
         spin_up: float = 0.0,
@@ -79,6 +81,7 @@ class EnKF:
         gross_error: float | None = None,
         start: float | None = None,
         every: int = 1,
+        lag: int = 0,
         start_time: float = 0.0,
         auto: bool = False,
         adaptation: Adaptation | None = None,
@@ -102,11 +105,12 @@ class EnKF:
                 adaptation or choices.adaptation(inflation is not None),
             )
         require_non_negative("spin_up", spin_up)
+        require_count("lag", lag, least=0)
         given = isinstance(initial, Tensor) and initial.is_floating_point()
         dtype = dtype or (initial.dtype if given else torch.float64)
         device = checked_device(device or (initial.device if given else "auto"), dtype)
         if device.type == "cpu":
-            numbers = WORKING_COPIES * math.prod(batch_shape(seed)) * members * model.grid.size
+            numbers = (WORKING_COPIES + 2 * lag) * math.prod(batch_shape(seed)) * members * model.grid.size
             require_memory(numbers * dtype.itemsize, "use fewer members or a coarser grid")
         self.model, self.members, self.seed, self.time = model, members, seed, float(start_time)
         self.batch = batch_shape(seed)
@@ -135,7 +139,10 @@ class EnKF:
             (members, chaotic) if auto else None,
         )
         self._state = self._updater.bounded(self._first_ensemble(initial, initial_std, initial_length, dtype, device))
-        self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative)
+        self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative, model.grid)
+        self._parameter_updater: ParameterUpdater | None = None
+        self.lag = lag
+        self._smoother = Smoother(lag, model.grid.admissible) if lag else None
         self._theta = self._space.draw(self._streams["prior"], members)
         model.settle_step(
             *unflattened(model.grid, self._state, self._named(self._theta)), model.grid.cell_size, self._corrects
@@ -168,7 +175,7 @@ class EnKF:
                 model.check_span(self.time - self.spin_up, self.time)
             except InputError as error:
                 raise InputError(f"the spin-up needs earlier boundary data, or must be shorter: {error}") from None
-        return prepared_flat(model, state, self._named(theta), self.time - self.spin_up)
+        return prepared_flat(model, state, self._named(theta, model), self.time - self.spin_up)
 
     @property
     def ensemble(self) -> Tensor:
@@ -177,30 +184,39 @@ class EnKF:
 
     @property
     def parameters(self) -> dict[str, Tensor]:
-        """Each parameter's members, `(*batch, member)`."""
-        return {name: column.squeeze(-1) for name, column in self._named(self._theta).items()}
+        """Each parameter's members, `(*batch, member)`; a field's have the ensemble's grid as further axes."""
+        return {
+            name: values.unflatten(-1, self.model.grid.sites.shape) if name in self._space.fields else values[..., 0]
+            for name, values in self._named(self._theta).items()
+        }
+
+    @property
+    def past(self) -> list[PastState]:
+        return self._smoother.states if self._smoother else []
+
+    @property
+    def unknowns(self) -> tuple[ParameterSpace, Tensor]:
+        """What the columns of θ stand for, and θ."""
+        return self._space, self._theta
 
     def priors(self, experiment: int = 0) -> dict[str, Parameter]:
         """With the bounds that are in force, and one experiment's std."""
-        stds = (
-            self._space.prior_std.reshape(math.prod(self.batch), -1)[experiment].tolist() if self._space.names else []
-        )
-        return {
-            name: replace(prior, std=std) for (name, prior), std in zip(self._space.priors.items(), stds, strict=True)
-        }
+        space = self._space
+        stds = space.prior_std.reshape(math.prod(self.batch), space.width)[experiment].tolist()
+        return {name: as_gaussian(space.priors[name], std) for name, std in zip(space.names, stds, strict=False)}
 
     def inflated_reach(self, sensors: Sensors) -> np.ndarray | None:
         """Which entries the sensors act on, if the rest are inflated all the same."""
         return self._updater.inflated_reach(sensors)
 
-    def _named(self, theta: Tensor) -> dict[str, Tensor]:
-        return named_columns(self._space.names, theta)
+    def _named(self, theta: Tensor, model: Model | None = None) -> dict[str, Tensor]:
+        return self._space.named(theta, (model or self.model).grid)
 
     def step(self, reading: Reading) -> Cycle:
         """Forecast to the reading's time and assimilate it."""
         self._begin(reading)
         outer = self._outer_loop(reading)
-        return self._finish(Cycle(reading.time, self._state, self._theta, outer.reading, outer.departures))
+        return self._finish(Cycle(reading.time, self._state, self._theta, outer.reading, outer.departures), outer)
 
     def assimilating(self, observations: Source) -> Iterator[Cycle]:
         """Step through the observations that lie ahead. Gradients flow, unless the caller turns them off."""
@@ -219,6 +235,10 @@ class EnKF:
             source.batch in ((), self.batch),
             "the twin and the filter have different numbers of seeds; give both the same",
         )
+        require(
+            source.sensors.window is None,
+            "these readings are means over time, which a filter cannot take; calibrate on them, or drop the window",
+        )
         self._updater.localiser(source.sensors, source.correlation is not None)
 
     def _begin(self, reading: Reading) -> None:
@@ -226,18 +246,26 @@ class EnKF:
             raise InputError(f"a reading at t = {reading.time:g} precedes the filter's time {self.time:g}; sort them")
         if self.spin_up and not self.cycles:
             self._spin_up(reading)
+        if self._smoother:
+            self._smoother.begin()
 
     def _spin_up(self, reading: Reading) -> None:
         self._state = self._advanced(self.time - self.spin_up, self.time, reading)
 
-    def _finish(self, cycle: Cycle) -> Cycle:
+    def _finish(self, cycle: Cycle, outer: OuterStep) -> Cycle:
+        if self._smoother:
+            present = self._state if outer.analysed is None else self.model.grid.admissible(outer.analysed)
+            self._smoother.add(PastState(cycle.time, present, cycle.fine))
         if self._adapter:
             state, self._theta = self._adapter.finish(cycle, self._state, self._theta)
             self._state = self._updater.bounded(state)
         if self._analysis.rotate and cycle.departures is not None:
             rotation = mean_preserving_rotation(self._streams["rotation"].normal(self.members, self.members))
             self._replace_members(rotation.matmul)
-        cycle.ensemble, cycle.parameters = self._state, self._theta
+        cycle.ensemble, cycle.theta, cycle.parameters = self._state, self._theta, self._space.values(self._theta)
+        if cycle.parameter_bias is not None:
+            cycle.parameter_bias = self._space.in_values(cycle.parameter_bias, self._theta)
+        cycle.past = self.past
         self.time = cycle.time
         self.cycles += 1
         return cycle
@@ -269,19 +297,36 @@ class EnKF:
         shift = None
         if adapter:
             adapter.see(departures, innovation, self._theta, stated, reading)
-        if self._space.names:
+        if self._space.width:
             shadowed = fine_innovation if fine_innovation is not None and fine_innovation.shape[-2] > 1 else None
-            update = solve(self._analysis, Departures(departures.anomalies, innovation, perturbations), shadowed)
-            theta, shift = update(self._theta)
-            self._theta = self._space.bounded(theta)
+            shift = self._update_theta(reading, Departures(departures.anomalies, innovation, perturbations), shadowed)
             if self.reforecast:
                 forecast = self._forecast(reading)
                 departures = departures_from(reading, observe(forecast), perturbations)
             if self._updater.inflation.parameter_factor != 1:
                 self._theta = self._space.bounded(inflated(self._theta, self._updater.inflation.parameter_factor))
         noise = adapter.noise(forecast, self._theta, reading) if adapter else None
-        self._state, fine_increment = self._updater(forecast, reading, departures, fine_innovation, noise)
-        return OuterStep(first, reading, first_departures, fine_innovation, fine_increment, shift)
+        update = self._updater.solved(reading, departures, fine_innovation)
+        analysed, increment = update(forecast)
+        if self._smoother:
+            self._smoother.revise(update)
+        self._state = self._updater.inflated(analysed, forecast, reading, departures, noise)
+        increment = None if increment is None else self.model.grid.admissible(increment)
+        return OuterStep(first, reading, first_departures, fine_innovation, increment, shift, analysed)
+
+    def _update_theta(self, reading: Reading, departures: Departures, extra: Tensor | None) -> Tensor | None:
+        """Returns the gain times the `extra` innovation."""
+        space, updater, positions = self._space, self._parameter_updater, reading.sensors.positions
+        if updater is None or (space.fields and not np.array_equal(updater.positions, positions)):
+            localisation = self._updater.localisation(reading) if space.fields else None
+            updater = self._parameter_updater = ParameterUpdater(space, localisation, positions)
+        theta, shift = updater(self._theta, self._analysis, departures, extra)
+        if space.fields and self._updater.inflation.relaxation:
+            theta = space.with_numbers(
+                relaxed(theta, self._theta, self._updater.inflation.relaxation), space.numbers(theta)
+            )
+        self._theta = space.bounded(theta)
+        return shift
 
     def _weighed(self, reading: Reading) -> Reading:
         return self._adapter.weighed(reading) if self._adapter else reading
@@ -314,6 +359,8 @@ class EnKF:
 
     def _replace_members(self, repair: Repair) -> None:
         self._state, self._theta = self._updater.bounded(repair(self._state)), self._space.bounded(repair(self._theta))
+        if self._smoother:
+            self._smoother.mix(repair)
 
     def state_dict(self) -> dict[str, Any]:
         """Everything that changes as the filter runs: tensors, numbers, lists and dicts."""
@@ -325,6 +372,7 @@ class EnKF:
             "parameters": self._theta,
             "inflation": self._updater.memory,
             "adaptation": self._adapter.state_dict() if self._adapter else None,
+            "past": self.past if self._smoother else None,
             "counts": self.counts,
             "health": self.health.state_dict(),
             "streams": {name: stream.state_dict() for name, stream in self._streams.items()},
@@ -337,6 +385,9 @@ class EnKF:
         if self._adapter:
             require(state.get("adaptation"), "the stored filter had no adaptation; build this one as it was")
             self._adapter.load_state_dict(state["adaptation"])
+        if self._smoother:
+            require(state.get("past") is not None, "the stored filter had no lag; build this one as it was")
+            self._smoother.load(state["past"])
         self.counts = state["counts"]
         self.health.load_state_dict(state["health"])
         for name, saved in state["streams"].items():

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError, InputError
 from mgenkf_torch.filters.parameters import ParameterSpace
-from mgenkf_torch.numerics.model import Model, named_columns, unflattened
+from mgenkf_torch.numerics.model import Model, unflattened
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer, resampling
 from mgenkf_torch.observations.source import Reading
 
@@ -20,13 +21,18 @@ _SAFETY = 1.25
 _LOST, _UNIFORM = 0.7, 1e-4
 
 
-def _cell(model: Model) -> float:
-    return model.grid.evolved ** (-1 / model.grid.dimensions)
+def _ratio(fine: Space, coarse: Space) -> float:
+    return (fine.evolved / coarse.evolved) ** (1 / fine.dimensions)
+
+
+def richardson_share(fine: Space, coarse: Space) -> float:
+    """The fine grid's error over its difference from the coarse one."""
+    return _SAFETY / max(3.0, _ratio(fine, coarse) ** _ORDER - 1)
 
 
 def _halved(fine: Model, coarse: Model) -> Model | None:
     """With the step that lies between those of the two grids, or at the fine CFL number if there is no room."""
-    ratio = _cell(coarse) / _cell(fine)
+    ratio = _ratio(fine.grid, coarse.grid)
     if not (fine.dt and coarse.dt) or ratio < 1.5:
         return None
     try:
@@ -45,7 +51,7 @@ class ShadowRun:
     def __init__(self, fine: Model, coarse: Model, transfer: Transfer, parameters: ParameterSpace) -> None:
         halved = _halved(fine, coarse)
         self._model, self._parameters = halved or coarse, parameters
-        self._share = _SAFETY / max(3.0, (_cell(self._model) / _cell(fine)) ** _ORDER - 1)
+        self._share = richardson_share(fine.grid, self._model.grid)
         self._from_fine: Callable[[Tensor], Tensor] = transfer.restrict
         self._from_coarse: Callable[[Tensor], Tensor] = torch.clone
         self._to_coarse: Callable[[Tensor], Tensor] = torch.clone
@@ -63,7 +69,7 @@ class ShadowRun:
         self._state, self._theta = self._model.prepared(*shaped, time).reshape(*fine.shape[:-1], -1), theta.detach()
 
     def _named(self, theta: Tensor) -> dict[str, Tensor]:
-        return named_columns(self._parameters.names, theta)
+        return self._parameters.named(theta, self._model.grid)
 
     @torch.no_grad()
     def predicted(self, start: float, reading: Reading, fine: Tensor, theta: Tensor) -> Tensor:
@@ -100,7 +106,7 @@ class ShadowRun:
         """Running means of the fine run's squared error, on the coarse grid, and of its parameters'."""
         state, theta = (
             (self._share * (self._to_coarse(self._state) - restricted_fine)),
-            self._share * (self._theta - theta),
+            self._share * self._parameters.numbers(self._theta - theta),
         )
         first = not self._state_variance.numel()
         self._state_variance = state.square() if first else self._state_variance.lerp(state.square(), weight)

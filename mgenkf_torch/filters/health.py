@@ -29,6 +29,14 @@ def _energy(values: np.ndarray) -> float:
     return total
 
 
+def redrawing_weights(broken: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Each row draws a new member from the Gaussian of the sound ones; copies would never part."""
+    weights, sound = np.zeros((len(broken), len(broken))), int((~broken).sum())
+    draws = random.standard_normal((len(broken), sound)) / np.sqrt(sound - 1)
+    weights[:, ~broken] = draws - draws.mean(1, keepdims=True) + 1 / sound
+    return weights
+
+
 class Health:
     """Counts replaced members, and remembers the experiments of a batch that failed for good."""
 
@@ -96,7 +104,6 @@ class Health:
         return lambda values: torch.where(lost, mixture @ values.masked_fill(lost, 0), values)
 
     def _mixture(self, experiment: int, broken: np.ndarray, time: float) -> np.ndarray:
-        """Weights that draw new members from the Gaussian of the sound ones; copies would never part."""
         members, count = len(broken), int(broken.sum())
         weights = np.zeros((members, members))
         if count > _MOST_FAILED * members or members - count < 2:
@@ -106,9 +113,7 @@ class Health:
                 "lower the time step, bound the parameters or limit the inner loop's steps",
             )
         elif count:
-            noise = generator(self._seeds[experiment], "repair", self.replaced[experiment])
-            draws = noise.standard_normal((members, members - count)) / np.sqrt(members - count - 1)
-            weights[:, ~broken] = draws - draws.mean(1, keepdims=True) + 1 / (members - count)
+            weights = redrawing_weights(broken, generator(self._seeds[experiment], "repair", self.replaced[experiment]))
             self.replaced[experiment] += count
         return weights
 

@@ -91,8 +91,10 @@ class MGEnKF(DualEnKF):
         super().__init__(coarse, restricted if isinstance(initial, Tensor) else restricted.numpy(), **options)
         field = field.to(self._state).expand(*self._state.shape[:-1], -1).mean(-2, keepdim=True)
         widest = field.abs() + self._state.std(-2, keepdim=True).amax(-1, keepdim=True) * (not fine.grid.constrained)
-        fine.settle_step(*unflattened(fine.grid, widest, self._named(self._theta)), coarse.grid.cell_size)
+        fine.settle_step(*unflattened(fine.grid, widest, self._named(self._theta, fine)), coarse.grid.cell_size)
         self._fine = self._prepared(fine, field, member_mean(self._theta))
+        if self._smoother:
+            self._smoother.prolong = self.transfer.prolong
         self._shadow = None
         if self.adaptation and self.adaptation.error_bars and self.model_error.subtract and coarse.rewindable:
             self._shadow = ShadowRun(fine, coarse, self.transfer, self._space)
@@ -107,9 +109,9 @@ class MGEnKF(DualEnKF):
         if correction is not None:
             psi = correction.flat_weights().detach().to(self._state).expand(*self.batch, 1, -1)
             if inner is not None:
-                space, runs = self._space, FineRuns(fine, self.transfer, self._space.names)
+                space, runs = self._space, FineRuns(fine, self.transfer, self._space.named)
                 problem = InnerProblem(
-                    correction, runs, space.names, space.prior_std, space.bounded, self.members, self.seed
+                    correction, runs, space.named, space.prior_std, space.bounded, self.members, self.seed
                 )
                 self._fitter = inner.fitter(problem, self._state)
                 psi = self._fitter.first_psi(psi, member_mean(self._theta))
@@ -151,7 +153,7 @@ class MGEnKF(DualEnKF):
         )
         self._treat_model_error(cycle, outer, fine)
         cycle.inner = self._learn(fine, outer)
-        cycle = self._finish(cycle)
+        cycle = self._finish(cycle, outer)
         cycle.psi = self._psi
         return cycle
 
@@ -162,7 +164,9 @@ class MGEnKF(DualEnKF):
         """The members have gone their own ways, and their mean is the best guess that is left."""
         super()._spin_up(reading)
         mean = self.transfer.prolong(member_mean(self._state))
-        self._fine = prepared_flat(self.fine_model, mean, self._named(member_mean(self._theta)), self.time)
+        self._fine = prepared_flat(
+            self.fine_model, mean, self._named(member_mean(self._theta), self.fine_model), self.time
+        )
         if self._shadow:
             self._shadow.start(self._fine, member_mean(self._theta), self.time)
 
@@ -170,7 +174,7 @@ class MGEnKF(DualEnKF):
         model, forecast, mean = self.fine_model, self._fine, member_mean(self._theta)
         if reading.time > self.time:
             forecast = self.stopwatch.timed(
-                "fine", model.advance_flat, forecast, self._named(mean), self.time, reading.time
+                "fine", model.advance_flat, forecast, self._named(mean, model), self.time, reading.time
             )
             forecast = self.health.checked_fine(forecast, self._fine, reading, model.grid)
         predicted = reading.sensors.on(model.grid)(forecast)
@@ -189,7 +193,7 @@ class MGEnKF(DualEnKF):
             )
         state = fine.forecast if increment is None else fine.forecast + self.transfer.prolong(increment)
         if self._relaxes and outer.reading.time > self.time:
-            given = unflattened(self.fine_model.grid, state, self._named(fine.parameters))
+            given = unflattened(self.fine_model.grid, state, self._named(fine.parameters, self.fine_model))
             state, solver = self.fine_model.relax(*given, increment is not None)
         self._fine = self._fine_bounds(state.reshape(fine.forecast.shape))
         return solver
@@ -197,12 +201,12 @@ class MGEnKF(DualEnKF):
     def _treat_model_error(self, cycle: Cycle, outer: OuterStep, fine: FineStep) -> None:
         lost = self._treatment.treat(cycle, self.cycles, outer, fine)
         if self._shadow and self._adapter:
-            fine_run = self.transfer.restrict(self._fine), member_mean(cycle.parameters)
+            fine_run = self.transfer.restrict(self._fine), member_mean(cycle.theta)
             cycle.widen(*self._shadow.variances(*fine_run, self._adapter.tracker.weight))
         if lost is not None:
             self.counts = self.counts | {"ensemble_restarts": self.counts["ensemble_restarts"] + lost}
         if cycle.ensemble is not self._state:
-            self._state, self._theta = self._updater.bounded(cycle.ensemble), cycle.parameters
+            self._state, self._theta = self._updater.bounded(cycle.ensemble), cycle.theta
 
     def _learn(self, fine: FineStep, outer: OuterStep) -> InnerStep | None:
         if self._fitter is None or self._psi is None or outer.reading.time == self.time:

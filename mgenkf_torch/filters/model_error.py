@@ -76,8 +76,10 @@ class ErrorTreatment:
                 cycle.ensemble, lost = anchored(cycle.ensemble, self._transfer.restrict(cycle.fine), self._coarse)
             if parts.fade and analysed and self._parameters.names:
                 span = discrepancy.faded_at, discrepancy.analyses
-                cycle.ensemble, theta = faded(cycle.ensemble, cycle.parameters, self._parameters.prior_std, *span)
-                cycle.parameters, discrepancy.faded_at = self._parameters.bounded(theta), discrepancy.analyses
+                space = self._parameters
+                numbers, ceiling = space.numbers(cycle.theta), space.numbers(space.prior_std)
+                cycle.ensemble, numbers = faded(cycle.ensemble, numbers, ceiling, *span)
+                cycle.theta, discrepancy.faded_at = space.with_numbers(cycle.theta, numbers), discrepancy.analyses
         cycle.state_variance, cycle.parameter_bias = discrepancy.state_variance, discrepancy.parameter_bias
         return lost
 
@@ -87,9 +89,8 @@ class ErrorTreatment:
         discrepancy.measure(mean - self._transfer.restrict(fine.forecast), at_sensors)
         if outer.departures is not None and self._parameters.names and not self.parts.subtract:
             assert outer.fine_innovation is not None
-            discrepancy.measure_bias(
-                fine.members_parameters, self._parameters.prior_std, outer.departures, outer.fine_innovation[..., :1, :]
-            )
+            numbers, prior_std = map(self._parameters.numbers, (fine.members_parameters, self._parameters.prior_std))
+            discrepancy.measure_bias(numbers, prior_std, outer.departures, outer.fine_innovation[..., :1, :])
 
     def state_dict(self) -> dict[str, Any] | None:
         return self._discrepancy.state_dict() if self._discrepancy else None

@@ -1,6 +1,8 @@
 """Estimated parameters θ: their priors, bounds and random walk."""
 
+import functools
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +12,13 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
-from mgenkf_torch.errors import require, require_kind
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.numerics.model import named_columns
+from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.priors.distributions import LogNormal, Prior, Samples
+from mgenkf_torch.priors.fields import FieldBlock, RandomField, is_field
+from mgenkf_torch.priors.sampling import Factor, drawn, factor_of_noise, factor_of_rows
 from mgenkf_torch.randomness import Stream
 
 
@@ -57,42 +65,156 @@ class Bounds:
         return (2 * values.clamp(self._lower, self._upper) - values).clamp(self._lower, self._upper)
 
 
+Priors = Mapping[str, Parameter | Prior]
+INITIAL_STATE = "initial_state"
+_QUANTILES = 200
+
+
+def centre_of(prior: Parameter | Prior) -> float:
+    return prior.quantile(0) if isinstance(prior, Prior) else float(as_array(prior.mean).mean())
+
+
+def as_gaussian(prior: Parameter | Prior, std: float) -> Parameter:
+    """A `Parameter` with that `std`; for another prior, one with its centre, spread and range."""
+    if isinstance(prior, Parameter):
+        return replace(prior, std=std)
+    values = prior.value(torch.special.ndtri((torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES))
+    lower, upper = getattr(prior, "lower", -math.inf), getattr(prior, "upper", math.inf)
+    # Zero is no obstacle to a log-normal value, however near.
+    lower = -math.inf if isinstance(prior, LogNormal) and not lower else lower
+    return Parameter(float(values.mean()), float(values.std()), lower, upper)
+
+
+def _at_least_zero(prior: Parameter | Prior) -> Parameter | Prior:
+    return prior.at_least(0.0) if isinstance(prior, Prior) else replace(prior, lower=max(prior.lower, 0.0))
+
+
 class ParameterSpace:
-    """Named parameters as the columns of `(*batch, member, parameter)` tensors."""
+    """The columns of θ, `(*batch, member, width)`: one for each number in `names`, then a block for each field.
+
+    A `Parameter`'s column holds its value, and any other prior's a normal score. Fields need the ensemble's `grid`.
+    With `initial`, the last block is what is added to the first state.
+    """
 
     def __init__(
         self,
-        parameters: Mapping[str, Parameter],
+        parameters: Priors,
         batch: tuple[int, ...],
         like: Tensor,
         non_negative: Collection[str] = (),
+        grid: Space | None = None,
+        initial: FieldNoise | None = None,
     ) -> None:
-        self.names = list(parameters)
         for name, prior in parameters.items():
-            require_kind(f"parameter '{name}'", prior, Parameter, "Parameter(mean, std)")
+            require(
+                isinstance(prior, Parameter | Prior),
+                f"parameter '{name}' is {prior!r:.60}; give, for example, Parameter(mean, std)",
+            )
+        self.priors = {
+            name: _at_least_zero(each) if name in non_negative else each for name, each in parameters.items()
+        }
+        self.names = [name for name, prior in self.priors.items() if not is_field(prior)]
+        self.count, self._initial = len(self.names), initial
+        self.fields: dict[str, FieldBlock] = {}
+        for name, prior in self.priors.items():
+            if isinstance(prior, RandomField | Samples) and is_field(prior):
+                if grid is None:
+                    raise InputError(f"'{name}' is a field, which needs a grid to lie on; give one")
+                self.fields[name] = FieldBlock(name, prior, grid)
+        self.spaces = {name: block.space for name, block in self.fields.items()}
+        if initial is not None and grid is not None:
+            require(INITIAL_STATE not in parameters, f"the name {INITIAL_STATE} is taken; rename that parameter")
+            self.spaces[INITIAL_STATE] = grid
+        ends = np.cumsum([self.count, *(space.size for space in self.spaces.values())]).tolist()
+        self.blocks, self.width = dict(zip(self.spaces, map(slice, ends, ends[1:]), strict=True)), ends[-1]
+        self._plain = all(isinstance(prior, Parameter) for prior in self.priors.values()) and initial is None
+        self._lay_out(batch, like)
+
+    def _lay_out(self, batch: tuple[int, ...], like: Tensor) -> None:
+        gaussians = [each if isinstance(each := self.priors[name], Parameter) else _SCORE for name in self.names]
+        for name, prior in zip(self.names, gaussians, strict=True):
             sizes = {np.size(as_array(value)) for value in (prior.mean, prior.std, prior.walk)}
             require(sizes <= {1, *batch}, f"parameter '{name}' holds several values; give one, or one per seed")
-        priors = [
-            replace(prior, lower=max(prior.lower, 0.0)) if name in non_negative else prior
-            for name, prior in parameters.items()
-        ]
-        self.priors = dict(zip(self.names, priors, strict=True))
 
-        def columns(field: str) -> Tensor:
-            values = [np.broadcast_to(as_array(getattr(prior, field)), batch) for prior in priors]
-            return like.new_tensor(np.stack(values, -1) if values else np.zeros((*batch, 0))).unsqueeze(-2)
+        def columns(key: str, shape: tuple[int, ...] = batch) -> np.ndarray:
+            values = np.full((*shape, self.width), getattr(_SCORE, key), np.float64)
+            for column, prior in enumerate(gaussians):
+                values[..., column] = as_array(getattr(prior, key))
+            return values
 
-        self._mean, self.prior_std, self._walk = columns("mean"), columns("std"), columns("walk")
-        self._walks = any(np.any(as_array(prior.walk)) for prior in priors)
-        self.bounded = Bounds([prior.lower for prior in priors], [prior.upper for prior in priors], like)
+        means = columns("mean")
+        for name, block in self.fields.items():
+            if isinstance(block.prior, Samples):
+                means[..., self.blocks[name]] = block.prior.scores.mean(0)
+        self.centre, self.prior_std, self._walk = (
+            like.new_tensor(each).unsqueeze(-2) for each in (means, columns("std"), columns("walk"))
+        )
+        self._walks = any(np.any(as_array(prior.walk)) for prior in gaussians)
+        self.bounded = Bounds(columns("lower", ()), columns("upper", ()), like)
 
-    def draw(self, stream: Stream, members: int) -> Tensor:
-        """A sample with exactly the prior's mean and spread, unless the bounds fold it."""
-        noise = stream.normal(members, len(self.names))
+    @functools.cached_property
+    def factors(self) -> list[Factor]:
+        """The prior's covariance, in units of `prior_std`."""
+        columns = {name: np.array([column]) for column, name in enumerate(self.names)}
+        columns |= {name: np.arange(block.start, block.stop) for name, block in self.blocks.items()}
+        factors = [] if self._initial is None else [factor_of_noise(columns[INITIAL_STATE], self._initial)]
+        joint: dict[int, dict[str, Samples]] = defaultdict(dict)
+        for name, prior in self.priors.items():
+            if isinstance(prior, Samples):
+                joint[len(prior.values)][name] = prior
+            elif name in self.fields:
+                factors.append(factor_of_noise(columns[name], self.fields[name].noise))
+            else:
+                factors.append(Factor(columns[name], torch.clone, np.ones(1)))
+        for count, group in joint.items():
+            parts = [torch.tensor(each.scores - each.scores.mean(0)) / (count - 1) ** 0.5 for each in group.values()]
+            weights = torch.cat([part.norm().reciprocal().expand(part.shape[1]) for part in parts])
+            factors.append(
+                factor_of_rows(np.concatenate([columns[name] for name in group]), torch.cat(parts, 1), weights)
+            )
+        return factors
+
+    def draw(self, stream: Stream, members: int, independent: bool = False) -> Tensor:
+        """A sample with exactly the prior's mean and spread, unless the bounds fold it or it is `independent`."""
+        if not self._plain:
+            scores = drawn(self.factors, self.width, stream, members, 0 if independent else members - 1)
+            return self.bounded(torch.addcmul(self.centre, self.prior_std, scores))
+        noise = stream.normal(members, self.count)
         spread = (noise.square().sum(-2, keepdim=True) / (members - 1)).sqrt()
-        return self.bounded(self._mean + self.prior_std * noise / spread)
+        return self.bounded(self.centre + self.prior_std * noise / spread)
 
     def walked(self, values: Tensor, stream: Stream) -> Tensor:
         if not self._walks:
             return values
         return self.bounded(torch.addcmul(values, self._walk, stream.normal(*values.shape[-2:])))
+
+    def numbers(self, theta: Tensor) -> Tensor:
+        """The columns that are not a field's."""
+        return theta[..., : self.count] if self.blocks else theta
+
+    def with_numbers(self, theta: Tensor, numbers: Tensor) -> Tensor:
+        return self.bounded(torch.cat([numbers, theta[..., self.count :]], -1) if self.blocks else numbers)
+
+    def values(self, theta: Tensor) -> Tensor:
+        """Of the numbers in `names`."""
+        if self._plain or not self.names:
+            return self.numbers(theta)
+        columns = zip(map(self.priors.get, self.names), self.numbers(theta).split(1, -1), strict=True)
+        return torch.cat([prior.value(each) if isinstance(prior, Prior) else each for prior, each in columns], -1)
+
+    def in_values(self, change: Tensor, theta: Tensor) -> Tensor:
+        """The size of a `change` of the numbers' columns, in their own units."""
+        if self._plain:
+            return change
+        centre = self.numbers(theta).mean(-2, keepdim=True)
+        return (self.values(centre + change) - self.values(centre - change)) / 2
+
+    def named(self, theta: Tensor, grid: Space) -> dict[str, Tensor]:
+        """As a model on that grid takes them."""
+        named = named_columns(self.names, self.values(theta))
+        for name, block in self.fields.items():
+            named[name] = block.on(grid, theta[..., self.blocks[name]])
+        return named
+
+
+_SCORE = Parameter(0.0, 1.0)

@@ -11,7 +11,7 @@ from mgenkf_torch.analysis.base import Analysis, Departures
 from mgenkf_torch.analysis.inflation import Inflation, adapted, excess_of, inflated, relaxed, rescued
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.taper import within_reach
-from mgenkf_torch.analysis.update import Localiser, solve
+from mgenkf_torch.analysis.update import Localiser, Update, solve
 from mgenkf_torch.devices import constant
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters import choices
@@ -79,6 +79,10 @@ class StateUpdater:
         if self._chooses[1]:
             self.inflation = choices.inflation(sensors, members)
 
+    def localisation(self, reading: Reading) -> Localisation | None:
+        self.localiser(reading.sensors, reading.correlation_root is not None)
+        return self._localisation
+
     def _require_localisation(self) -> None:
         require(
             self._localisation or not self._analysis.needs_localisation,
@@ -119,17 +123,14 @@ class StateUpdater:
         self.memory = memory
         return factor
 
-    def __call__(
-        self,
-        forecast: Tensor,
-        reading: Reading,
-        departures: Departures,
-        extra: Tensor | None,
-        noise: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor | None]:
-        """The analysed ensemble, and the gain times the `extra` innovation."""
+    def solved(self, reading: Reading, departures: Departures, extra: Tensor | None) -> Update:
         localiser = self.localiser(reading.sensors, reading.correlation_root is not None)
-        state, increment = solve(self._analysis, departures, extra, localiser)(forecast)
+        return solve(self._analysis, departures, extra, localiser)
+
+    def inflated(
+        self, state: Tensor, forecast: Tensor, reading: Reading, departures: Departures, noise: Tensor | None
+    ) -> Tensor:
+        """The analysed `state`, ready for the next forecast."""
         inflation = self.inflation
         if inflation.relaxation:
             state = relaxed(state, forecast, inflation.relaxation)
@@ -139,5 +140,4 @@ class StateUpdater:
         if noise is not None:
             state = state + noise
         # A taper breaks the space's constraints, and so does noise.
-        admissible = self._space.admissible
-        return self.bounded(admissible(state)), None if increment is None else admissible(increment)
+        return self.bounded(self._space.admissible(state))

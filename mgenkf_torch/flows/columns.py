@@ -1,7 +1,7 @@
 """Every number that steps a flow, as a table with a row for each member and time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,13 +10,16 @@ from torch import Tensor
 from mgenkf_torch.flows.scheme import Structure
 from mgenkf_torch.flows.sides import Signal
 from mgenkf_torch.numerics.boundaries import Prescribed
-from mgenkf_torch.numerics.model import Parameters, value_of
+from mgenkf_torch.numerics.model import Parameters, refuse_fields, value_of
+
+_FIELDS_ONLY = "all in a flow but the eddy_viscosity, forces and inflow speeds of navier-stokes"
 
 
 def signal_table(
     signals: Sequence[Signal | Tensor], parameters: Parameters, start: Any, offsets: np.ndarray, state: Tensor
 ) -> Tensor:
     """`(row of the state, time, signal)` at `start + offsets`, with a single time if none depends on it."""
+    refuse_fields(parameters, (each for each in signals if isinstance(each, str)), _FIELDS_ONLY)
     if not any(isinstance(signal, Prescribed) for signal in signals):
         offsets = offsets[:1]
     # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
@@ -31,6 +34,20 @@ def signal_table(
     return table.reshape(-1, len(offsets), len(signals))
 
 
+class MemberFields(NamedTuple):
+    """Each is `(row of the state, place)`, and multiplies a signal that is then 1."""
+
+    forces: dict[int, Tensor]
+    """By the force's number, on the faces across its axis."""
+    inflow: dict[int, Tensor]
+    """By the mode's number, on its faces."""
+    eddy: Tensor | None
+    """`(row, *cells)`, with one more cell on every side."""
+
+
+NO_FIELDS = MemberFields({}, {}, None)
+
+
 class Columns:
     """In order: zero, the sides' sliding velocities, the inflow's speeds, the forces' amplitudes, the rest."""
 
@@ -42,8 +59,9 @@ class Columns:
         amplitudes: Sequence[Signal],
         coefficients: Mapping[str, Signal | Tensor],
         fastest_friction: float,
+        fields: MemberFields | None = None,
     ) -> None:
-        self.structure = structure
+        self.structure, self.fields = structure, fields
         self.inflow = range(1 + len(slides), 1 + len(slides) + len(speeds))
         self.forces = range(self.inflow.stop, self.inflow.stop + len(amplitudes))
         self.named = {name: column for column, name in enumerate(structure.coefficients, self.forces.stop)}

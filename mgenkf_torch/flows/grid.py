@@ -12,14 +12,14 @@ from scipy import ndimage
 from torch import Tensor
 
 from mgenkf_torch import native
-from mgenkf_torch.arrays import as_array
+from mgenkf_torch.arrays import as_array, at_points
 from mgenkf_torch.devices import require_memory
 from mgenkf_torch.errors import InputError, require, require_choice, require_kind
 from mgenkf_torch.flows.cpu.solver import CpuSolver
 from mgenkf_torch.flows.faces import Faces
 from mgenkf_torch.flows.obstacles import Obstacle
 from mgenkf_torch.flows.projection import Projection
-from mgenkf_torch.flows.sides import AXES, SIDE_NAMES, Inflow, Side, Wall, at_points, require_signal
+from mgenkf_torch.flows.sides import AXES, SIDE_NAMES, Inflow, Side, Wall, require_signal
 from mgenkf_torch.flows.transfer import between_flows
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, axis_stencils, lattice_stencils
@@ -95,6 +95,10 @@ class StaggeredGrid(UniformSpace):
         self.size = sum(self.sizes)
         self.shape = (self.size,)
         self.projection = Projection(self, self.faces)
+
+    @property
+    def sites(self) -> Variable:
+        return Variable("centres", self.centres)
 
     def _masked_velocities(self) -> Sequence[Variable]:
         if not self.bodies:
@@ -242,10 +246,17 @@ class StaggeredGrid(UniformSpace):
         parts = [resample(part) for resample, part in zip(self._to_centres, self.split(state), strict=False)]
         return torch.stack(parts, -2).unflatten(-1, self.cells)
 
+    @functools.cached_property
+    def _to_faces(self) -> list[SeparableMap]:
+        return [self._resampler(self.centres, variable.axes) for variable in self.layout if variable.axes]
+
+    def onto_faces(self, field: Tensor, axis: int) -> Tensor:
+        """A flat field at the cells' centres, on the faces across that axis."""
+        return self._to_faces[axis](field)
+
     def from_centres(self, velocity: Tensor) -> Tensor:
-        pairs = zip(velocity.flatten(-self.dimensions).unbind(-2), self.layout, strict=False)
-        parts = [self._resampler(self.centres, variable.axes)(part) for part, variable in pairs]
-        return self._without_loads(torch.cat(parts, -1))
+        parts = velocity.flatten(-self.dimensions).unbind(-2)
+        return self._without_loads(torch.cat(list(map(self.onto_faces, parts, range(self.dimensions))), -1))
 
     @property
     def output_axes(self) -> dict[str, np.ndarray]:

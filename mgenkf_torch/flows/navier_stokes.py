@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,18 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch import native
+from mgenkf_torch.arrays import at_points
 from mgenkf_torch.errors import InputError, require, require_choice, require_kind, require_positive
-from mgenkf_torch.flows.columns import Columns, signal_table
+from mgenkf_torch.flows.columns import Columns, MemberFields, signal_table
 from mgenkf_torch.flows.cpu.solver import CpuStepper
+from mgenkf_torch.flows.fields import FieldPlacer
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.halo import slides
 from mgenkf_torch.flows.scheme import LARGEST_ADVECTION_NUMBER, LARGEST_DIFFUSION_NUMBER, Structure
-from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, at_points, require_signal
+from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
 from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
-from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, is_varying, refuse_unused, split_interval
 from mgenkf_torch.numerics.steps import in_safe_steps, largest_value
 
 _STEPS_BETWEEN_CHECKS = 32
@@ -87,9 +89,17 @@ class FlowModel(Model):
         speed = max([least_speed, *(largest_of(each, parameters) for each in (*self._slides, *self._speeds))])
         rates = [largest_value(part) / spacing for part, spacing in zip(grid.split(state), grid.spacing, strict=False)]
         advection = max(sum(rates), 1.5 * speed / min(grid.spacing)) / (LARGEST_ADVECTION_NUMBER * self._advection_room)
-        viscous = 4 * largest_of(self.coefficients["viscosity"], parameters) * sum(step**-2 for step in grid.spacing)
+        viscosity = largest_of(self.coefficients["viscosity"], parameters) + self._largest_eddy(parameters)
+        viscous = 4 * viscosity * sum(step**-2 for step in grid.spacing)
         friction = largest_of(self.coefficients.get("drag", 0.0), parameters)
         return 1 / max(advection, (viscous + friction) / (LARGEST_DIFFUSION_NUMBER * _VISCOUS_ROOM), 1e-300)
+
+    def _largest_eddy(self, parameters: Parameters) -> float:
+        return largest_of(self.coefficients.get("eddy_viscosity", 0.0), parameters)
+
+    def _as_numbers(self, parameters: Parameters) -> Parameters:
+        """With each field that the model can take replaced by its lowest value."""
+        return parameters
 
     def _safe_step(self, parameters: Parameters, state: Tensor) -> float:
         return min(self.dt, self._stable_step(parameters, state, 0.0))
@@ -105,7 +115,7 @@ class FlowModel(Model):
                 signal.check_span(start, stop)
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
-        watched = WatchedParameters(parameters)
+        watched = WatchedParameters(self._as_numbers(parameters))
         table = signal_table(self._signals, watched, 0.0, np.zeros(1), state.detach())[:, 0].detach()
         refuse_unused(parameters, watched.read)
         for name, signal, lowest in zip(self.coefficients, self._signals, table.amin(0).tolist(), strict=False):
@@ -114,7 +124,7 @@ class FlowModel(Model):
                 f"the {name} reaches {lowest:.3g}; make it positive",
             )
         if not self.shorten:
-            self._check_step(state.detach(), float(table[:, 0].max()))
+            self._check_step(state.detach(), float(table[:, 0].max()) + self._largest_eddy(parameters))
 
     def _check_step(self, state: Tensor, viscosity: float) -> None:
         raise NotImplementedError
@@ -132,13 +142,19 @@ class FlowModel(Model):
         )
 
 
+def _field_tensors(parameters: Parameters, columns: Columns) -> list[Any]:
+    return [value for value in parameters.values() if is_varying(value)] if columns.fields else []
+
+
 class NavierStokes(FlowModel):
     """Advances a flow on a `StaggeredGrid` by third-order Runge-Kutta steps of at most `dt`.
 
     `viscosity` is kinematic, `drag` is a linear one, and `smagorinsky` is that model's constant. Each may be a
-    number or a parameter's name. `backend` is `torch` (any device, gradients), `fused` (CPU, threaded) or
-    `auto`, which is `fused` on a CPU wherever no gradient is needed. `shorten`, and `dt` left out, are as for a
-    `StencilModel`.
+    number or a parameter's name. So may an `eddy_viscosity`, which is added; it, a force's amplitude and an
+    inflow's speed may also name a field, given at the cells' centres.
+
+    `backend` is `torch` (any device, gradients), `fused` (CPU, threaded) or `auto`, which is `fused` on a CPU
+    wherever no gradient is needed. `shorten`, and `dt` left out, are as for a `StencilModel`.
     """
 
     def __init__(
@@ -149,14 +165,17 @@ class NavierStokes(FlowModel):
         viscosity: Signal,
         drag: Signal = 0.0,
         smagorinsky: Signal = 0.0,
+        eddy_viscosity: Signal = 0.0,
         forces: Sequence[BodyForce] = (),
         backend: str = "auto",
         shorten: bool = False,
     ) -> None:
-        super().__init__(grid, dt, {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky}, forces, shorten)
+        own = {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky, "eddy_viscosity": eddy_viscosity}
+        super().__init__(grid, dt, own, forces, shorten)
+        self._placer, self._terms = FieldPlacer(grid, self.forces, eddy_viscosity), dict[str, Tensor]()
         require_choice("backend", backend, ("auto", "torch", "fused"))
         self.backend, self.own_threads = backend, backend != "torch"
-        self._columns = self._columns_with({})
+        self._columns = self._columns_with()
         profiles = self._profiles
         # Shared with corrected copies, and built only for the path that runs.
         self._torch = stepper = functools.cache(lambda: TorchStepper(grid, profiles))
@@ -165,28 +184,55 @@ class NavierStokes(FlowModel):
             lambda: CpuStepper(grid.cpu_solver, [AXES.index(f.along) for f in forces], profiles)
         )
 
-    def _columns_with(self, terms: Mapping[str, Tensor]) -> Columns:
-        coefficients = {**self.coefficients, **terms}
-        forces = tuple((AXES.index(force.along), force.profile is not None) for force in self.forces)
+    def _columns_with(self, fields: MemberFields | None = None, varying: Collection[str] = ()) -> Columns:
+        """The signals named in `varying` are 1, as the `fields` hold their values."""
+
+        def plain(signal: Signal) -> Signal:
+            return 1.0 if isinstance(signal, str) and signal in varying else signal
+
+        coefficients: dict[str, Signal | Tensor] = {**self.coefficients, **self._terms}
+        if "eddy_viscosity" in coefficients:
+            coefficients["eddy_viscosity"] = plain(self.coefficients["eddy_viscosity"])
+        forces = tuple(
+            (AXES.index(force.along), force.profile is not None or plain(force.amplitude) is not force.amplitude)
+            for force in self.forces
+        )
         structure = Structure(self.grid.dimensions, tuple(coefficients), forces)
+        speeds, amplitudes = (list(map(plain, each)) for each in (self._speeds, self._amplitudes))
         # An explicit step cannot take more than all of a face's velocity.
-        return Columns(structure, self._slides, self._speeds, self._amplitudes, coefficients, 1 / self.dt)
+        return Columns(structure, self._slides, speeds, amplitudes, coefficients, 1 / self.dt, fields)
+
+    def _columns_for(self, parameters: Parameters, state: Tensor) -> Columns:
+        fields = self._placer(parameters, state)
+        if fields is None:
+            return self._columns
+        return self._columns_with(fields, [name for name, value in parameters.items() if is_varying(value)])
+
+    def _as_numbers(self, parameters: Parameters) -> Parameters:
+        placed = [self.coefficients.get("eddy_viscosity"), *self._speeds, *self._amplitudes]
+        return {
+            name: value.amin(-1, keepdim=True) if isinstance(value, Tensor) and value.ndim and name in placed else value
+            for name, value in parameters.items()
+        }
 
     def with_terms(self, terms: Mapping[str, Tensor]) -> "NavierStokes":
         """This model with all of the scheme's adjustable terms, each a tensor that broadcasts like a parameter."""
         adjusted = copy.copy(self)
-        adjusted._columns = self._columns_with(terms)
+        adjusted._terms = dict(terms)
+        adjusted._columns = adjusted._columns_with()
         return adjusted
 
-    def _table(self, state: Tensor, parameters: Parameters, start: Any, offsets: np.ndarray) -> Tensor:
-        table = signal_table(self._columns.signals, parameters, start, offsets, state)
+    def _table(
+        self, columns: Columns, state: Tensor, parameters: Parameters, start: Any, offsets: np.ndarray
+    ) -> Tensor:
+        table = signal_table(columns.signals, parameters, start, offsets, state)
         if "smagorinsky" in self.coefficients:
-            table[..., self._columns.named["smagorinsky"]] *= math.prod(self.grid.spacing) ** (1 / self.grid.dimensions)
+            table[..., columns.named["smagorinsky"]] *= math.prod(self.grid.spacing) ** (1 / self.grid.dimensions)
         return table
 
     def use_step(self, dt: float | None) -> None:
         super().use_step(dt)
-        self._columns = self._columns_with({})
+        self._columns = self._columns_with()
 
     def halved(self, dt: float) -> Model | None:
         grid = self.grid.with_cells([count // 2 for count in self.grid.cells])
@@ -196,28 +242,30 @@ class NavierStokes(FlowModel):
         steps, dt = split_interval(duration, longest, start)
         if steps == 0:
             return state.clone()
-        table = self._table(state, parameters, start, np.arange(2 * steps + 1) * (dt / 2))
+        columns = self._columns_for(parameters, state)
+        table = self._table(columns, state, parameters, start, np.arange(2 * steps + 1) * (dt / 2))
         velocity = state.reshape(-1, self.grid.size)[:, : self.grid.evolved]
         velocity = velocity if torch.is_grad_enabled() else velocity.detach()
-        fused = self.backend != "torch" and native.usable(velocity, table)
+        fused = self.backend != "torch" and native.usable(velocity, table, *_field_tensors(parameters, columns))
         require(fused or self.backend != "fused", "the fused path runs on a CPU, without gradients; use backend=auto")
-        velocity = (self._cpu() if fused else self._torch()).advance(velocity, table, self._columns, steps, dt)
-        return self._with_loads(velocity, state, parameters, start + duration)
+        velocity = (self._cpu() if fused else self._torch()).advance(velocity, table, columns, steps, dt)
+        return self._with_loads(columns, velocity, state, parameters, start + duration)
 
-    def _with_loads(self, velocity: Tensor, state: Tensor, parameters: Parameters, time: Any) -> Tensor:
+    def _with_loads(
+        self, columns: Columns, velocity: Tensor, state: Tensor, parameters: Parameters, time: Any
+    ) -> Tensor:
         if self.grid.evolved == self.grid.size:
             return velocity.reshape(state.shape)
-        table = self._table(state, parameters, time, np.array([0, -self.dt / 2]))
-        loads = self._loads()(velocity, table[:, 0], (table[:, 0] - table[:, -1]) / (self.dt / 2), self._columns)
+        table = self._table(columns, state, parameters, time, np.array([0, -self.dt / 2]))
+        loads = self._loads()(velocity, table[:, 0], (table[:, 0] - table[:, -1]) / (self.dt / 2), columns)
         return torch.cat([velocity, loads], 1).reshape(state.shape)
 
     def prepared(self, state: Tensor, parameters: Parameters, time: float) -> Tensor:
-        flat = state.reshape(-1, self.grid.size)
+        flat, columns = state.reshape(-1, self.grid.size), self._columns_for(parameters, state)
         if self._speeds:
-            flat = self._torch().with_inflow(
-                flat, self._table(state, parameters, time, np.zeros(1))[:, 0], self._columns
-            )
-        return self._with_loads(self.grid.admissible(flat)[:, : self.grid.evolved], state, parameters, time)
+            values = self._table(columns, state, parameters, time, np.zeros(1))[:, 0]
+            flat = self._torch().with_inflow(flat, values, columns)
+        return self._with_loads(columns, self.grid.admissible(flat)[:, : self.grid.evolved], state, parameters, time)
 
     def _check_step(self, state: Tensor, viscosity: float) -> None:
         diffusion = 4 * viscosity * sum(step**-2 for step in self.grid.spacing)

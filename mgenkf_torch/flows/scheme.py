@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 EDDY = "eddy"
+EDDY_SOURCES = frozenset({"smagorinsky", "eddy_viscosity"})
 ADJUSTABLE = ("alpha", "gamma", "beta", "kappa")
 # The three-stage SSP Runge-Kutta method: the share of the step's first state, and the half steps at which the
 # stage's input and output stand.
@@ -32,7 +33,7 @@ class Structure(NamedTuple):
 
     @property
     def reach(self) -> int:
-        return 2 if {"smagorinsky", *ADJUSTABLE} & set(self.coefficients) else 1
+        return 2 if {*EDDY_SOURCES, *ADJUSTABLE} & set(self.coefficients) else 1
 
 
 def _line(at: View, component: int, step: np.ndarray, *counts: int) -> list[Any]:
@@ -63,7 +64,7 @@ def momentum_flux(at: View, component: int, axis: int, given: Coefficients, inve
     else:
         flux = 0.25 * (carrier * carried)
     flux = flux - (viscosity * inverse_spacing[axis]) * change
-    if "smagorinsky" in given:
+    if EDDY_SOURCES & given.keys():
         if axis == component:
             eddy = at(EDDY, -along)
         else:
@@ -72,8 +73,16 @@ def momentum_flux(at: View, component: int, axis: int, given: Coefficients, inve
     return flux
 
 
-def eddy_viscosity(at: View, given: Coefficients, inverse_spacing: list[Any]) -> Any:
-    """Smagorinsky's (C Δ)² √(2 S:S) at a cell's centre; `given` holds C Δ."""
+def eddy_viscosity(at: View, given: Coefficients, inverse_spacing: list[Any], shape: Any) -> Any:
+    """At a cell's centre: the given one times its `shape`, and Smagorinsky's."""
+    if "smagorinsky" not in given:
+        return given["eddy_viscosity"] * shape
+    modelled = _smagorinsky(at, given, inverse_spacing)
+    return modelled + given["eddy_viscosity"] * shape if "eddy_viscosity" in given else modelled
+
+
+def _smagorinsky(at: View, given: Coefficients, inverse_spacing: list[Any]) -> Any:
+    """(C Δ)² √(2 S:S); `given` holds C Δ."""
     steps = np.eye(len(inverse_spacing), dtype=int)
 
     def slope(component: int, axis: int) -> Any:

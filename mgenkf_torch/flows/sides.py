@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
-from mgenkf_torch.arrays import as_array
-from mgenkf_torch.errors import InputError, require, require_choice
+from mgenkf_torch.arrays import as_array, at_points
+from mgenkf_torch.errors import require, require_choice
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.model import Coefficient
 
@@ -81,16 +80,6 @@ class BodyForce:
     def __post_init__(self) -> None:
         require_signal("a force's amplitude", self.amplitude)
         require_choice("a force's axis", self.along, AXES)
-
-
-def at_points(function: Callable[..., Any], points: np.ndarray, name: str) -> np.ndarray:
-    """A user's function of one tensor per axis."""
-    try:
-        values = np.broadcast_to(as_array(function(*torch.tensor(points.T))), len(points))
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} failed ({error}); it must take one tensor of positions per axis") from error
-    require(np.isfinite(values).all(), f"{name} gave NaN or infinity; make it finite")
-    return values
 
 
 def profile_values(profile: Any, points: np.ndarray, shares: np.ndarray) -> np.ndarray:

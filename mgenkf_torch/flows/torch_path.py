@@ -12,7 +12,7 @@ from mgenkf_torch.devices import constant, indices_on_device
 from mgenkf_torch.flows.columns import Columns
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.halo import HALO, ghosts
-from mgenkf_torch.flows.scheme import EDDY, STAGES, View, eddy_viscosity, momentum_flux
+from mgenkf_torch.flows.scheme import EDDY, EDDY_SOURCES, STAGES, View, eddy_viscosity, momentum_flux
 
 
 class TorchStepper:
@@ -27,8 +27,10 @@ class TorchStepper:
         self._near, self._friction = indices_on_device(faces.near), constant(faces.friction)
         self._inflow = indices_on_device(faces.inflow.entries)
         modes = np.zeros((len(faces.modes), len(faces.inflow.entries)))
-        for row, mode in zip(modes, faces.modes, strict=True):
-            row[np.isin(faces.inflow.entries, mode.entries)] = mode.weights
+        places = [np.flatnonzero(np.isin(faces.inflow.entries, mode.entries)) for mode in faces.modes]
+        for row, mode, own in zip(modes, faces.modes, places, strict=True):
+            row[own] = mode.weights
+        self._mode_places = list(map(indices_on_device, places))
         self._modes = constant(modes)
         self._outlet, self._inner = map(indices_on_device, faces.outflow[:2])
         self._outward = constant(faces.outflow.outward)
@@ -67,8 +69,9 @@ class TorchStepper:
         grid, inverse = self._grid, self._inverse_spacing
         given = {name: values[:, at].reshape(-1, *[1] * grid.dimensions) for name, at in columns.named.items()}
         fields: dict[int | str, Tensor] = dict(enumerate(self._padded(velocity, values)))
-        if "smagorinsky" in given:
-            fields[EDDY] = eddy_viscosity(self._view(fields, -1, [cells + 2 for cells in grid.cells]), given, inverse)
+        if EDDY_SOURCES & given.keys():
+            around = self._view(fields, -1, [cells + 2 for cells in grid.cells])
+            fields[EDDY] = eddy_viscosity(around, given, inverse, columns.fields and columns.fields.eddy)
         parts = []
         for component in range(grid.dimensions):
             terms = []
@@ -93,8 +96,10 @@ class TorchStepper:
             rate = rate - values[:, columns.named["drag"], None] * velocity
         if self._profiles:
             parts = list(rate.split_with_sizes(grid.sizes[: grid.dimensions], 1))
-            for (axis, _), at, profile in zip(columns.structure.forces, columns.forces, self._profiles, strict=True):
-                parts[axis] = parts[axis] + values[:, at, None] * (1 if profile is None else profile.like(rate))
+            own = columns.fields.forces if columns.fields else {}
+            for number, ((axis, _), profile) in enumerate(zip(columns.structure.forces, self._profiles, strict=True)):
+                amplitude = own.get(number, values[:, columns.forces[number], None])
+                parts[axis] = parts[axis] + (amplitude if profile is None else amplitude * profile.like(rate))
             rate = torch.cat(parts, 1)
         if len(grid.faces.near):
             rate = rate.index_add(1, self._near.like(rate), -self.wall_friction(velocity, values, columns))
@@ -108,7 +113,11 @@ class TorchStepper:
     def with_inflow(self, velocity: Tensor, values: Tensor, columns: Columns) -> Tensor:
         if not self._grid.faces.modes:
             return velocity
-        entering = values[:, columns.inflow.start : columns.inflow.stop] @ self._modes.like(velocity)
+        speeds, modes = values[:, columns.inflow.start : columns.inflow.stop], self._modes.like(velocity)
+        entering = speeds @ modes
+        for number, field in columns.fields.inflow.items() if columns.fields else ():
+            own = self._mode_places[number].like(velocity)
+            entering = entering.index_add(1, own, (field - 1) * speeds[:, number, None] * modes[number, own])
         return velocity.index_copy(1, self._inflow.like(velocity), entering)
 
     def advance(self, velocity: Tensor, table: Tensor, columns: Columns, steps: int, dt: float) -> Tensor:

@@ -1,7 +1,7 @@
 """What an inner method is given and what it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.inner.fine_runs import FineRuns, Transition
+from mgenkf_torch.numerics.model import Naming
 from mgenkf_torch.randomness import Seed
 
 
@@ -18,11 +19,14 @@ class InnerProblem:
 
     correction: Correction
     fine_runs: FineRuns
-    parameter_names: Sequence[str]
+    naming: Naming
     prior_std: Tensor
     bounded: Callable[[Tensor], Tensor]
     members: int
     seed: Seed
+
+    def named(self, theta: Tensor) -> dict[str, Tensor]:
+        return self.naming(theta, self.correction.model.grid)
 
 
 @dataclass(slots=True)

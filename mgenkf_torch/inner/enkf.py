@@ -16,7 +16,6 @@ from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay
 from mgenkf_torch.inner.replay_fitter import calibrated
-from mgenkf_torch.numerics.model import named_columns
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import Stream
 
@@ -79,7 +78,7 @@ class _EnKFFitter(Fitter):
         return psi if self._calibrating else self._drawn(psi, parameters)
 
     def _drawn(self, psi: Tensor, parameters: Tensor) -> Tensor:
-        return self._scattered(psi, self._settings.prior_std, named_columns(self._problem.parameter_names, parameters))
+        return self._scattered(psi, self._settings.prior_std, self._problem.named(parameters))
 
     def _calibrate(self, psi: Tensor, transition: Transition) -> InnerStep | None:
         """A new net has no scales yet; members get their own weights once enough of the fine run has been seen."""
@@ -88,7 +87,7 @@ class _EnKFFitter(Fitter):
             return None
         correction, psi = self._problem.correction, psi.clone()
         for where in np.ndindex(psi.shape[:-2]):
-            replay = Replay.of(self._sample, correction.model.grid, self._problem.parameter_names, where)
+            replay = Replay.of(self._sample, correction.model.grid, self._problem.naming, where)
             psi[where][0] = calibrated(correction, psi[where][0], replay)
         self._calibrating, self._sample = False, []
         return InnerStep(self._drawn(psi, transition.parameters), *psi.new_zeros(3, *psi.shape[:-2]))
@@ -117,7 +116,7 @@ class _EnKFFitter(Fitter):
         if not self._cadence.due(transition.stop):
             return None
         settings = self._settings
-        parameters = named_columns(self._problem.parameter_names, transition.parameters)
+        parameters = self._problem.named(transition.parameters)
         fine = self._problem.fine_runs.transfer.restrict(transition.fine_forecast)
         predicted, surrogate = self._at_sensors(ensemble, fine)
         mean = predicted.mean(-2, keepdim=True)

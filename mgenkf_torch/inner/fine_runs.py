@@ -1,13 +1,12 @@
 """Free runs of the fine model, recorded on the coarse grid as data to learn from."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
 
 from mgenkf_torch.inner.replay import Interval
-from mgenkf_torch.numerics.model import Model, named_columns
+from mgenkf_torch.numerics.model import Model, Naming
 from mgenkf_torch.numerics.transfer import Transfer
 
 
@@ -26,14 +25,14 @@ class Transition:
 class FineRuns:
     model: Model
     transfer: Transfer
-    parameter_names: Sequence[str]
+    naming: Naming
 
     def restricted(self, transition: Transition) -> Interval:
         initial, forecast = map(self.transfer.restrict, (transition.fine_initial, transition.fine_forecast))
         return Interval(transition.start, transition.stop, transition.parameters, initial, forecast)
 
     def __call__(self, state: Tensor, parameters: Tensor, starts: np.ndarray, stops: np.ndarray) -> list[Interval]:
-        named, intervals = named_columns(self.parameter_names, parameters), []
+        named, intervals = self.naming(parameters, self.model.grid), []
         before = self.transfer.restrict(state)
         for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
             state = self.model.advance_flat(state, named, start, stop)

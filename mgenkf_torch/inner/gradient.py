@@ -100,9 +100,7 @@ class _GradientFitter(ReplayFitter):
                 # A probe that fails is only a lost sample, like one that blows up.
                 with contextlib.suppress(DivergenceError):
                     runs.append(self.problem.fine_runs(fine[where], theta, replay.starts[first:], replay.stops[first:]))
-        return [
-            Replay.of(run, replay.space, replay.parameter_names) for run in runs if run[-1].forecast.isfinite().all()
-        ]
+        return [Replay.of(run, replay.space, replay.naming) for run in runs if run[-1].forecast.isfinite().all()]
 
     def _windows(self, runs: Sequence[Replay], firsts: Sequence[Sequence[int]], horizon: int) -> Windows:
         offsets = np.cumsum([0, *map(len, runs)])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.model import Model, named_columns, unflattened
+from mgenkf_torch.numerics.model import Model, Naming, unflattened
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Operator
 
@@ -43,14 +43,14 @@ class Replay:
     starts: np.ndarray
     stops: np.ndarray
     space: Space
-    parameter_names: Sequence[str]
+    naming: Naming
     parameters: Tensor
     initial: Tensor
     forecast: Tensor
 
     @classmethod
     def of(
-        cls, intervals: Iterable[Interval], space: Space, names: Sequence[str], experiment: tuple[int, ...] = ()
+        cls, intervals: Iterable[Interval], space: Space, naming: Naming, experiment: tuple[int, ...] = ()
     ) -> "Replay":
         intervals = list(intervals)
         tensors = (
@@ -61,7 +61,7 @@ class Replay:
             np.array([each.start for each in intervals]),
             np.array([each.stop for each in intervals]),
             space,
-            names,
+            naming,
             *tensors,
         )
 
@@ -81,7 +81,7 @@ class Replay:
 
     @property
     def latest_parameters(self) -> dict[str, Tensor]:
-        return named_columns(self.parameter_names, self.parameters[-1, 0])
+        return self.naming(self.parameters[-1, 0], self.space)
 
     @functools.cached_property
     def scales(self) -> Tensor:
@@ -106,7 +106,7 @@ class Replay:
 
     def _advanced(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
         durations = self.stops[rows] - self.starts[rows]
-        named = named_columns(self.parameter_names, parameters)
+        named = self.naming(parameters, self.space)
         if model.accepts_many_starts and _all_equal(self.starts[rows], self.stops[rows]):
             starts = self.starts[rows].reshape(-1, 1, 1)
             if len(model.grid.shape) == 1:

@@ -17,7 +17,6 @@ from mgenkf_torch.errors import require
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
-from mgenkf_torch.numerics.model import named_columns
 from mgenkf_torch.observations.sensors import Operator, as_sensors
 from mgenkf_torch.randomness import generator
 
@@ -102,7 +101,7 @@ class ReplayFitter(Fitter):
         self._fitted_at = (transition.parameters if self._fitted_at is None else self._fitted_at).detach().clone()
         for index in due:
             where = (index,) if batch else ()
-            replay = Replay.of(self._intervals, self.correction.model.grid, self.problem.parameter_names, where)
+            replay = Replay.of(self._intervals, self.correction.model.grid, self.problem.naming, where)
             if self._greedy:
                 self._choose_sensors(new[where][0], replay, self._progress[index], where, self._greedy.count)
             outcome = self.improve(new[where][0], replay, self._progress[index], where)
@@ -170,4 +169,4 @@ def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
     firsts = tiling(len(replay), 1, 32)
     errors = Windows(replay, firsts, 1).errors(correction.corrected(psi))[0] * replay.scales
     drift = errors / errors.new_tensor(replay.stops[firsts] - replay.starts[firsts]).reshape(-1, 1, 1)
-    return correction.calibrated(psi, replay.forecast, named_columns(replay.parameter_names, replay.parameters), drift)
+    return correction.calibrated(psi, replay.forecast, replay.naming(replay.parameters, replay.space), drift)

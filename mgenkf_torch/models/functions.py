@@ -77,7 +77,7 @@ class TorchModel(_FunctionModel):
 class NumpyModel(_FunctionModel, MemberModel):
     """A black box without gradients: `function(state, parameters, start, stop)` advances one member.
 
-    The state is a float64 array of the grid's shape, and the parameters are floats. A function with a
+    The state is a float64 array of the grid's shape, and a parameter is a float, or a field's array. A function with a
     further argument `member` also gets the member's number, which is the same in every cycle.
 
     Members run through `executor`, any `concurrent.futures.Executor`. One that raises is redrawn, with a
@@ -95,7 +95,7 @@ class NumpyModel(_FunctionModel, MemberModel):
         super().__init__(grid, executor=executor, rewindable=rewindable)
         self._function, self._takes_member = function, _takes_member(function)
 
-    def job(self, member: int, state: np.ndarray, parameters: dict[str, float], start: float, stop: float) -> Job:
+    def job(self, member: int, state: np.ndarray, parameters: dict[str, Any], start: float, stop: float) -> Job:
         function = functools.partial(self._function, member=member) if self._takes_member else self._function
         return functools.partial(_member_advanced, function, state, parameters, start, stop)
 

@@ -11,7 +11,7 @@ from mgenkf_torch.backends.structure import structure_of
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, Parameters, Value, WatchedParameters, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, Value, refuse_unused, split_interval
 from mgenkf_torch.numerics.multigrid import Level, Multigrid, Solution, rms, smooth_part
 from mgenkf_torch.numerics.relaxation import SMOOTHERS, Couplings, Smoother, couplings
 from mgenkf_torch.numerics.scheme import Scheme
@@ -251,11 +251,9 @@ class ImplicitModel(StencilModel):
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a parameter that nothing reads, and a term that has no limit as dt shrinks. Any CFL number passes."""
-        watched = WatchedParameters(parameters)
+        watched = self._read_by_ends(state, parameters)
         self.terms(watched, self.dt)
-        self._end_values(state, watched, 0.0, 1, self.dt)
-        for name in sorted(set(parameters) - watched.read):
-            raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
+        refuse_unused(parameters, watched.read)
         self._check_limit(parameters)
 
     def _check_limit(self, parameters: Parameters) -> None:

@@ -4,7 +4,7 @@ import math
 import pickle
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -43,7 +43,7 @@ class MemberModel(Model):
         self._reached = -math.inf
 
     @abstractmethod
-    def job(self, member: int, state: np.ndarray, parameters: dict[str, float], start: float, stop: float) -> Job:
+    def job(self, member: int, state: np.ndarray, parameters: dict[str, Any], start: float, stop: float) -> Job:
         """The work of advancing one member, whose `state` and `parameters` are its own to change.
 
         To reach another process it must pickle, so it should not refer to the model.
@@ -60,26 +60,26 @@ class MemberModel(Model):
         require(state.shape[-axes:] == shape, f"the state has shape {tuple(state.shape)}; make it end with {shape}")
         self._move_clock(start, stop)
         members = as_array(state).reshape(-1, *shape)
-        columns = {
-            name: np.broadcast_to(as_array(value), state.shape).flat[:: self.grid.size].tolist()
-            for name, value in parameters.items()
+        columns = {name: self._by_member(value, state.shape[:-axes]) for name, value in parameters.items()}
+        # A member that has already failed stays as it is.
+        sound = [member for member, field in enumerate(members) if np.isfinite(field).all()]
+        jobs = {
+            member: self.job(
+                member, members[member].copy(), {name: each[member] for name, each in columns.items()}, start, stop
+            )
+            for member in sound
         }
-        jobs = (
-            self.job(member, field.copy(), {name: column[member] for name, column in columns.items()}, start, stop)
-            for member, field in enumerate(members)
-        )
-        failures: dict[int, Exception] = {}
-        with self._started(jobs) as results:
-            for member, result in enumerate(results):
-                try:
-                    members[member] = self.state_from(result())
-                except (InputError, BrokenExecutor, Warning):
-                    raise
-                except Exception as error:
-                    members[member], failures[member] = np.nan, error
-        if failures:
-            self._report(failures, len(members), f"from t = {start:.12g} to {stop:.12g}")
+        results = results_of(jobs, self.executor, f" from t = {start:.12g} to {stop:.12g}", self.state_from)
+        for member in range(len(members)):
+            members[member] = results.get(member, np.nan)
         return torch.from_numpy(members).reshape(state.shape).to(state)
+
+    def _by_member(self, value: Any, leading: tuple[int, ...]) -> list[Any]:
+        """A float for each member, or a field on the grid's sites."""
+        values, sites = as_array(value), self.grid.sites.shape
+        own = ((1,) * len(self.grid.shape) + values.shape)[-len(self.grid.shape) :]
+        rows = np.broadcast_to(values, (*leading, *own)).reshape(math.prod(leading), -1)
+        return rows[:, 0].tolist() if rows.shape[1] == 1 else [row.reshape(sites).copy() for row in rows]
 
     def _move_clock(self, start: float, stop: float) -> None:
         if not self.rewindable and start < self._reached - 1e-6 * (stop - start) - clock_rounding(start):
@@ -89,36 +89,56 @@ class MemberModel(Model):
             )
         self._reached = stop
 
-    @contextmanager
-    def _started(self, jobs: Iterable[Job]) -> Iterator[Iterable[Job]]:
-        """For each job, a call that waits for its result. Leaving early cancels those that have not begun."""
-        if self.executor is None:
-            yield jobs
-            return
-        with ExitStack() as leaving:
-            try:
-                results = []
-                for job in jobs:
-                    future = self.executor.submit(_with_portable_errors, job)
-                    leaving.callback(lambda future=future: future.done() or future.cancel())  # type: ignore[misc]
-                    results.append(future.result)
-                yield results
-            except RuntimeError as error:
-                raise DivergenceError(
-                    f"the executor runs no more members ({_quoted(error)}); keep it open for the whole run, "
-                    "and check that its workers can import the function and are not killed"
-                ) from error
 
-    def _report(self, failures: dict[int, Exception], count: int, when: str) -> None:
-        first, error = next(iter(failures.items()))
-        if len(failures) == count:
-            who = "the model" if count == 1 else f"all {count} members"
-            fix = "correct the model, or bound the parameters"
-            if self.executor is not None and "pickle" in _quoted(error).lower():
-                fix = "for other processes, define the function at the top level of a module"
-            raise DivergenceError(f"{who} failed {when} ({_quoted(error)}); {fix}") from error
-        others = f", and so did {len(failures) - 1} more of {count}" if len(failures) > 1 else ""
-        warnings.warn(f"member {first} failed {when} ({_quoted(error)}){others}", stacklevel=3)
+def results_of(
+    jobs: Mapping[int, Job], executor: Executor | None, when: str, finish: Callable[[Any], Any] = lambda result: result
+) -> dict[int, Any]:
+    """By member, without those that raised. These get a warning, and if all do that is a `DivergenceError`."""
+    results, failures = {}, dict[int, Exception]()
+    with _started(jobs.values(), executor) as waits:
+        for member, wait in zip(jobs, waits, strict=True):
+            try:
+                results[member] = finish(wait())
+            except (InputError, BrokenExecutor, Warning):
+                raise
+            except Exception as error:
+                failures[member] = error
+    if failures:
+        _report(failures, len(jobs), when, executor is not None)
+    return results
+
+
+@contextmanager
+def _started(jobs: Iterable[Job], executor: Executor | None) -> Iterator[Iterable[Job]]:
+    """For each job, a call that waits for its result. Leaving early cancels those that have not begun."""
+    if executor is None:
+        yield jobs
+        return
+    with ExitStack() as leaving:
+        try:
+            results = []
+            for job in jobs:
+                future = executor.submit(_with_portable_errors, job)
+                leaving.callback(lambda future=future: future.done() or future.cancel())  # type: ignore[misc]
+                results.append(future.result)
+            yield results
+        except RuntimeError as error:
+            raise DivergenceError(
+                f"the executor runs no more members ({_quoted(error)}); keep it open for the whole run, "
+                "and check that its workers can import the function and are not killed"
+            ) from error
+
+
+def _report(failures: dict[int, Exception], count: int, when: str, elsewhere: bool) -> None:
+    first, error = next(iter(failures.items()))
+    if len(failures) == count:
+        who = "the model" if count == 1 else f"all {count} members"
+        fix = "correct the model, or bound the parameters"
+        if elsewhere and "pickle" in _quoted(error).lower():
+            fix = "for other processes, define the function at the top level of a module"
+        raise DivergenceError(f"{who} failed{when} ({_quoted(error)}); {fix}") from error
+    others = f", and so did {len(failures) - 1} more of {count}" if len(failures) > 1 else ""
+    warnings.warn(f"member {first} failed{when} ({_quoted(error)}){others}", stacklevel=4)
 
 
 def _quoted(error: Exception) -> str:

@@ -17,7 +17,15 @@ from mgenkf_torch.backends.torch_compiled import CompiledStepper
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice, require_positive
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, refuse_unused, split_interval
+from mgenkf_torch.numerics.model import (
+    Model,
+    Parameters,
+    WatchedParameters,
+    is_varying,
+    refuse_fields,
+    refuse_unused,
+    split_interval,
+)
 from mgenkf_torch.numerics.scheme import Scheme
 from mgenkf_torch.numerics.stencil import Term, merged
 from mgenkf_torch.numerics.stencil_steps import accurate_step, corners, growth, is_stable, longest_where
@@ -172,10 +180,9 @@ class StencilModel(Model):
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a time step at which short waves grow, and a parameter that nothing reads."""
-        watched = WatchedParameters(parameters)
+        watched = self._read_by_ends(state, parameters)
         self.terms(watched, self.dt)
         self._uses_fused(state)
-        self._end_values(state, watched, 0.0, 1, self.dt)
         refuse_unused(parameters, watched.read)
         speed = float(state.detach().abs().max())
         stable = functools.partial(is_stable, functools.partial(self.terms, parameters), speed=speed)
@@ -187,6 +194,14 @@ class StencilModel(Model):
             f"{0.9 * longest_where(stable, self.dt):.2g} or less (lower grid.cfl or dt, or leave both out), "
             "or bound the parameters"
         )
+
+    def _read_by_ends(self, state: Tensor, parameters: Parameters) -> WatchedParameters:
+        numbers = WatchedParameters({name: 1.0 if is_varying(each) else each for name, each in parameters.items()})
+        self._end_values(state, numbers, 0.0, 1, self.dt)
+        refuse_fields(parameters, numbers.read, "a boundary value")
+        watched = WatchedParameters(parameters)
+        watched.read = numbers.read
+        return watched
 
     def _growth(self, parameters: Parameters, speed: float) -> float:
         return growth(self.terms(parameters, self.dt), speed)

@@ -126,6 +126,10 @@ class Model(ABC):
             duration = math.prod(split)
         return self.advance(state, parameters, 0.0, duration)
 
+    def steady(self, state: Tensor, parameters: Parameters) -> Tensor | None:
+        """The steady state, if the model has a better way to it than marching from `state`."""
+        return None
+
     def relax(self, state: Tensor, parameters: Parameters, updated: bool) -> tuple[Tensor, dict[str, Tensor]]:
         """An implicit solver's iterations on the fine run after an interval, and their residuals."""
         return state, {}
@@ -160,15 +164,32 @@ class Model(ABC):
         return None
 
     def advance_flat(self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float) -> Tensor:
-        """`advance` for the filters' flat fields, with parameters of shape `(*batch, member, 1)`."""
+        """`advance` for the filters' flat fields, with parameters `(*batch, member, 1 or site)`."""
         if len(self.grid.shape) == 1:
             return self.advance(state, parameters, start, stop)
         return self.advance(*unflattened(self.grid, state, parameters), start, stop).reshape(state.shape)
 
 
 def unflattened(grid: Space, state: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:
-    ones = (1,) * len(grid.shape)
-    return state.unflatten(-1, grid.shape), {name: value.unflatten(-1, ones) for name, value in parameters.items()}
+    def shaped(value: Tensor) -> Tensor:
+        own = grid.sites.shape if is_varying(value) and len(grid.shape) > 1 else value.shape[-1:]
+        return value.unflatten(-1, (*(1,) * (len(grid.shape) - len(own)), *own))
+
+    return state.unflatten(-1, grid.shape), {name: shaped(value) for name, value in parameters.items()}
+
+
+def is_varying(value: Any) -> bool:
+    """Whether a parameter's value is a field."""
+    return isinstance(value, Tensor) and value.shape[-1:] not in ((), (1,))
+
+
+def refuse_fields(parameters: Parameters, names: Iterable[str], role: str) -> None:
+    for name in sorted(name for name in names if is_varying(parameters.get(name))):
+        raise InputError(f"'{name}' is a field, and {role} takes one number; drop its correlation length")
+
+
+Naming = Callable[[Tensor, Space], dict[str, Tensor]]
+"""From the columns that a filter estimates to the parameters of a model on that grid."""
 
 
 def named_columns(names: Sequence[str], values: Tensor) -> dict[str, Tensor]:

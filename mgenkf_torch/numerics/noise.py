@@ -63,8 +63,15 @@ class FieldNoise:
         sample = SparseMap(*lattice_stencils(axes, space.periodic, places), math.prod(map(len, axes)))
         return math.prod(counts), lambda draws: sample(smooth(draws))
 
+    @property
+    def draws(self) -> int:
+        """How many independent numbers make one field."""
+        return sum(self._counts)
+
     def __call__(self, stream: Stream, rows: int) -> Tensor:
-        field = stream.normal(rows, sum(self._counts))
+        return self.shaped(stream.normal(rows, self.draws))
+
+    def shaped(self, field: Tensor) -> Tensor:
         if self._maps:
             parts = [smooth(part) for smooth, part in zip(self._maps, field.split(self._counts, -1), strict=True)]
             field = torch.cat([*parts, field.new_zeros(*field.shape[:-1], self._space.size - self._space.evolved)], -1)

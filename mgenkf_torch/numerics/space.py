@@ -96,6 +96,11 @@ class Space(ABC):
         return source(*torch.from_numpy(self.layout[0].points).T) if callable(source) else source
 
     @property
+    def sites(self) -> Variable:
+        """Where a model is given the values of a field parameter."""
+        return self.layout[0]
+
+    @property
     def dimensions(self) -> int:
         return len(self.domain)
 

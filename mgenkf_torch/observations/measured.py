@@ -66,11 +66,20 @@ class Observations(Source):
         self.notes = list(notes)
         self.end_time = float(self.times[-1])
         self.true_parameters = {}
+        self.columns = np.arange(len(self.sensors))
+        """Each sensor's place among those given."""
+
+    def averaged(self, *, extent: Any = None, integral: bool = False, window: float | None = None) -> "Observations":
+        """A copy whose readings are means over boxes or over time, as `Sensors` describes."""
+        require(self.held_out is None, "sensors are already held out; say what the readings are means over first")
+        changed = copy.copy(self)
+        changed.sensors = self.sensors.averaged(extent, integral, window)
+        return changed
 
     def _only(self, columns: np.ndarray) -> "Observations":
         chosen = copy.copy(self)
         chosen.sensors, chosen.names = self.sensors.subset(columns), [self.names[column] for column in columns]
-        chosen.values, chosen.std = self.values[:, columns], self.std[:, columns]
+        chosen.values, chosen.std, chosen.columns = self.values[:, columns], self.std[:, columns], self.columns[columns]
         chosen.correlation = None if self.correlation is None else self.correlation[np.ix_(columns, columns)]
         return chosen
 
@@ -135,3 +144,12 @@ class Observations(Source):
         places = self.sensors.positions[columns].sum(1) + self._variable_codes()[columns]
         readings = np.stack([self.std[rows, columns], self.values[rows, columns], places, self.times[rows]])
         return zlib.crc32(np.ascontiguousarray(readings[:, np.lexsort(readings)]).tobytes())
+
+
+def plain_readings(values: Any, std: Any, covariance: Any) -> Observations:
+    """Readings without times or places."""
+    values = as_array(values)
+    if std is not None and np.ndim(std) > 1:
+        std = as_array(std).ravel()
+    sensors = Sensors(count=values.size, operator=lambda field, _: field)
+    return Observations([0.0], values.reshape(1, -1), sensors, std=std, covariance=covariance)

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
-from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.errors import InputError, require, require_positive
 from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.observations.regions import over_boxes
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -22,6 +24,10 @@ class Sensors:
     measured, and may be nonlinear. `operator(field, grid)` replaces the point values altogether,
     for a field `(..., *grid.shape)`; the positions then serve only for localisation, and a
     `count` of sensors may stand in for them.
+
+    With an `extent` each reads the mean over a box of those widths around its position, or with `integral` the
+    integral: one width, one per axis, or `(sensor, dimension)`. With a `window`, which only a calibration takes, each
+    reading is the mean over that much time before it.
     """
 
     def __init__(
@@ -32,6 +38,9 @@ class Sensors:
         variable: Any = 0,
         transform: Operator | None = None,
         operator: Callable[[Tensor, Any], Tensor] | None = None,
+        extent: Any = None,
+        integral: bool = False,
+        window: float | None = None,
     ) -> None:
         self._transform, self._operator = transform, operator
         self.located = positions is not None
@@ -49,7 +58,28 @@ class Sensors:
         require(np.size(variable) in (1, len(positions)), "give one variable for all sensors, or one for each")
         variables = np.broadcast_to(variable, len(positions))
         self.variables = variables.astype(str if variables.dtype.kind in "UO" else np.int64)
+        self._average(extent, integral, window)
+
+    def _average(self, extent: Any, integral: bool, window: float | None) -> None:
         self._operators: dict[Space, Operator] = {}
+        self.extents, self._integral, self.window = None, integral, window
+        if window is not None:
+            require_positive("the readings' window", window)
+        require(extent is not None or not integral, "an integral needs its region; give an extent")
+        if extent is not None:
+            require(self._operator is None, "an operator replaces the sensors' boxes; drop it, or the extent")
+            extents, shape = as_array(extent), self.positions.shape
+            extents = extents[:, None] if extents.ndim == shape[1] == 1 else extents
+            require(
+                extents.shape in ((), shape[1:], (1, 1), shape) and (extents >= 0).all() and np.isfinite(extents).all(),
+                f"extent is {extent!r:.60}; give widths from 0 up: one, one per axis, or {shape} for each sensor",
+            )
+            self.extents = np.broadcast_to(extents, shape)
+
+    def averaged(self, extent: Any, integral: bool, window: float | None) -> "Sensors":
+        changed = copy.copy(self)
+        changed._average(extent, integral, window)
+        return changed
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -57,6 +87,7 @@ class Sensors:
     def subset(self, columns: np.ndarray) -> "Sensors":
         chosen = copy.copy(self)
         chosen.positions, chosen.variables, chosen._operators = self.positions[columns], self.variables[columns], {}
+        chosen.extents = None if self.extents is None else self.extents[columns]
         if self._transform or self._operator:
             # The user's functions expect every sensor, in the order given.
             chosen._transform = None
@@ -66,7 +97,7 @@ class Sensors:
     @property
     def direct(self) -> bool:
         """Whether readings are the variables' own values, and so in their units."""
-        return self._transform is None and self._operator is None
+        return self._transform is None and self._operator is None and not self._integral
 
     @property
     def wanted_names(self) -> set[str]:
@@ -87,9 +118,13 @@ class Sensors:
 
     def _built(self, grid: Space) -> Operator:
         numbers = self.numbers_on(grid)
-        if self.located and self._operator is None:
+        if self._operator is not None:
+            at_points: Operator = torch.clone
+        elif self.extents is not None:
+            at_points = over_boxes(grid, self.positions, self.extents, numbers, self._integral)
+        else:
             grid.check_sensors(self.positions, numbers)
-        at_points = grid.sampler(*((self.positions, numbers) if self.located else (grid.domain.T[:1], numbers[:1])))
+            at_points = grid.sampler(self.positions, numbers)
         if self._operator is None and self._transform is None:
             return at_points
 

@@ -14,6 +14,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
+from mgenkf_torch.priors.fields import KnownField
 
 
 @dataclass(slots=True)
@@ -51,6 +52,7 @@ class Source(ABC):
     end_time: float
     truth_grid: Space | None = None
     true_parameters: dict[str, Any]
+    true_fields: Mapping[str, KnownField] = MappingProxyType({})
     batch: tuple[int, ...] = ()
     correlation: np.ndarray | None = None
     held_out: Any = None

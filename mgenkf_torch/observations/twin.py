@@ -21,6 +21,7 @@ from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.observations.source import (
     Reading,
@@ -30,6 +31,7 @@ from mgenkf_torch.observations.source import (
     tensor_like,
     weights_like,
 )
+from mgenkf_torch.priors.fields import known_field
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
 _NUMBERS_PER_BLOCK = 1 << 16
@@ -40,7 +42,8 @@ class Twin(Source):
 
     The truth starts from `initial` (plus noise `initial_std`, white or correlated over `initial_length`) at
     `start_time - spin_up`, so it can be fully developed when the filter starts. It is computed as it is needed
-    and not kept. The `model` may be another than the filter's, on another grid.
+    and not kept. The `model` may be another than the filter's, on another grid. The truth of a field is a function
+    of position, an array, or a `RandomField` to draw it from.
     """
 
     def __init__(
@@ -69,7 +72,9 @@ class Twin(Source):
         )
         self.sensors = as_sensors(sensors)
         self.truth_grid, self.batch = model.grid, batch_shape(seed)
-        self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items()}
+        fields = {name: known_field(name, value, model.grid, seed) for name, value in (truth or {}).items()}
+        self.true_fields = {name: field for name, field in fields.items() if field}
+        self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items() if not fields[name]}
         self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
         self._spin_up = spin_up
         self._noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
@@ -103,12 +108,34 @@ class Twin(Source):
         return {
             name: tensor_like(value, like).expand(batch).reshape(*batch, 1, 1)
             for name, value in self.true_parameters.items()
-        }
+        } | {name: field(self._model.grid).to(like).expand(*batch, 1, -1) for name, field in self.true_fields.items()}
 
-    def _developed(self, like: Tensor) -> Tensor:
+    def beginning(self, like: Tensor) -> tuple[float, Model, Tensor, dict[str, Tensor]]:
+        """When the truth starts, with its model, first state and parameters."""
         noise = self._noise(Stream(self._seed, "true initial state", like.dtype, like.device), 1)
         state, parameters = self._initial.to(like) + noise, self._parameters(like)
-        state = prepared_flat(self._model, state, parameters, self._start_time - self._spin_up)
+        origin = self._start_time - self._spin_up
+        return origin, self._model, prepared_flat(self._model, state, parameters, origin), parameters
+
+    def as_observations(self, exact: Any = 0.0) -> Observations:
+        """The `exact` readings `(time, sensor)` with the noise that `readings` would add."""
+        like, shape = torch.zeros(0, dtype=torch.float64), (self._count, len(self.sensors))
+        noise = Stream(self._seed, "observation noise", like.dtype, like.device)
+        errors = torch.cat([noise.normal(self._block, shape[1]) for _ in range(0, self._count, self._block)])
+        root = correlation_root(self.correlation, np.ones(shape[1], bool), like)
+        errors = (errors if root is None else errors @ root.mT).numpy()[: self._count] * self._std
+        times = self._start_time + self._interval * np.arange(1, self._count + 1)
+        observations = Observations(times, exact + errors, self.sensors, std=np.broadcast_to(self._std, shape))
+        observations.correlation = self.correlation
+        return observations
+
+    @property
+    def _block(self) -> int:
+        """Working a block of times at once keeps the cost per reading close to the model's own."""
+        return min(64, max(1, _NUMBERS_PER_BLOCK // max(self._model.grid.size, len(self.sensors))))
+
+    def _developed(self, like: Tensor) -> Tensor:
+        _, _, state, parameters = self.beginning(like)
         pieces = math.ceil(self._spin_up / self._interval - 1e-9)
         for index in range(-pieces, 0):
             start = max(self._time(index), self._start_time - self._spin_up)
@@ -124,8 +151,7 @@ class Twin(Source):
         parameters, std = self._parameters(like), tensor_like(self._std, like)
         weights = weights_like(self._std, like).expand(*batch_shape(self._seed), 1, len(self.sensors))
         root = correlation_root(self.correlation, np.ones(len(self.sensors), bool), like)
-        # Working a block of times at once keeps the cost per reading close to the model's own.
-        block = min(64, max(1, _NUMBERS_PER_BLOCK // max(self._model.grid.size, len(self.sensors))))
+        block = self._block
         for first in range(first, self._count, block):  # noqa: B020
             self._block_start = {"index": first, "state": state, "noise": noise.state_dict()}
             states = []

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     (console if console.is_terminal else Console(width=200)).print(table)
 
 
+def print_iteration(number: int, names: Sequence[str], row: Mapping[str, Any]) -> None:
+    shown = zip(names[:4], row["parameter_mean"], row["parameter_std"], strict=False)
+    parts = [f"chi-square {row['chi_square']:.4g}", *(f"{name} {mean:.5g} ± {std:.2g}" for name, mean, std in shown)]
+    text = f"iteration {number}: {', '.join(parts)}" + " (taken back)" * (not row["accepted"])
+    print(printable(text), file=sys.stderr, flush=True)
+
+
 def print_summary(summary: Mapping[str, Any]) -> None:
     rows: list[list[Any]] = []
     for name, entry in summary["parameters"].items():
@@ -65,6 +73,11 @@ def print_summary(summary: Mapping[str, Any]) -> None:
                 ["  the members' own", "", entry["members_std"]],
                 ["  added for the models' errors", "", entry["added_std"]],
             ]
+        rows += [["  the fine grid's own error, about", "", entry[key]] for key in ("grid_error",) if key in entry]
+    for name, entry in summary.get("fields", {}).items():
+        rows.append([f"{name}, over the domain", entry["mean"], entry["std"], "", entry.get("rmse", "")])
+        rows += [["  truth within the 90% band", f"{entry[key]:.0%}"] for key in ("coverage",) if key in entry]
+    rows += [[f"smoothed {name.replace('_', ', ')}", value] for name, value in summary.get("smoothed", {}).items()]
     rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
     rows += [[f"relative error, {level}", f"{value:.2%}"] for level, value in summary.get("relative_rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
@@ -82,10 +95,12 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         for key in ("replaced_members", "rejected_readings", "ensemble_restarts")
         if summary[key]
     ]
+    counted = ("method", "members", "localisation", "iterations", "ensemble_runs", "fine_runs")
+    rows += [[key.replace("_", " "), summary[key]] for key in counted if summary.get(key)]
     rows.append(["seconds", f"{summary['seconds']:.2f}"])
     if "truth" in summary.get("timing", {}) and summary["timing"]["truth"] > 0.1 * summary["seconds"]:
         rows.append(["seconds without making the readings", f"{summary['timing']['filter']:.2f}"])
     print_table(["", "value", "std", "truth", "error"], rows)
-    if count := summary.get("averaged_cycles"):
+    if "method" not in summary and (count := summary.get("averaged_cycles")):
         window = f"from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}"
         print(f"Means over {count} cycle{'s' * (count > 1)}, {window}; output.average_from sets the start.")

@@ -14,6 +14,7 @@ from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.report.fields import field_variables
 from mgenkf_torch.report.held_out import held_out_variables
 from mgenkf_torch.report.history import Table, force_names
 from mgenkf_torch.report.scores import shown_sensors
@@ -24,6 +25,8 @@ _TIME_AXES = {
     "inner": "inner_time",
     "solver": "solver_time",
     "snapshot": "time",
+    "smoothed": "smoothed_cycle_time",
+    "smoothed_snapshot": "smoothed_time",
 }
 _LABELLED_AXES = {
     "parameter": "parameter",
@@ -35,17 +38,17 @@ _LABELLED_AXES = {
 }
 
 
-def _field_axes(grid: Space, level: str) -> dict[str, np.ndarray]:
+def field_axes(grid: Space, level: str) -> dict[str, np.ndarray]:
     return {name if name == "variable" else f"{name}_{level}": axis for name, axis in grid.output_axes.items()}
 
 
-def _labelled_field(name: str, values: np.ndarray, grid: Space, level: str) -> tuple[list[str], np.ndarray]:
-    axes = _field_axes(grid, level)
+def labelled_field(name: str, values: np.ndarray, grid: Space, level: str) -> tuple[list[str], np.ndarray]:
+    axes = field_axes(grid, level)
     if name == "vorticity_spread":
         del axes["variable"]
     elif grid.constrained:
         values = np.stack([grid.for_output(torch.tensor(each)).numpy() for each in values])
-        values = values.clip(min=0) if name == "ensemble_spread" else values
+        values = values.clip(min=0) if name.endswith("ensemble_spread") else values
     return list(axes), values.reshape(*values.shape[:-1], *map(len, axes.values()))
 
 
@@ -59,8 +62,8 @@ def _sensor_labels(sensors: Sensors, grid: Space) -> list[str]:
     ]
 
 
-def _geometry(grid: Space, level: str) -> dict[str, Any]:
-    axes = [name for name in _field_axes(grid, level) if name != "variable"]
+def geometry(grid: Space, level: str) -> dict[str, Any]:
+    axes = [name for name in field_axes(grid, level) if name != "variable"]
     if isinstance(grid, StaggeredGrid) and grid.bodies:
         return {"solid": (axes, grid.in_solid(lattice_points(grid.centres)).reshape(grid.cells).astype(np.int8))}
     return {} if grid.layout[0].axes else {f"position_{level}": ([*axes, "dimension"], grid.layout[0].points)}
@@ -70,14 +73,15 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
     """In a batch, every variable starts with the axis `experiment`. A flow is given at the cells' centres."""
     batch = ["experiment"] if estimator.batch else []
     coarse = fine = estimator.model.grid, "coarse"
-    coordinates: dict[str, Any] = {"parameter": np.array(list(estimator.parameters), dtype=str)}
+    space, theta = estimator.unknowns
+    coordinates: dict[str, Any] = {"parameter": np.array(space.names, dtype=str)}
     if forces := force_names(coarse[0]):
         coordinates["force"] = forces
     if isinstance(estimator, MGEnKF):
         fine = estimator.fine_model.grid, "fine"
         if estimator.correction and estimator.correction.coefficient_names():
             coordinates["coefficient"] = estimator.correction.coefficient_names()
-    variables = _geometry(*coarse) | _geometry(*fine)
+    variables = geometry(*coarse) | geometry(*fine) | field_variables(space, theta, coarse[0], source.true_fields)
     for table_name, table in tables.items():
         time_axis = _TIME_AXES[table_name]
         coordinates[time_axis] = table["time"]
@@ -89,15 +93,15 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
             if values.ndim > len(axes) and name.split("_")[0] in _LABELLED_AXES:
                 axes.append(_LABELLED_AXES[name.split("_")[0]])
             elif values.ndim > len(axes):
-                own, values = _labelled_field(name, values, *(fine if name in ("fine_state", "true_state") else coarse))
+                own, values = labelled_field(name, values, *(fine if name.endswith("_state") else coarse))
                 axes += own
             variables[name] = (axes, values)
     if source.held_out is not None and "cycle" in tables:
         coordinates["held_sensor"] = source.held_out.names
         variables |= held_out_variables(source.held_out, tables["cycle"]["time"])
-    known = [name for name in estimator.parameters if name in source.true_parameters]
+    known = [name for name in space.names if name in source.true_parameters]
     if known:
-        truth = [source.true_parameters.get(name, np.nan) for name in estimator.parameters]
+        truth = [source.true_parameters.get(name, np.nan) for name in space.names]
         variables["parameter_truth"] = (
             [*batch, "parameter"],
             np.stack([np.broadcast_to(value, estimator.batch) for value in truth], -1),
@@ -110,4 +114,4 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
         attributes["time_origin"] = source.time_origin
     if coarse[0].constrained:
         attributes["periodic"] = np.array(coarse[0].periodic, np.int8)
-    return xr.Dataset(variables, coordinates | _field_axes(*coarse) | _field_axes(*fine), attributes)
+    return xr.Dataset(variables, coordinates | field_axes(*coarse) | field_axes(*fine), attributes)

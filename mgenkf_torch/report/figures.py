@@ -8,8 +8,10 @@ import xarray as xr
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from mgenkf_torch.report.calibration_figures import calibration_figures
+from mgenkf_torch.report.field_figures import fields_figure
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, spectrum_figure, terms_figure
-from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
+from mgenkf_torch.report.panels import GREEK, dated, draw_plane, literal, panels, when
 
 _MOST_PANELS = 12
 
@@ -74,17 +76,6 @@ def readings_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def _plane(figure: Figure, axes: Any, fields: xr.Dataset, name: str, title: str) -> None:
-    field = fields[name].isel({axis: fields.sizes[axis] // 2 for axis in fields[name].dims[2:]})
-    if field.ndim == 1:
-        places = fields[str(field.dims[0]).replace("cell", "position")].values
-        drawn = axes.scatter(places[:, 0], places[:, 1] if places.shape[1] > 1 else field, c=field, s=6)
-    else:
-        drawn = axes.pcolormesh(*(field[axis] for axis in field.dims), field.values.T)
-    figure.colorbar(drawn, ax=axes)
-    axes.set(title=title, xlabel="x", ylabel="y")
-
-
 def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
     mean, spread, x = last["ensemble_mean"], last["ensemble_spread"], last["x_coarse"]
     if "true_state" in last:
@@ -106,17 +97,21 @@ def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
 
 def state_figure(dataset: xr.Dataset) -> Figure:
     last = dataset.isel(time=-1)
-    per_variable = [last.sel(variable=each) for each in last["variable"].values] if "variable" in last.dims else [last]
+    variables: Any = last["variable"].values if "variable" in last.dims else []
+    per_variable = [last.sel(variable=each) for each in variables] or [last]
     if "y_coarse" in last.dims or "cell_coarse" in last.dims:
         names = [name for name in ("true_state", "fine_state", "ensemble_mean") if name in last]
         figure, axes = panels(len(per_variable), len(names), width=3.6 * len(names))
         for row, fields in enumerate(per_variable):
             for column, name in enumerate(names):
-                _plane(figure, axes[row, column], fields, name, f"{name.replace('_', ' ')}, variable {row}")
+                title = name.replace("_", " ") + (f", variable {variables[row]}" if len(variables) else "")
+                draw_plane(axes[row, column], dataset, fields[name], title)
     else:
         figure, axes = panels(len(per_variable), height=3.4)
         for panel, fields in zip(axes[:, 0], per_variable, strict=True):
-            _draw_line_state(panel, fields, dataset["sensor_position"].values[:, 0])
+            _draw_line_state(
+                panel, fields, dataset["sensor_position"].values[:, 0] if "sensor_position" in dataset else np.zeros(0)
+            )
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"State at {when(last['time'])}")
     return figure
@@ -193,9 +188,7 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    dataset = dated(dataset)
-    picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
+def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[str, Figure]:
     figures = (
         {"state": picture.figure, "spectra": spectrum_figure(dataset)} if picture else {"state": state_figure(dataset)}
     )
@@ -205,8 +198,6 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
         figures["diagnostics"] = diagnostics_figure(dataset)
     if "shown_reading" in dataset and np.isfinite(dataset["shown_reading"]).any():
         figures["readings"] = readings_figure(dataset)
-    if "held_reading" in dataset:
-        figures["held_out"] = held_out_figure(dataset)
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
     if "coefficient" in dataset.dims and picture:
@@ -216,6 +207,20 @@ def save_figures(dataset: xr.Dataset, directory: Path) -> None:
         figures["correction"] = correction_figure(dataset, list(terms))
     if "inner_time" in dataset.dims and (dataset["inner_mismatch"] > 0).any():
         figures["inner"] = inner_figure(dataset)
+    return figures
+
+
+def save_figures(dataset: xr.Dataset, directory: Path) -> None:
+    dataset = dated(dataset)
+    picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
+    if "iteration" in dataset.dims:
+        figures = calibration_figures(dataset) | ({"state": state_figure(dataset)} if "time" in dataset.dims else {})
+    else:
+        figures = _run_figures(dataset, picture)
+    if "held_reading" in dataset and dataset.sizes["cycle_time"] > 1:
+        figures["held_out"] = held_out_figure(dataset)
+    if fields := fields_figure(dataset):
+        figures["fields"] = fields
     directory.mkdir(exist_ok=True)
     for name, figure in figures.items():
         for axis in (axes.xaxis for axes in figure.axes):

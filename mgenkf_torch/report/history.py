@@ -14,13 +14,14 @@ from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.model import named_columns, unflattened
+from mgenkf_torch.numerics.model import unflattened
 from mgenkf_torch.numerics.space import FORCES, Space
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.divergence import WINDOW
 from mgenkf_torch.report.moments import moments
 from mgenkf_torch.report.scores import ensemble_scores, innovation_figures, innovation_ratio, shown_sensors
+from mgenkf_torch.report.smoothed import Rows, SmoothedRows
 
 Table = dict[str, np.ndarray]
 """Columns whose first axis follows the column `time`; the batch axes come next."""
@@ -104,7 +105,7 @@ class History:
         self.forces = force_names(self._grid)
         self.correction = estimator.correction if isinstance(estimator, MGEnKF) else None
         self.coefficients = self.correction.coefficient_names() if self.correction else []
-        self._parameter_names = list(estimator.parameters)
+        self._unknowns = estimator.unknowns[0]
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
         largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
@@ -122,6 +123,9 @@ class History:
         self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
         self._held_direct = bool(source.held_out and source.held_out.sensors.direct)
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
+        self._smoothed = SmoothedRows(estimator.lag, grids, self._truth_on) if estimator.lag else None
+        self._past = lambda: estimator.past
+        self._smoothed_rows: dict[str, Rows] = defaultdict(list)
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
         """Returns whether it is time to `flush`."""
@@ -135,6 +139,9 @@ class History:
         if cycle.inner is not None:
             inner = {f"inner_{name}": getattr(cycle.inner, name) for name in ("mismatch", "accepted", "rejected")}
         snapshot = self._snapshot(cycle, truth) if self._snapshot_due(cycle.time) else None
+        if self._smoothed:
+            for name, rows in self._smoothed.add(list(cycle.past), truth, snapshot is not None).items():
+                self._smoothed_rows[name] += rows
         own = (
             cycle.time,
             reduced,
@@ -168,6 +175,7 @@ class History:
             "solver": self._rows([(cycle.time, cycle.solver) for cycle in cycles]),
             "snapshot": self._rows([(cycle.time, cycle.snapshot) for cycle in cycles]),
         }
+        new |= {name: self._rows(self._smoothed_rows.pop(name)) for name in list(self._smoothed_rows)}
         new = {name: rows for name, rows in new.items() if rows}
         for name, rows in new.items():
             self._chunks[name].append(rows)
@@ -228,7 +236,7 @@ class History:
             columns |= {f"force_{level}": state[..., -len(self.forces) :] for level, state in states.items()}
         return self._table([cycle.time for cycle in cycles], columns)
 
-    def _rows(self, entries: list[tuple[float, dict[str, Tensor] | None]]) -> Table:
+    def _rows(self, entries: Rows) -> Table:
         """A table of the times that have figures."""
         kept = [(time, figures) for time, figures in entries if figures]
         if not kept:
@@ -254,7 +262,7 @@ class History:
         if self.correction is not None and cycle.psi is not None:
             for name, profile in self.correction.profiles(cycle.psi.mean(-2)).items():
                 fields[f"correction_{name}"] = profile
-            named = named_columns(self._parameter_names, cycle.parameters.mean(-2, keepdim=True))
+            named = self._unknowns.named(cycle.theta.mean(-2, keepdim=True), self._grid)
             state, named = unflattened(self.correction.model.grid, mean.unsqueeze(-2), named)
             increment = self.correction.increment(cycle.psi.mean(-2, keepdim=True), state, named)
             if increment is not None:
@@ -306,11 +314,15 @@ class History:
         last, kept = tables.pop("latest", {}), tables.get("snapshot")
         if last and (kept is None or kept["time"][-1] != last["time"][-1]):
             tables["snapshot"] = _joined([kept, last]) if kept else last
+        for name, rows in self._smoothed.unfinished(self._past()).items() if self._smoothed else ():
+            if table := _joined([each for each in (tables.get(name), self._rows(rows)) if each]):
+                tables[name] = table
         return tables
 
     def place(self) -> dict[str, Any]:
         """With `tables_until` the same moment, all that it takes to go on from here."""
-        return {"analyses": self._analyses, "next_snapshot": self._next_snapshot, "interval": self.snapshot_interval}
+        place = {"analyses": self._analyses, "next_snapshot": self._next_snapshot, "interval": self.snapshot_interval}
+        return place | ({"smoothing": self._smoothed.waiting} if self._smoothed else {})
 
     def tables_until(self, time: float) -> dict[str, Table]:
         if self._last is not None:
@@ -326,5 +338,11 @@ class History:
     def restore(self, place: dict[str, Any], tables: dict[str, dict[str, Tensor]]) -> None:
         self._analyses, self._next_snapshot = place["analyses"], place["next_snapshot"]
         self.snapshot_interval = max(self.snapshot_interval, place["interval"])
+        if self._smoothed:
+            self._smoothed.waiting = place["smoothing"]
         for name, table in tables.items():
-            self._chunks[name] = [{column: values.numpy(force=True) for column, values in table.items()}]
+            rows = slice(None)
+            if name.startswith("smoothed") and place["smoothing"]:
+                # Rows written after that moment bear earlier times.
+                rows = slice(int((table["time"] < place["smoothing"][0][0]).sum()))
+            self._chunks[name] = [{column: values[rows].numpy(force=True) for column, values in table.items()}]

@@ -8,14 +8,18 @@ import xarray as xr
 from mgenkf_torch.filters.parameters import Parameter
 
 _FEWEST_ANALYSES = 8
-_UNSEEN_SHARE = 0.9
+UNSEEN_SHARE = 0.9
+UNSEEN_TEXT = (
+    "the readings say next to nothing about {}, whose spread is still the prior's. Add sensors that it affects, "
+    "or fix its value"
+)
 # Information shrinks a spread by at most 1.9 from one quarter of a run to the next, even a frequency's.
 _COLLAPSE_PER_QUARTER = 2.5
 _RUNAWAY, _STILL_GROWING = 10, 3
 _MOST_NAMED = 5
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
 
 
@@ -33,15 +37,14 @@ def parameter_warnings(dataset: xr.Dataset, priors: Mapping[str, Parameter]) -> 
             collapsed.append(name)
         elif min(mean - prior.lower, prior.upper - mean) < 2 * last < prior.std / 2:
             stuck.append(name)
-        elif last > _UNSEEN_SHARE * prior.std:
+        elif last > UNSEEN_SHARE * prior.std:
             unseen.append(name)
     texts = (
         "the spread of {} has collapsed, so its error bar is too small. Give it a walk, or use more members",
         "{} is stuck at a bound. Widen the bound if that makes sense; otherwise the model cannot fit the readings",
-        "the readings say next to nothing about {}, whose spread is still the prior's. Add sensors that it affects, "
-        "or fix its value",
+        UNSEEN_TEXT,
     )
-    return [text.format(_listed(names)) for text, names in zip(texts, (collapsed, stuck, unseen), strict=True) if names]
+    return [text.format(listed(names)) for text, names in zip(texts, (collapsed, stuck, unseen), strict=True) if names]
 
 
 def runaway_warning(spreads: np.ndarray, reached: np.ndarray, variables: np.ndarray) -> str | None:

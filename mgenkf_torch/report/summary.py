@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.report.fields import field_scores
 from mgenkf_torch.report.held_out import held_out_scores
 
 AVERAGED_FRACTION = 0.1
@@ -37,6 +38,11 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     if "rmse_coarse" in dataset:
         levels = [level for level in ("coarse", "fine") if f"rmse_{level}" in dataset]
         summary["rmse"] = {level: float(averaged(f"rmse_{level}")) for level in levels}
+    if "smoothed_cycle_time" in dataset.coords:
+        late = dataset["smoothed_cycle_time"].values >= average_from
+        names = [name for name in ("rmse_coarse", "rmse_fine", "spread") if f"smoothed_{name}" in dataset]
+        summary["smoothed"] = {name: float(dataset[f"smoothed_{name}"].values[late].mean()) for name in names}
+    summary |= field_scores(dataset)
     if "truth_rms" in dataset and (size := float(averaged("truth_rms"))):
         summary["relative_rmse"] = {level: error / size for level, error in summary["rmse"].items()}
     if "vorticity_spread" in dataset and "psi_mean" in dataset:

@@ -47,6 +47,13 @@ class RunLog:
         }
         self.events.write_event(summary=custom_scalars({"Parameters, mean ± 2 std": bands}))
 
+    def parameter_scalars(self, means: Any, stds: Any) -> dict[str, float]:
+        scalars: dict[str, float] = {}
+        for tag, mean, std in zip(self._parameters, means, stds, strict=True):
+            parts = {"mean": mean, "std": std, "lower": mean - 2 * std, "upper": mean + 2 * std}
+            scalars |= {f"{tag}/{part}": value for part, value in parts.items()}
+        return scalars
+
     def rows(self, new: Mapping[str, Table]) -> None:
         times = new["cycle"]["time"]
         for name, table in new.items():
@@ -69,15 +76,7 @@ class RunLog:
             if values.ndim == 1 and name != "innovation_ratio" and (name != "time" or table_name == "cycle")
         }
         if table_name == "cycle":
-            for tag, mean, std in zip(
-                self._parameters, table["parameter_mean"][row], table["parameter_std"][row], strict=True
-            ):
-                scalars |= {
-                    f"{tag}/mean": mean,
-                    f"{tag}/std": std,
-                    f"{tag}/lower": mean - 2 * std,
-                    f"{tag}/upper": mean + 2 * std,
-                }
+            scalars |= self.parameter_scalars(table["parameter_mean"][row], table["parameter_std"][row])
             if self._coefficients:
                 scalars |= zip(self._coefficients, table["psi_mean"][row].tolist(), strict=True)
         return scalars

@@ -102,7 +102,7 @@ class Assimilation:
         """Write TensorBoard events, one directory per experiment."""
         from mgenkf_torch.report.tensorboard import RunLog
 
-        names, span = list(self.estimator.parameters), (self.start_time, self.end_time)
+        names, span = self.estimator.unknowns[0].names, (self.start_time, self.end_time)
         self._logs = [
             RunLog(path, names, self.history.coefficients, span, self.estimator.cycles) for path in directories
         ]

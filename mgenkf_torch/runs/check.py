@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from mgenkf_torch.config.calibration import build_calibration
 from mgenkf_torch.config.choices import chosen_values
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.limits import estimated_bytes
 from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.config.schema import Config, ParameterConfig
 from mgenkf_torch.config.section import Section
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters.mgenkf import MGEnKF
@@ -65,13 +67,42 @@ def _size(grid: Any) -> str:
 
 def _in_words(value: Any) -> Any:
     if isinstance(value, Section):
-        given = {key: each for key, each in value.model_dump().items() if each and (each is True or each != 1)}
+        given = {
+            key: each
+            for key, each in value.model_dump().items()
+            if each and (each is True or each != 1 or isinstance(value, ParameterConfig))
+        }
         return ", ".join(key if each is True else f"{key} {each}" for key, each in given.items()) or "none"
     return "none" if value is None else value
 
 
+def _prior_rows(config: Config) -> list[list[str]]:
+    return [
+        [f"parameter {key}", f"{prior.mean:g} ± {prior.std:g}" if prior.is_plain else _in_words(prior)]
+        for key, prior in config.parameters.items()
+    ]
+
+
+def _check_calibration(config: Config) -> None:
+    problem, config = build_calibration(config)
+    calibration = problem.calibration
+    levels = {"ensemble": calibration.ensemble, "fine runs": calibration.fine}
+    rows = [[label, _size(level.grid) if level.grid else "a function"] for label, level in levels.items() if level]
+    rows += [*_prior_rows(config), ["calibration", f"{config.members} members, {calibration.space.width} unknowns"]]
+    print_table([config.equation.name, ""], rows)
+    if isinstance(problem.source, Observations):
+        _print_observations(problem.source)
+    with torch.no_grad():
+        predicted = calibration.ensemble(calibration.prior.mean(0, keepdim=True)).predicted
+    require(predicted.isfinite().all(), "the member at the priors' centre blew up; lower the time step")
+    print("One member ran. Start with: mgenkf calibrate")
+
+
 def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
     config = load_config(name, overrides)
+    if config.is_function or config.calibrate.steady or config.observations.window:
+        _check_calibration(config)
+        return
     run, (config,) = build_assimilation([config])
     estimator, source = run.estimator, run.source
     models = {"ensemble": estimator.model} | (
@@ -81,7 +112,7 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         [label, f"{_size(model.grid)}, dt {f'{model.dt:g}' if model.dt else 'its own'}"]
         for label, model in models.items()
     ]
-    rows += [[f"parameter {key}", f"{prior.mean:g} ± {prior.std:g}"] for key, prior in config.parameters.items()]
+    rows += _prior_rows(config)
     rows += [
         [
             "filter",

@@ -29,14 +29,18 @@ def _setup(estimator: EnKF) -> dict[str, Any]:
     }
 
 
+def require_same_setup(saved: dict[str, Any], own: dict[str, Any], path: Path) -> None:
+    # A key that the file lacks was added by a later release.
+    for key, value in own.items():
+        found = saved.get(key, value)
+        require(found == value, f"{path} has {key} {found}, and this run {value}; go on with the original set-up")
+
+
 def load_filter(directory: Path, estimator: EnKF, settings: dict[str, Any]) -> dict[str, Any]:
     """Put a newly built filter where the checkpoint left off; returns the whole checkpoint."""
     path = directory / CHECKPOINT_FILE
     saved = load_state(path, _KIND, estimator.ensemble.device)
-    # A key that the file lacks was added by a later release.
-    for key, value in (_setup(estimator) | settings).items():
-        found = saved["setup"].get(key, value)
-        require(found == value, f"{path} has {key} {found}, and this run {value}; go on with the original set-up")
+    require_same_setup(saved["setup"], _setup(estimator) | settings, path)
     estimator.load_state_dict(saved["filter"])
     return saved
 

@@ -7,7 +7,10 @@ from mgenkf_torch.errors import InputError, require
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 CORRECTION_FILE = "correction.safetensors"
-_FIGURES = ("state", "diagnostics", "held_out", "parameters", "correction", "inner", "spectra", "forces", "readings")
+_FIGURES = (
+    *("state", "diagnostics", "held_out", "parameters", "correction", "inner", "spectra", "forces", "readings"),
+    *("fields", "fit", "iterations", "pairs"),
+)
 RESULT_FILES = ("summary.json", "results.nc", "figures/vorticity.gif", *(f"figures/{name}.png" for name in _FIGURES))
 SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", CORRECTION_FILE)
 RUN_FILES = (*RESULT_FILES, *SHARED_FILES, CHECKPOINT_FILE, *(f"forecast/{name}" for name in RESULT_FILES))

@@ -34,7 +34,7 @@ class Result:
         directory.mkdir(parents=True, exist_ok=True)
         write_dataset(self.dataset, directory / "results.nc")
         write_json(directory / "summary.json", self.summary)
-        if figures and "time" in self.dataset.dims and "experiment" not in self.dataset.dims:
+        if figures and {"time", "iteration"} & set(self.dataset.dims) and "experiment" not in self.dataset.dims:
             from mgenkf_torch.report.figures import save_figures
 
             save_figures(self.dataset, directory / "figures")

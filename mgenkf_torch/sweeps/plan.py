@@ -52,9 +52,12 @@ def _shape_and_size(config: Config) -> tuple[str, float]:
     free: dict[str, Any] = {"seed": True}
     # A step that was left out follows the priors.
     if step:
-        free["parameters"] = {"__all__": {"mean", "std", "walk"}}
+        free["parameters"] = {
+            name: {"mean", "std", "walk"} for name, each in config.parameters.items() if each.is_plain
+        }
     if config.twin is not None:
-        free |= {"truth": True} | ({"observations": {"std"}} if isinstance(config.observations.std, float) else {})
+        free["truth"] = {name for name, each in config.truth.items() if not isinstance(each, str)}
+        free |= {"observations": {"std"}} if isinstance(config.observations.std, float) else {}
     return f"{config.model_dump_json(exclude=free)}{step}{sorted(config.truth)}", estimated_bytes(config, coarse, fine)
 
 

@@ -15,10 +15,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
-from mgenkf_torch.config.build import build_setup, parameters_of
+from mgenkf_torch.config.build import build_setup
 from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import build_correction
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
+from mgenkf_torch.config.priors import parameters_of
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, require
@@ -154,7 +155,7 @@ def _fit(
 
 def train(experiment: ConfigSource, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> str | None:
     """Returns the card, in the first process only. Under DDP each further process runs this too."""
-    config, leads = load_config(experiment, overrides, training=True), _leads()
+    config, leads = load_config(experiment, overrides, command="train"), _leads()
     require(
         config.correction.file is None or Path(config.correction.file) != out.resolve() / CORRECTION_FILE,
         f"correction.file is in {out} and would be replaced; choose another --out",
@@ -179,7 +180,7 @@ def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None
         (directory / "config.yaml").is_file() and not is_run, f"{directory} holds no training to resume; check the path"
     )
     config, last = (
-        load_config(directory / "config.yaml", overrides, training=True),
+        load_config(directory / "config.yaml", overrides, command="train"),
         directory / "checkpoints" / "last.safetensors",
     )
     module, data = _module_and_data(config)

@@ -13,16 +13,17 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_count, require_positive
-from mgenkf_torch.filters.parameters import Parameter, ParameterSpace
+from mgenkf_torch.filters.parameters import ParameterSpace, Priors
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.inner.fine_runs import FineRuns
 from mgenkf_torch.io.snapshots import in_snapshot_order, snapshot_times
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, named_columns
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
+from mgenkf_torch.priors.fields import is_field
 from mgenkf_torch.randomness import Stream
 
 
@@ -119,7 +120,7 @@ class FineRunData(LightningDataModule):
         initial: FieldSource,
         *,
         interval: float,
-        parameters: Mapping[str, Parameter] | None = None,
+        parameters: Priors | None = None,
         runs: int = 16,
         cycles: int = 192,
         spin_up: float = 0.0,
@@ -137,17 +138,19 @@ class FineRunData(LightningDataModule):
         require_count("cycles", cycles)
         state = flat_field(initial, fine.grid).to(dtype)
         stream = Stream(seed, "training runs", state.dtype, state.device, centred=True)
+        for name, prior in (parameters or {}).items():
+            require(not is_field(prior), f"training draws only numbers, and '{name}' is a field; drop its length")
         space = ParameterSpace(parameters or {}, (), state, fine.non_negative)
         theta = space.draw(stream, runs)
         state, named = (
             state + FieldNoise(fine.grid, initial_length, initial_std, "initial_std")(stream, runs),
-            named_columns(space.names, theta),
+            space.named(theta, fine.grid),
         )
         state = prepared_flat(fine, state, named, start_time)
         times = start_time + spin_up + interval * np.arange(cycles + 1)
         with torch.no_grad():
             state = fine.advance_flat(state, named, start_time, times[0]) if spin_up else state
-            intervals = FineRuns(fine, Transfer(fine.grid, grid, restriction=restriction), space.names)(
+            intervals = FineRuns(fine, Transfer(fine.grid, grid, restriction=restriction), space.named)(
                 state, theta, times[:-1], times[1:]
             )
         states = torch.stack([intervals[0].initial, *(each.forecast for each in intervals)], 1)

@@ -15,6 +15,7 @@ from mgenkf_torch.inner.gauss_newton import with_fitted_base
 from mgenkf_torch.inner.replay import Replay, Windows
 from mgenkf_torch.inner.replay_fitter import calibrated, rms
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
+from mgenkf_torch.numerics.model import named_columns
 
 _STEPS_PER_DOUBLING = 100
 _MOST_FAILED_STEPS = 20
@@ -44,7 +45,7 @@ class CorrectionModule(LightningModule):
             times[:, :-1].ravel(),
             times[:, 1:].ravel(),
             self.correction.model.grid,
-            list(named),
+            lambda columns, _: named_columns(list(named), columns),
             theta.repeat_interleave(length, 0).unsqueeze(1),
             states[:, :-1].flatten(0, 1).unsqueeze(1),
             states[:, 1:].flatten(0, 1).unsqueeze(1),

@@ -12,7 +12,7 @@ from torch import Tensor
 from mgenkf_torch.backends.kernel_cache import load_kernel
 from mgenkf_torch.backends.simd import VECTOR_BYTES
 from mgenkf_torch.backends.threads import kernel_threads
-from mgenkf_torch.flows.columns import Columns
+from mgenkf_torch.flows.columns import NO_FIELDS, Columns, MemberFields
 from mgenkf_torch.flows.cpu.machine import COUNTER_PITCH
 from mgenkf_torch.flows.cpu.pressure import Poisson, Rim, Rows, Work
 from mgenkf_torch.flows.cpu.source import kernel_source
@@ -22,12 +22,14 @@ from mgenkf_torch.flows.cpu.transforms import planned_transform
 from mgenkf_torch.flows.faces import Faces
 from mgenkf_torch.flows.halo import HALO, Sides, ghosts
 from mgenkf_torch.flows.projection import Projection, laplacian_eigenvalues
+from mgenkf_torch.flows.scheme import EDDY_SOURCES
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.space import lattice_points
 
 # Cell updates that repay starting a thread, and cells that repay the barriers of a stage.
 _WORK_PER_THREAD, _CELLS_PER_THREAD = 200_000, 16_000
 _MOST_WORK_PER_CALL = 100_000_000
+_PER_MEMBER = ("profiles", "mode_weights")
 
 _compiled_kernel = functools.cache(load_kernel)
 
@@ -119,7 +121,6 @@ class _Layout:
             faces.inflow.outward,
             self._placed(np.concatenate([np.zeros(0, np.int64), *(mode.entries for mode in modes)])),
             np.repeat(np.arange(len(modes)), [len(mode.entries) for mode in modes]),
-            np.concatenate([np.zeros(0), *(mode.weights for mode in modes)]),
             self._placed(faces.outflow.entries),
             self._placed(faces.outflow.inner),
             faces.outflow.outward,
@@ -135,15 +136,26 @@ class _Layout:
         places, sources, sign, slide = map(np.concatenate, zip(*parts, strict=True))
         return Halo(places.astype(np.uint32), sources.astype(np.uint32), self._reals(sign), slide.astype(np.uint16))
 
-    def stencil(self, profiles: Sequence[tuple[int, np.ndarray]] = ()) -> Stencil:
-        """Without kernels. `profiles` are the forces' that have one, each with its axis."""
-        grid, padded = self._grid, _aligned_zeros(len(profiles) * self.component_size, self.dtype)
-        for number, (axis, values) in enumerate(profiles):
+    def stencil(
+        self, profiles: Sequence[tuple[int, np.ndarray]], inflow: dict[int, np.ndarray], eddy: np.ndarray | None
+    ) -> Stencil:
+        """Without kernels. `profiles` are the forces' that have one, each with its axis; see `MemberFields`."""
+        grid, eddy_rows = self._grid, self.places(0, _row_indices(self._grid.cells, margin=1))
+        parts = []
+        for axis, values in profiles:
             shape = grid.layout[axis].shape
-            padded[(self.places(number, _row_indices(shape))[:, None] + np.arange(shape[-1])).ravel()] = values
+            parts.append((self.places(0, _row_indices(shape))[:, None] + np.arange(shape[-1]), np.atleast_2d(values)))
+        if eddy is not None:
+            parts.append((eddy_rows[:, None] + np.arange(-1, grid.cells[-1] + 1), eddy.reshape(len(eddy), -1)))
+        rows = max((len(values) for _, values in parts), default=1)
+        padded = _aligned_zeros(rows * len(parts) * self.component_size, self.dtype).reshape(rows, -1)
+        for number, (places, values) in enumerate(parts):
+            padded[:, number * self.component_size + places.ravel()] = values
+        ones = np.ones((max(map(len, inflow.values()), default=1), 1))
+        modes = (ones * mode.weights * inflow.get(number, 1) for number, mode in enumerate(self._faces.modes))
+        weights = np.ascontiguousarray(np.concatenate([ones[:, :0], *modes], 1))
         sizes = np.array([grid.cells[-1], self.component_size, *self.strides[:2]])
-        eddy_rows = self.places(0, _row_indices(grid.cells, margin=1))
-        return Stencil(0, 0, eddy_rows, sizes, self._reals(1 / np.array(grid.spacing)), padded, 0, 0)
+        return Stencil(0, 0, eddy_rows, sizes, self._reals(1 / np.array(grid.spacing)), padded, weights, 0, 0)
 
     def team_memory(self) -> tuple[np.ndarray, ...]:
         """Three velocities, the eddy viscosity, the potential and its gradient on the rim."""
@@ -165,7 +177,7 @@ class CpuSolver:
     def __init__(self, grid: UniformSpace, sides: Sides, faces: Faces, projection: Projection) -> None:
         self._cells = math.prod(grid.cells)
         self.layout = functools.cache(lambda dtype: _Layout(grid, sides, faces, projection.capacitance, dtype))
-        self._no_stencil = functools.cache(lambda dtype: self.layout(dtype).stencil())
+        self._no_stencil = functools.cache(lambda dtype: self.layout(dtype).stencil([], {}, None))
 
     def projected(self, velocity: Tensor) -> Tensor:
         states = velocity.reshape(-1, velocity.shape[-1]).numpy()
@@ -174,7 +186,7 @@ class CpuSolver:
 
     def run(self, states: np.ndarray, table: np.ndarray, steps: int, dt: float, stencil: Stencil, reach: int) -> Tensor:
         layout, states, members = self.layout(states.dtype), np.ascontiguousarray(states), len(states)
-        tables = (layout.pieces, layout.edges, layout.halo(reach), stencil, layout.rows, layout.poisson, layout.rim)
+        shared = (layout.pieces, layout.edges, layout.halo(reach))
         threads = max(1, min(kernel_threads(), members * self._cells * max(1, 3 * steps) // _WORK_PER_THREAD))
         teams = max(1, min(threads, members))
         wanted_size = max(1, min(threads // teams, self._cells // _CELLS_PER_THREAD))
@@ -188,6 +200,8 @@ class CpuSolver:
                 own = slice(members * team // teams, members * (team + 1) // teams)
                 counters = np.zeros((size + 1) * COUNTER_PITCH, np.int64)
                 values = np.ascontiguousarray(table[own, : 2 * now + 1])
+                rows = {name: each[own] for name in _PER_MEMBER if len(each := getattr(stencil, name)) > 1}
+                tables = (*shared, stencil._replace(**rows), layout.rows, layout.poisson, layout.rim)
                 given = (states[own], results[own], values, now, float(dt), fields, eddy, *tables)
                 calls += [
                     (*given, Work(potential, rim, *layout.thread_memory()), (counters, at, size)) for at in range(size)
@@ -203,9 +217,18 @@ class CpuStepper:
     """One per model. It takes the same arguments as the torch path."""
 
     def __init__(self, solver: CpuSolver, axes: Sequence[int], profiles: Sequence[np.ndarray | None]) -> None:
-        shaped = [(axis, values) for axis, values in zip(axes, profiles, strict=True) if values is not None]
-        self._solver = solver
-        self._stencil = functools.cache(lambda dtype: solver.layout(dtype).stencil(shaped))
+        self._solver, self._forces = solver, list(zip(axes, profiles, strict=True))
+        self._shared_stencil = functools.cache(functools.partial(self._stencil, NO_FIELDS))
+
+    def _stencil(self, fields: MemberFields, dtype: np.dtype) -> Stencil:
+        shaped = []
+        for number, (axis, profile) in enumerate(self._forces):
+            if number in fields.forces:
+                profile = fields.forces[number].numpy(force=True) * (1 if profile is None else profile)
+            shaped += [] if profile is None else [(axis, profile)]
+        inflow = {number: each.numpy(force=True) for number, each in fields.inflow.items()}
+        eddy = None if fields.eddy is None else fields.eddy.numpy(force=True)
+        return self._solver.layout(dtype).stencil(shaped, inflow, eddy)
 
     def advance(self, velocity: Tensor, table: Tensor, columns: Columns, steps: int, dt: float) -> Tensor:
         states, structure = velocity.numpy(), columns.structure
@@ -217,9 +240,10 @@ class CpuStepper:
             )
             return kernel.address
 
-        stencil = self._stencil(states.dtype)._replace(
+        stencil = self._stencil(columns.fields, states.dtype) if columns.fields else self._shared_stencil(states.dtype)
+        stencil = stencil._replace(
             stage=address(False),
-            eddy=address(True) if "smagorinsky" in columns.named else 0,
+            eddy=address(True) if EDDY_SOURCES & columns.named.keys() else 0,
             first_inflow_column=columns.inflow.start,
             viscosity_column=columns.named["viscosity"],
         )

@@ -102,7 +102,10 @@ def kernel_source(structure: Structure, first_force_column: int, dtype: str, lan
     given = {name: program.value(f"values[{at}]", False) for at, name in enumerate(structure.coefficients, first)}
     inverse = [program.value(f"inverse[{axis}]", False) for axis in range(structure.dimensions)]
     if eddy:
-        viscosity = eddy_viscosity(_view(program, np.zeros(structure.dimensions, int)), given, inverse)
+        # Its shape follows the forces' profiles.
+        place = f"at + {sum(shaped for _, shaped in structure.forces)} * size"
+        shape = program.value(f"load(profiles, {place})", True) if "eddy_viscosity" in given else None
+        viscosity = eddy_viscosity(_view(program, np.zeros(structure.dimensions, int)), given, inverse, shape)
         program.inside.append(f"store(eddy, at, {viscosity})")
     else:
         _stage(program, structure, given, inverse, first_force_column)

@@ -18,7 +18,6 @@ class Edges(NamedTuple):
     inflow_outward: np.ndarray
     mode_faces: np.ndarray
     mode_numbers: np.ndarray
-    mode_weights: np.ndarray
     outflow: np.ndarray
     inner: np.ndarray
     outward: np.ndarray
@@ -42,6 +41,8 @@ class Stencil(NamedTuple):
     sizes: np.ndarray
     inverse_spacing: np.ndarray
     profiles: np.ndarray
+    mode_weights: np.ndarray
+    """These two have a row for each member, or one for all."""
     first_inflow_column: int
     viscosity_column: int
 
@@ -87,12 +88,12 @@ def _finish_edges(
     fields: tuple[np.ndarray, np.ndarray, np.ndarray],
     kept: float,
     dt: float,
-    values: tuple[np.ndarray, np.ndarray],
+    values: tuple[np.ndarray, np.ndarray, np.ndarray],
     edges: Edges,
     stencil: Stencil,
 ) -> None:
     """Wall friction, outflow and inflow, after the stencil has treated every face alike."""
-    (first, given, made), (before, after) = fields, values
+    (first, given, made), (before, after, mode_weights) = fields, values
     for face in range(len(edges.near)):
         rate = min(before[stencil.viscosity_column] * edges.friction[face], before[-1])
         made[edges.near[face]] -= (1 - kept) * dt * rate * given[edges.near[face]]
@@ -106,7 +107,7 @@ def _finish_edges(
     for at in edges.inflow:
         made[at] = 0
     for face, at in enumerate(edges.mode_faces):
-        made[at] += edges.mode_weights[face] * after[stencil.first_inflow_column + edges.mode_numbers[face]]
+        made[at] += mode_weights[face] * after[stencil.first_inflow_column + edges.mode_numbers[face]]
 
 
 @jit_without_allocation
@@ -137,6 +138,8 @@ def advance_members(
         for at in range(len(work.columns)):
             work.columns[at] = 0
         start = 0
+        profiles = stencil.profiles[member % len(stencil.profiles)]
+        mode_weights = stencil.mode_weights[member % len(stencil.mode_weights)]
         _copy(states[member], fields[start], pieces, False, team)
         for turn in range(max(1, 3 * steps)):
             step, stage = divmod(turn, 3)
@@ -152,12 +155,12 @@ def advance_members(
                 meet(team)
                 for kernel, starts in ((stencil.eddy, stencil.eddy_rows), (stencil.stage, rows.starts)):
                     if kernel:
-                        arrays = (first, given, made, eddy, stencil.profiles, before, stencil.inverse_spacing)
+                        arrays = (first, given, made, eddy, profiles, before, stencil.inverse_spacing)
                         low, high = share(len(starts), team)
                         call_kernel(kernel, (*arrays, stencil.sizes, starts), (low, high, kept, dt))
                         meet(team)
                 if team[1] == 0:
-                    _finish_edges((first, given, made), kept, dt, (before, after), edges, stencil)
+                    _finish_edges((first, given, made), kept, dt, (before, after, mode_weights), edges, stencil)
                 start = (start + (stage == 2)) % 3
             _admit(made, edges, rows, poisson, rim, work, team)
         _copy(results[member], fields[start], pieces, True, team)

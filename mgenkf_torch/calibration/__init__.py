@@ -1,0 +1,1 @@
+"""Estimates from a whole record at once."""

@@ -1,0 +1,290 @@
+"""A calibration: run the members, run their mean on the fine grid, update, and again."""
+
+import contextlib
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.calibration.grid_bias import GridBias
+from mgenkf_torch.calibration.levels import Level, Outcome
+from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
+from mgenkf_torch.calibration.record import Record
+from mgenkf_torch.calibration.reweighting import SAMPLES, reweighted
+from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
+from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
+from mgenkf_torch.filters.health import redrawing_weights
+from mgenkf_torch.filters.parameter_update import ParameterUpdater
+from mgenkf_torch.filters.parameters import ParameterSpace
+from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.priors.sampling import modes_holding
+from mgenkf_torch.randomness import Stream, generator
+from mgenkf_torch.stopwatch import Stopwatch
+
+_MOST_ITERATIONS = 20
+# A member this many times further from the median than the usual one has blown up.
+_OUTLIER = 300
+_FEWEST_SOUND = 0.25
+_RESOLVED_VARIANCE = 0.995
+_SPARE_MEMBERS, _MEMBERS_PER_NUMBER, _MOST_MEMBERS, _MOST_COARSE_MEMBERS = 16, 8, 100, 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """As in the section `calibrate` of an experiment file."""
+
+    method: str = "auto"
+    members: int | None = None
+    iterations: int | None = None
+    fine_runs: int = 10
+    localisation: Any = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("the calibration's method", self.method, ("auto", "ies", "esmda"))
+        require_count("members", self.members or 3 * (self.members is None), least=3)
+        require_count("iterations", self.iterations or (self.iterations is None))
+        require_count("fine_runs", self.fine_runs)
+        require(np.ndim(self.seed) == 0, "a calibration takes a single seed; loop over several")
+        require(
+            self.method != "ies" or not self.half_width,
+            "the iterative smoother stays in the prior's span and cannot be localised; use esmda, or more members",
+        )
+
+    @property
+    def half_width(self) -> Any:
+        given = self.localisation
+        return given.half_width if isinstance(given, Localisation) else None if isinstance(given, str) else given
+
+
+class Calibration:
+    """The members run on `ensemble`. With a `fine` level, its runs remove their bias."""
+
+    def __init__(
+        self, ensemble: Level, fine: Level | None, space: ParameterSpace, record: Record, settings: Settings
+    ) -> None:
+        require(space.width, "there is nothing to calibrate; give parameters, or a std for the initial state")
+        self.ensemble, self.fine, self.space, self.record, self.settings = ensemble, fine, space, record, settings
+        like, self._modes = record.values, modes_holding(space.factors, _RESOLVED_VARIANCE)
+        self._streams = {
+            purpose: Stream(settings.seed, purpose, like.dtype, like.device, centred=purpose == "prior")
+            for purpose in ("prior", "rotation", "tests")
+        }
+        self.prior = space.draw(self._streams["prior"], settings.members or self._member_count())
+        self._weights = self._column_weights()
+        self.bias, self.stopwatch = GridBias(self._measured, record.whiten), Stopwatch()
+        self.half_width = settings.half_width
+        self.smoother: Smoother | None = None
+        if self.half_width:
+            require(space.spaces, "localisation acts on fields, and there is none; drop it")
+            require(record.can_localise, "localisation needs positions and independent errors; drop it")
+            self._updater(Localisation(self.half_width))
+        for level in filter(None, (ensemble, fine)):
+            level.prepare(self.prior, ensemble.grid.cell_size if ensemble.grid else 0.0)
+        self.counts = dict.fromkeys(("ensemble_runs", "fine_runs", "replaced_members"), 0)
+        self.rows: list[dict[str, Any]] = []
+        self.fits: dict[str, Any] = {}
+        """The prior's readings, and the best trial's readings and states."""
+
+    def _member_count(self) -> int:
+        wanted = _SPARE_MEMBERS + self._modes + (_MEMBERS_PER_NUMBER - 1) * min(self.space.count, 10)
+        return min(wanted, _MOST_MEMBERS if self.fine is None else _MOST_COARSE_MEMBERS)
+
+    def _in_values(self, theta: Tensor) -> Tensor:
+        """A model is smooth in its parameters' values, while a score runs off to infinity at a bound."""
+        return torch.cat([self.space.values(theta), theta[..., self.space.count :]], -1)
+
+    def _measured(self, theta: Tensor) -> Tensor:
+        return self._in_values(theta) * self._weights
+
+    def _column_weights(self) -> Tensor:
+        """They give each number, and each field as a whole, a prior std of 1."""
+        weights = self._in_values(self.prior).std(0).reciprocal().nan_to_num(posinf=0)
+        for block in self.space.blocks.values():
+            weights[block] /= weights[block].count_nonzero().clamp(min=1) ** 0.5
+        return weights
+
+    @property
+    def fine_grid(self) -> Space | None:
+        return None if self.fine is None else self.fine.grid
+
+    @property
+    def done(self) -> bool:
+        return self.smoother is not None and self.smoother.done
+
+    @property
+    def members(self) -> Tensor:
+        return self.prior if self.smoother is None else self.smoother.members
+
+    @property
+    def method(self) -> str:
+        return self.settings.method.replace("auto", "esmda" if self.half_width else "ies")
+
+    @property
+    def most_iterations(self) -> int:
+        """Updates. One more run of the members shows the last."""
+        with_fine_runs = self.fine is not None and self.method == "esmda"
+        return self.settings.iterations or (max(1, self.settings.fine_runs - 1) if with_fine_runs else _MOST_ITERATIONS)
+
+    def _run(self, level: Level, theta: Tensor) -> Outcome:
+        part = "fine" if level is self.fine else "ensemble"
+        self.counts[f"{part}_runs"] += len(theta)
+        predicted, state = self.stopwatch.timed(part, level, theta)
+        return Outcome(predicted.to(theta), state)
+
+    def _sound(self, predicted: Tensor) -> Tensor:
+        whitened = self.record.whiten(
+            predicted.masked_fill(~predicted.isfinite().flatten(1).all(1)[:, None, None], math.nan)
+        )
+        distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1)
+        return distances <= _OUTLIER * (distances.nanmedian() + 1)
+
+    def _with_fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
+        if self.fine is None or self.counts["fine_runs"] >= self.settings.fine_runs or not coarse.isfinite().all():
+            return None
+        try:
+            outcome = self._run(self.fine, centre)
+            if not outcome.predicted.isfinite().all():
+                raise DivergenceError("it blew up; lower its time step, or narrow the priors")
+        except DivergenceError as error:
+            if not self.bias.places:
+                raise DivergenceError(f"the first fine run failed: {error}") from None
+            warnings.warn(f"a fine run failed, and the earlier ones stand in for it: {error}", stacklevel=2)
+            return None
+        self.bias.add(centre[0], outcome.predicted[0] - coarse)
+        return outcome
+
+    def _explored(self, members: Tensor, reserved: int) -> bool:
+        spare = self.settings.fine_runs - self.counts["fine_runs"] - reserved
+        # A few probes would make no dent in a field.
+        if spare <= 0 or not self.bias.places or modes_holding(self.space.factors, 1.0) >= self.settings.fine_runs:
+            return False
+        places = members.mean(0) + self.bias.unexplored(members)[:spare]
+        if not len(places):
+            return False
+        assert self.fine is not None
+        # A probe that fails is only a lost sample.
+        with contextlib.suppress(DivergenceError):
+            differences = self._run(self.fine, places).predicted - self._run(self.ensemble, places).predicted
+            for place, difference in zip(places, differences, strict=True):
+                if difference.isfinite().all():
+                    self.bias.add(place, difference)
+        return True
+
+    def _trial(self, members: Tensor) -> tuple[Trial, dict[str, Tensor | None]]:
+        centre, count = members.mean(0, keepdim=True), len(members)
+        predicted, states = self._run(self.ensemble, torch.cat([members, centre]))
+        sound = self._sound(predicted)
+        lost = ~sound[:count]
+        if count - int(lost.sum()) < max(3, _FEWEST_SOUND * count):
+            raise DivergenceError(
+                f"{int(lost.sum())} of {count} members failed; narrow the priors, or lower the time step"
+            )
+        fine = self._with_fine_run(centre, predicted[-1].masked_fill(~sound[-1], math.nan))
+        self.counts["replaced_members"] += int(lost.sum())
+        random = generator(self.settings.seed, "repair", len(self.rows))
+        mixture = members.new_tensor(redrawing_weights(lost.numpy(force=True), random))[lost]
+
+        def repair(values: Tensor) -> Tensor:
+            return values.index_put((lost,), mixture[:, ~lost] @ values[~lost]) if len(mixture) else values
+
+        corrected = (predicted[:count] + self.bias(members))[~lost]
+        at_centre = predicted[-1] + self.bias(centre).squeeze(0) if sound[-1] else corrected.mean(0)
+        misfit, usual = (
+            float((self.record.whiten(each) - self.record.values).square().sum(-1).median())
+            for each in (at_centre, corrected)
+        )
+        fits = {"members": corrected, "centre": at_centre, "states": None if states is None else states[:count][~lost]}
+        fits |= {"theta": members[~lost], "uncorrected": predicted[:count][~lost]}
+        fits |= {} if fine is None else {"fine": fine.predicted[0], "fine_state": fine.state, "fine_at": centre[0]}
+        return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual), fits
+
+    def _updater(self, localisation: Localisation | None) -> ParameterUpdater:
+        return ParameterUpdater(self.space, localisation, self.record.positions)
+
+    def _chosen_half_width(self, trial: Trial) -> float | None:
+        """Members that span the prior need none."""
+        space, grid = self.space, self.ensemble.grid
+        wanted = self.settings.localisation == "auto" and self.settings.method != "ies" and self.record.can_localise
+        if not (wanted and space.spaces and grid and self._modes >= len(self.prior)):
+            return None
+        tests = space.draw(self._streams["tests"], TEST_DRAWS, independent=True)
+        predicted = self._run(self.ensemble, tests).predicted
+        readings = self.record.whiten(predicted) + self._streams["tests"].normal(TEST_DRAWS, len(self.record.values))
+        sound, prior = self._sound(predicted), (trial.repair(self.prior), trial.predicted)
+        sizes = float(grid.lengths.max()), grid.cell_size
+        return best_half_width(self._updater, prior, (tests[sound], readings[sound]), self._weights, *sizes)
+
+    def _new_smoother(self) -> Smoother:
+        if self.method == "ies":
+            return IterativeSmoother(self.prior, self.record.values)
+        updater = self._updater(Localisation(self.half_width) if self.half_width else None)
+        fixed = self.settings.iterations is not None
+        return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], fixed)
+
+    def _whitened_bias(self, theta: Tensor) -> Tensor:
+        return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
+
+    @torch.no_grad()
+    def iterate(self) -> dict[str, Any]:
+        """One trial and one update. Returns the trial's figures."""
+        members, trial, fits = self.members, None, dict[str, Tensor | None]()
+        try:
+            trial, fits = self._trial(members)
+        except DivergenceError as error:
+            # Only the iterative smoother can take a step back.
+            if not isinstance(self.smoother, IterativeSmoother):
+                raise
+            warnings.warn(f"a step was taken back, as {error}", stacklevel=2)
+        if self.smoother is None:
+            assert trial is not None
+            self.half_width = self.half_width or self._chosen_half_width(trial)
+            self.smoother, self.fits = self._new_smoother(), {"prior": fits["members"]}
+        step = self.smoother.step if self.rows else 0.0
+        self.smoother.advance(trial, Bias(self._whitened_bias, self._explored), self.most_iterations - len(self.rows))
+        self.fits = self.fits | fits if self.smoother.accepted else self.fits
+        values = self.space.values(members)
+        row: dict[str, Any] = {
+            "parameter_mean": values.mean(0).tolist(),
+            "parameter_std": values.std(0).tolist() if values.numel() else [],
+        }
+        row |= {"chi_square": (math.nan if trial is None else trial.misfit) / len(self.record.values), "step": step}
+        self.rows = [*self.rows, row | {"accepted": int(self.smoother.accepted), "fine_runs": self.counts["fine_runs"]}]
+        return self.rows[-1]
+
+    def prior_samples(self) -> Tensor:
+        """Many values of the numbers, for a figure."""
+        like, space = self.prior, self.space
+        scores = Stream(self.settings.seed, "prior samples", like.dtype, like.device).normal(SAMPLES, space.count)
+        numbers = space.numbers(like)
+        anomalies = torch.linalg.qr(numbers - numbers.mean(0)).R / (len(like) - 1) ** 0.5
+        return space.values(numbers.mean(0) + scores[:, : len(anomalies)] @ anomalies)
+
+    def posterior(self) -> Tensor:
+        """Rows of θ: the members, or many more if the last runs can be reweighted."""
+        if self.space.blocks or not (self.smoother and self.smoother.converged):
+            return self.members
+        ran, predicted = self.fits["theta"], self.fits["uncorrected"]
+        misfits = self.record.whiten(predicted + self.bias(ran)) - self.record.values
+        stream = Stream(self.settings.seed, "samples", ran.dtype, ran.device)
+        samples = reweighted(ran, misfits, self.space.values, self.prior, stream)
+        return self.members if samples is None else samples
+
+    def state_dict(self) -> dict[str, Any]:
+        assert self.smoother is not None
+        own = {name: getattr(self, name) for name in ("half_width", "rows", "fits")}
+        parts = {"smoother": self.smoother, "bias": self.bias, "rotation": self._streams["rotation"]}
+        own |= {"counts": dict(self.counts), "timing": dict(self.stopwatch.seconds)}
+        return own | {name: part.state_dict() for name, part in parts.items()}  # type: ignore[attr-defined]
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.half_width, self.rows, self.fits = state["half_width"], state["rows"], state["fits"]
+        self.counts, self.stopwatch.seconds, self.smoother = state["counts"], state["timing"], self._new_smoother()
+        self.smoother.load_state_dict(state["smoother"])
+        self.bias.load_state_dict(state["bias"])
+        self._streams["rotation"].load_state_dict(state["rotation"])

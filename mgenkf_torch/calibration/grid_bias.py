@@ -1,0 +1,81 @@
+"""What the fine model reads beyond the coarse one, learned from the few fine runs."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# Beside a slope of 1 per prior std: how much the bias may bend, and how noisy a run may be.
+_CURVATURES, _NOISES = (0.5, 0.15, 0.03, 1e-3, 1.5), (1e-4, 1e-3, 1e-2, 1e-1)
+# A direction is unexplored while this share of the doubt about its slope is left.
+_UNEXPLORED = 0.02
+
+
+class GridBias:
+    """A plane through the nearest fine run, tilted by the others: a secant update of the sensitivities.
+
+    Along directions that no two fine runs span, the coarse sensitivities stand. `measured` puts θ in units of
+    its prior std, and `whiten` the readings in units of their error.
+    """
+
+    def __init__(self, measured: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor]) -> None:
+        self._measured, self._whiten = measured, whiten
+        self.places: list[Tensor] = []
+        self.differences: list[Tensor] = []
+
+    def add(self, place: Tensor, difference: Tensor) -> None:
+        self.places, self.differences = [*self.places, place], [*self.differences, difference]
+
+    def _around(self, centre: Tensor) -> tuple[int, Tensor, Tensor, Tensor]:
+        """The nearest run; the steps to the others, the bias's changes over them, and those changes' covariance."""
+        places, differences = self._measured(torch.stack(self.places)), torch.stack(self.differences)
+        nearest = int((places - self._measured(centre)).norm(dim=-1).argmin())
+        others = [run for run in range(len(places)) if run != nearest]
+        steps, changes = places[others] - places[nearest], differences[others] - differences[nearest]
+        gram, whitened = steps @ steps.T, self._whiten(changes)
+        seen, identity = whitened @ whitened.T, torch.eye(len(gram)).to(gram)
+
+        def covariance(curvature: float, noise: float) -> Tensor:
+            # A far run says less of the slope here, as the bias bends in between.
+            bend = curvature**2 * gram
+            return gram * (1 + bend + torch.diag(bend.diagonal() ** 2)) + noise**2 * (identity + 1)
+
+        def surprise(candidate: Tensor) -> float:
+            return float(candidate.logdet() + len(gram) * torch.linalg.solve(candidate, seen).trace().log())
+
+        candidates = [covariance(*each) for each in itertools.product(_CURVATURES, _NOISES)]
+        # Only more runs than directions can tell how much it bends.
+        told = len(gram) > len(centre) and bool(seen.any())
+        return nearest, steps, changes, min(candidates, key=surprise) if told else candidates[1]
+
+    def __call__(self, theta: Tensor) -> Tensor:
+        """For members `(member, width)`, around their mean."""
+        if len(self.places) < 2:
+            return self.differences[0] if self.places else theta.new_zeros(())
+        nearest, steps, changes, covariance = self._around(theta.mean(0))
+        shares = torch.linalg.solve(
+            covariance, steps @ (self._measured(theta) - self._measured(self.places[nearest])).T
+        ).T
+        return self.differences[nearest] + torch.tensordot(shares, changes, 1)
+
+    def unexplored(self, members: Tensor) -> Tensor:
+        """Steps of one std along the members' main axes, `(step, width)`, where the slope is still in doubt."""
+        anomalies = (members - members.mean(0)) / (len(members) - 1) ** 0.5
+        mixtures, sizes, axes = torch.linalg.svd(
+            (measured := self._measured(members)) - measured.mean(0), full_matrices=False
+        )
+        doubt = torch.ones_like(sizes)
+        if len(self.places) > 1:
+            _, steps, _, covariance = self._around(members.mean(0))
+            along = steps @ axes.T
+            doubt -= (along * torch.linalg.solve(covariance, along)).sum(0)
+        order = doubt.argsort(descending=True)
+        return (mixtures.T @ anomalies)[order[((doubt > _UNEXPLORED) & (sizes > 1e-9 * sizes[0]))[order]]]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"places": self.places, "differences": self.differences}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.places, self.differences = state["places"], state["differences"]

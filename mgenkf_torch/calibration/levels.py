@@ -1,0 +1,151 @@
+"""From members to their readings, by a simulation or by any function."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from mgenkf_torch.arrays import as_array
+from mgenkf_torch.calibration.record import Record
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.filters.parameters import INITIAL_STATE, ParameterSpace
+from mgenkf_torch.models.members import results_of
+from mgenkf_torch.numerics.model import Model, WatchedParameters, refuse_unused, unflattened
+from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.observations.whole_runs import Named, read_in_time, steady_state
+
+
+class Outcome(NamedTuple):
+    """A member that failed holds NaN."""
+
+    predicted: Tensor
+    """`(member, time, sensor)`."""
+    state: Tensor | None = None
+    """At the last reading."""
+
+
+class Level(ABC):
+    grid: Space | None
+    own_threads = False
+
+    def prepare(self, prior: Tensor, coarse_dx: float) -> None:
+        """Refuse now what no member could run with."""
+        return None
+
+    @abstractmethod
+    def __call__(self, theta: Tensor) -> Outcome: ...
+
+
+class Course(NamedTuple):
+    """How every run of a calibration goes."""
+
+    start: float
+    steady: bool
+    interval: float
+
+    def run(self, model: Model, state: Tensor, parameters: Named, record: Record) -> Outcome:
+        observe = record.operator(model.grid)
+        if not self.steady:
+            return Outcome(*read_in_time(model, state, parameters, self.start, record.times, observe, record.window))
+
+        def at_all_times(field: Tensor) -> Tensor:
+            return observe(field).unsqueeze(-2).expand(-1, len(record.times), -1)
+
+        state = steady_state(
+            model,
+            state,
+            parameters,
+            self.start,
+            self.interval,
+            lambda field: record.whiten(at_all_times(field)).to(field),
+        )
+        return Outcome(at_all_times(state), state)
+
+
+class Simulation(Level):
+    """`from_ensemble` brings an unknown part of the first state from the ensemble's grid to this one."""
+
+    grid: Space
+
+    def __init__(
+        self,
+        model: Model,
+        initial: Tensor,
+        space: ParameterSpace,
+        record: Record,
+        course: Course,
+        from_ensemble: LinearMap,
+    ) -> None:
+        require(
+            model.rewindable, "a calibration runs the model many times, and this one is not rewindable; use a filter"
+        )
+        self.model, self.grid, self.own_threads = model, model.grid, model.own_threads
+        self.initial, self._space, self._record, self._course = initial, space, record, course
+        self._from_ensemble = from_ensemble
+
+    def _start(self, theta: Tensor) -> tuple[Tensor, Named]:
+        state = self.initial.expand(len(theta), -1)
+        if block := self._space.blocks.get(INITIAL_STATE):
+            state = state + self._from_ensemble(theta[:, block].to(state))
+        return state.contiguous(), {name: each.to(state) for name, each in self._space.named(theta, self.grid).items()}
+
+    def prepare(self, prior: Tensor, coarse_dx: float) -> None:
+        self._record.operator(self.grid)
+        if not self._course.steady:
+            self.model.check_span(self._course.start, float(self._record.times[-1]))
+        self.model.settle_step(*unflattened(self.grid, *self._start(prior)), coarse_dx)
+        prepared_flat(self.model, *self._start(prior.mean(0, keepdim=True)), self._course.start)
+
+    def __call__(self, theta: Tensor) -> Outcome:
+        state, parameters = self._start(theta)
+        state = self.model.prepared(*unflattened(self.grid, state, parameters), self._course.start).reshape(state.shape)
+        return self._course.run(self.model, state, parameters, self._record)
+
+
+def _called(function: Callable[..., Any], parameters: dict[str, Any]) -> tuple[np.ndarray, set[str]]:
+    watched = WatchedParameters(parameters)
+    return as_array(function(watched)), watched.read
+
+
+class Function(Level):
+    """`function(parameters)` gives one member's readings. A field reaches it on the sites of `grid`."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        grid: Space | None,
+        space: ParameterSpace,
+        record: Record,
+        executor: Executor | None,
+    ) -> None:
+        self._function, self.grid, self._space, self._record, self._executor = function, grid, space, record, executor
+
+    def __call__(self, theta: Tensor) -> Outcome:
+        grid: Any = self.grid
+        named = {name: values.numpy(force=True) for name, values in self._space.named(theta, grid).items()}
+
+        def own(member: int) -> dict[str, Any]:
+            return {
+                name: values[member].reshape(grid.sites.shape) if name in self._space.fields else values[member].item()
+                for name, values in named.items()
+            }
+
+        jobs = {member: functools.partial(_called, self._function, own(member)) for member in range(len(theta))}
+        predicted, read = np.full((len(theta), *self._record.shape), np.nan), set[str]()
+        for member, (values, names) in results_of(jobs, self._executor, "").items():
+            predicted[member], read = self._arranged(values), read | names
+        refuse_unused(named, read)  # type: ignore[arg-type]
+        return Outcome(theta.new_tensor(predicted))
+
+    def _arranged(self, values: np.ndarray) -> np.ndarray:
+        record = self._record
+        shape = len(record.rows), record.shape[1]
+        if values.size != np.prod(shape) or (min(shape) > 1 and values.shape not in (shape, (values.size,))):
+            wanted = f"{np.prod(shape)} values" if min(shape) == 1 else f"(time, sensor) = {shape}"
+            raise InputError(f"the function returned shape {values.shape}; return the readings, {wanted}")
+        return values.reshape(shape)[record.rows][:, np.concatenate([each.columns for each in record.parts])]

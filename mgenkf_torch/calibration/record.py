@@ -1,0 +1,43 @@
+"""All the readings of a calibration, as one vector."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import require
+from mgenkf_torch.numerics.clock import clock_rounding
+from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.observations.measured import Observations
+from mgenkf_torch.observations.source import correlation_root, tensor_like, weights_like
+
+
+class Record:
+    """The readings from `first` to `last`. A prediction is `(..., time, sensor)`, with the held-out sensors last."""
+
+    def __init__(self, observations: Observations, first: float, last: float, like: Tensor) -> None:
+        self.observations, slack = observations, 4 * clock_rounding(observations.times)
+        self.parts = [each for each in (observations, observations.held_out) if each is not None]
+        self.rows = (observations.times >= first - slack) & (observations.times <= last + slack)
+        self.times, self.window = observations.times[self.rows], observations.sensors.window or 0.0
+        values, self.sensors = observations.values[self.rows], len(observations.sensors)
+        self.present = present = ~np.isnan(values)
+        require(present.any(), f"no reading lies between t = {first:g} and {last:g}; check the start and end times")
+        self.shape = len(self.times), sum(len(each.sensors) for each in self.parts)
+        self.positions = observations.sensors.positions[np.nonzero(present)[1]]
+        self.can_localise = observations.sensors.located and observations.correlation is None
+        self._present = torch.as_tensor(np.flatnonzero(present), device=like.device)
+        self._weights = weights_like(np.where(present, observations.std[self.rows], np.inf), like)
+        roots = [correlation_root(observations.correlation, row, like) for row in present]
+        self._roots = None if observations.correlation is None else torch.stack(roots)  # type: ignore[arg-type]
+        self.values = self.whiten(tensor_like(np.nan_to_num(values), like))
+
+    def whiten(self, predicted: Tensor) -> Tensor:
+        """The assimilated readings that are present, `(..., reading)`, in units of their error."""
+        scaled = predicted[..., : self.sensors].to(self._weights) * self._weights
+        if self._roots is not None:
+            scaled = torch.linalg.solve_triangular(self._roots, scaled.unsqueeze(-1), upper=False).squeeze(-1)
+        return scaled.flatten(-2)[..., self._present]
+
+    def operator(self, grid: Space) -> LinearMap:
+        operators = [each.sensors.on(grid) for each in self.parts]
+        return lambda field: torch.cat([observe(field) for observe in operators], -1)

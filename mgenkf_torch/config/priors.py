@@ -1,0 +1,72 @@
+"""Builds the priors that a config describes, and the true fields of a twin."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.schema import Config, ParameterConfig
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.filters.parameters import Parameter, centre_of
+from mgenkf_torch.io.samples import read_samples
+from mgenkf_torch.priors.distributions import LogNormal, LogUniform, Normal, Prior, Samples, Uniform
+from mgenkf_torch.priors.fields import RandomField
+
+_KINDS: dict[str, Any] = {"normal": Normal, "log-normal": LogNormal, "uniform": Uniform, "log-uniform": LogUniform}
+
+
+def per_experiment(values: Sequence[Any]) -> Any:
+    """A lone experiment has no batch axis."""
+    return values[0] if len(values) == 1 else list(values)
+
+
+def _prior(name: str, sections: Sequence[ParameterConfig]) -> Parameter | Prior:
+    section = sections[0]
+    if section.is_plain:
+        varying = {key: per_experiment([getattr(each, key) for each in sections]) for key in ("mean", "std", "walk")}
+        lower, upper = (
+            none if each is None else each for each, none in ((section.lower, -math.inf), (section.upper, math.inf))
+        )
+        return Parameter(lower=lower, upper=upper, **varying)
+    if section.prior == "samples":
+        prior: Prior = Samples(read_samples(Path(section.file), name) if section.file else np.array(section.values))
+    else:
+        prior = _KINDS[section.prior or "normal"](
+            **section.model_dump(include={"mean", "std", "lower", "upper"}, exclude_none=True)
+        )
+    return prior if section.length is None else RandomField(prior, section.length, section.along, section.cells)
+
+
+def parameters_of(configs: Sequence[Config]) -> dict[str, Parameter | Prior]:
+    parameters = {}
+    for name in configs[0].parameters:
+        try:
+            parameters[name] = _prior(name, [each.parameters[name] for each in configs])
+        except InputError as error:
+            raise InputError(f"parameters.{name}: {error}") from None
+    return parameters
+
+
+def centres_of(config: Config) -> dict[str, float]:
+    """A typical value of each parameter."""
+    return {name: centre_of(prior) for name, prior in parameters_of([config]).items()}
+
+
+def truth_of(configs: Sequence[Config]) -> dict[str, Any]:
+    """Numbers; and for fields, functions or priors to draw from."""
+    config, truth = configs[0], dict[str, Any]()
+    for name, given in config.truth.items():
+        require(name in config.parameters, f"unknown key truth.{name}; parameters are: {', '.join(config.parameters)}")
+        if not isinstance(given, str):
+            truth[name] = per_experiment([each.truth[name] for each in configs])
+            continue
+        drawn = given == "prior" and config.twin is not None and config.parameters[name].length is not None
+        require(
+            drawn or (":" in given and not config.parameters[name].is_plain),
+            f"truth.{name} is '{given}'; give a number, or for a field file.py:name, or in a twin the word prior",
+        )
+        truth[name] = parameters_of([config])[name] if drawn else imported(given, f"truth.{name}")
+    return truth

@@ -1,0 +1,214 @@
+"""A finished calibration as a dataset and a summary, with what is wrong with it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+import xarray as xr
+from scipy.special import chdtrc
+from torch import Tensor
+
+from mgenkf_torch.calibration.assembly import Problem
+from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.filters.grid_error import richardson_share
+from mgenkf_torch.filters.parameters import INITIAL_STATE
+from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.numerics.transfer import resampling
+from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
+from mgenkf_torch.report.fields import field_scores, field_variables
+from mgenkf_torch.report.held_out import held_out_scores
+from mgenkf_torch.report.misfit import misfit_warnings
+from mgenkf_torch.report.scores import ensemble_scores
+from mgenkf_torch.report.spread_warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed
+
+_POOR_FIT, _CHANCE = 1.5, 1e-3
+# In prior stds, and in posterior stds.
+_FAR_TAIL, _UNVERIFIED = 3.2, 3.0
+
+
+def _host(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True)
+
+
+def _fit_variables(calibration: Calibration) -> dict[str, Any]:
+    record, fits = calibration.record, calibration.fits
+    columns = {"mean": fits["members"].mean(0), "std": fits["members"].std(0), "centre": fits["centre"]}
+    columns |= {"prior_mean": fits["prior"].mean(0), "prior_std": fits["prior"].std(0)}
+    own, held = slice(record.sensors), slice(record.sensors, None)
+    axes = ["cycle_time", "sensor"]
+    variables = {f"fit_{name}": (axes, _host(values[:, own])) for name, values in columns.items()}
+    for prefix, part in zip(("", "held_"), record.parts, strict=False):
+        axes = ["cycle_time", f"{prefix}sensor"]
+        variables[f"{prefix}reading"] = axes, part.values[record.rows]
+        variables["held_std" if prefix else "reading_std"] = axes, part.std[record.rows]
+    if len(record.parts) > 1:
+        shown = {"coarse": columns["mean"], "spread": columns["std"]} | {
+            key: fits[key] for key in ("fine",) if key in fits
+        }
+        variables |= {f"held_{name}": (axes, _host(values[:, held])) for name, values in shown.items()}
+    if record.observations.sensors.located:
+        variables["sensor_position"] = ["sensor", "dimension"], record.observations.sensors.positions
+    return variables
+
+
+def _states(problem: Problem, posterior: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The variables, and their scores."""
+    calibration, states = problem.calibration, problem.calibration.fits["states"]
+    grid, fine = calibration.ensemble.grid, calibration.fine_grid
+    if grid is None or states is None:
+        return {}, {}
+    levels = {"coarse": grid} | ({"fine": fine} if fine else {})
+    finest = list(levels)[-1]
+    fields = {"ensemble_mean": (states.mean(0), "coarse"), "ensemble_spread": (states.std(0), "coarse")}
+    estimates = {"coarse": states.mean(0)}
+    if "fine_state" in calibration.fits:
+        estimates["fine"] = calibration.fits["fine_state"][0]
+        fields["fine_state"] = estimates["fine"], "fine"
+    spread = float(states[:, : grid.evolved].var(0).mean().sqrt())
+    scores: dict[str, Any] = {"spread": spread, "members_spread": spread, "added_spread": 0.0}
+    if problem.true_state is not None and problem.source.truth_grid is not None:
+        truths = {
+            level: resampling(problem.source.truth_grid, own)(problem.true_state)[0] for level, own in levels.items()
+        }
+        fields["true_state"] = truths[finest], finest
+
+        def rms(values: Tensor, level: str) -> float:
+            return float(values[: levels[level].evolved].square().mean().sqrt())
+
+        scores["rmse"] = {level: rms(estimate - truths[level], level) for level, estimate in estimates.items()}
+        if grid.constrained and (size := rms(truths[finest], finest)):
+            scores["relative_rmse"] = {level: error / size for level, error in scores["rmse"].items()}
+        evolved = slice(grid.evolved)
+        scores["crps"] = float(ensemble_scores(states[:, evolved], truths["coarse"][evolved], None)["crps"])
+    variables = {name: each for level, own in levels.items() for name, each in geometry(own, level).items()}
+    for name, (values, level) in fields.items():
+        axes, shaped = labelled_field(name, _host(values)[None], levels[level], level)
+        variables[name] = ["time", *axes], shaped
+    if block := calibration.space.blocks.get(INITIAL_STATE):
+        first = posterior[:, block].to(states) + calibration.ensemble.initial  # type: ignore[attr-defined]
+        for name, values in (("initial_ensemble_mean", first.mean(0)), ("initial_ensemble_spread", first.std(0))):
+            axes, shaped = labelled_field(name, _host(values)[None], grid, "coarse")
+            variables[name] = axes, shaped[0]
+    return variables, scores
+
+
+def _grid_errors(calibration: Calibration) -> list[float] | None:
+    """How far the fine grid's own error may move each number, from how far the coarse one's would."""
+    coarse, fine, fits = calibration.ensemble.grid, calibration.fine_grid, calibration.fits
+    if coarse is None or fine is None or fine is coarse or not calibration.space.count:
+        return None
+    predicted, theta = calibration.record.whiten(fits["members"]), fits["theta"]
+    bias = calibration.record.whiten(calibration.bias(theta.mean(0, keepdim=True)).reshape(calibration.record.shape))
+    # The posterior's covariance with the readings, over their error's, is the gain.
+    shift = (predicted - predicted.mean(0)) @ bias @ theta / (len(theta) - 1) * richardson_share(fine, coarse)
+    return calibration.space.in_values(calibration.space.numbers(shift)[None], theta).abs()[0].tolist()
+
+
+def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
+    found, space, count = [], calibration.space, len(calibration.record.values)
+    assert calibration.smoother is not None
+    if chi_square > _POOR_FIT and chdtrc(count, count * chi_square) < _CHANCE:
+        misses = abs(dataset["fit_centre"] - dataset["reading"]) / dataset["reading_std"]
+        row, column = np.unravel_index(np.nanargmax(misses.values), misses.shape)
+        when = f" at t = {calibration.record.times[row]:g}" * (misses.shape[0] > 1)
+        found.append(
+            f"the model cannot fit the readings: chi-square is {chi_square:.3g} per reading, and sensor "
+            f"{dataset['sensor'].values[column]}{when} is {float(misses[row, column]):.3g} stds off. The error bars "
+            "do not allow for that. Check the readings and their std, the model and the priors"
+        )
+    if not calibration.smoother.converged:
+        found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")
+    elif calibration.bias.places and space.count:
+        places, values = space.values(torch.stack(calibration.bias.places)), space.values(posterior)
+        if ((places - values.mean(0)) / values.std(0)).nan_to_num().abs().amax(-1).min() > _UNVERIFIED:
+            found.append(
+                "no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs"
+            )
+    prior, after = space.numbers(calibration.prior), space.numbers(posterior)
+    if space.count:
+        far = (after.mean(0) - prior.mean(0)).abs() > _FAR_TAIL * prior.std(0)
+        unseen = (after.std(0) > UNSEEN_SHARE * prior.std(0)) & ~far
+        texts = "{} lies at the edge of its prior. Widen the prior if that makes sense", UNSEEN_TEXT
+        for text, flags in zip(texts, (far, unseen), strict=True):
+            if names := [name for name, flag in zip(space.names, flags & (prior.std(0) > 0), strict=True) if flag]:
+                found.append(text.format(listed(names)))
+    if lost := len(calibration.prior) - len(calibration.fits["theta"]):
+        found.append(f"{lost} of the last members failed, so the posterior reaches values that the model cannot run")
+    return found
+
+
+def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.Dataset:
+    calibration, source = problem.calibration, problem.source
+    space, record, grid = calibration.space, calibration.record, calibration.ensemble.grid
+    coordinates: dict[str, Any] = {
+        "parameter": np.array(space.names, dtype=str),
+        "iteration": np.arange(len(calibration.rows)),
+        "cycle_time": record.times,
+        **{name: part.names for name, part in zip(("sensor", "held_sensor"), record.parts, strict=False)},
+    }
+    variables = states | _fit_variables(calibration)
+    for name in calibration.rows[0]:
+        values = np.array([row[name] for row in calibration.rows])
+        variables[name] = ["iteration", "parameter"][: values.ndim], values
+    variables["parameter_samples"] = ["member", "parameter"], _host(space.values(posterior))
+    variables["parameter_prior_samples"] = ["prior_member", "parameter"], _host(calibration.prior_samples())
+    if set(space.names) & set(source.true_parameters):
+        variables["parameter_truth"] = (
+            "parameter",
+            [float(source.true_parameters.get(name, math.nan)) for name in space.names],
+        )
+    attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": calibration.method}
+    if grid is not None:
+        coordinates |= field_axes(grid, "coarse")
+        variables |= geometry(grid, "coarse") | field_variables(
+            space, posterior, grid, source.true_fields, samples=True
+        )
+        attributes |= {"periodic": np.array(grid.periodic, np.int8)} if grid.constrained else {}
+    if states:
+        fine = calibration.fine_grid
+        coordinates |= {"time": record.times[-1:]} | (field_axes(fine, "fine") if fine else {})
+    attributes |= {"time_origin": source.time_origin} if source.time_origin else {}
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+@torch.no_grad()
+def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any], xr.Dataset]:
+    calibration, record = problem.calibration, problem.calibration.record
+    posterior = calibration.posterior()
+    states, scores = _states(problem, posterior)
+    dataset, parameters = _dataset(problem, posterior, states), dict[str, Any]()
+    grid_errors = _grid_errors(calibration)
+    for column, name in enumerate(calibration.space.names):
+        values = dataset["parameter_samples"].values[:, column]
+        mean, std = float(values.mean()), float(values.std(ddof=1))
+        parameters[name] = {"mean": mean, "std": std, "members_std": std, "added_std": 0.0}
+        parameters[name] |= {"grid_error": grid_errors[column]} if grid_errors else {}
+        if name in problem.source.true_parameters:
+            truth = float(problem.source.true_parameters[name])
+            parameters[name] |= {"truth": truth, "error": abs(mean - truth)}
+    chi_square = float((record.whiten(calibration.fits["centre"]) - record.values).square().mean())
+    timing = calibration.stopwatch.seconds | {"truth": problem.truth_seconds}
+    summary = {"format_version": FORMAT_VERSION, "parameters": parameters} | scores | field_scores(dataset)
+    summary |= {"held_out": held_out_scores(dataset, -math.inf)} if "held_reading" in dataset else {}
+    summary |= {
+        "chi_square": chi_square,
+        "cycles": len(record.times),
+        "end_time": float(record.times[-1]),
+        "averaged_from": float(record.times[0]),
+        "averaged_cycles": len(record.times),
+        "seconds": seconds + problem.truth_seconds,
+        "timing": timing | {"other": seconds + problem.truth_seconds - sum(timing.values()), "filter": seconds},
+        "rejected_readings": 0,
+        "ensemble_restarts": 0,
+        "method": calibration.method,
+        "members": len(calibration.prior),
+        "localisation": calibration.half_width and np.asarray(calibration.half_width).tolist(),
+        "iterations": len(calibration.rows) - 1,
+        **calibration.counts,
+    }
+    if calibration.fine is None and problem.on_fine_grid:
+        summary["fine_runs"] = summary["ensemble_runs"]
+    if problems := _problems(calibration, dataset, posterior, chi_square) + misfit_warnings(summary):
+        summary["warning"] = "; and ".join(problems)
+    return summary, dataset
