@@ -31,12 +31,9 @@ def _from_file(config: Config, grid: Space) -> np.ndarray:
     initial = config.initial
     start = config.start_time - initial.spin_up - (initial.develop.time if initial.develop else 0)
     options = {"column": initial.column, "default_time": start, **config.read | initial.read}
-    if isinstance(grid, Grid):
-        return read_field(initial.file, grid, **options).ravel()
-    assert isinstance(grid, StaggeredGrid)
-    ends = [(axis[0], axis[-1]) for axis in grid.centres]
-    centres = Grid(ends, [count - 1 for count in grid.cells], variables=grid.dimensions)
-    return grid.state(read_field(initial.file, centres, **options)).numpy()
+    assert isinstance(grid, Grid | StaggeredGrid)
+    field = read_field(initial.file, grid, **options)
+    return field.ravel() if isinstance(grid, Grid) else grid.state(field).numpy()
 
 
 def initial_field(config: Config, grid: Space) -> np.ndarray:

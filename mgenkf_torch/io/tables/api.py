@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.tables.fields import field_on, is_record, profile_on
 from mgenkf_torch.io.tables.names import matching, shown
 from mgenkf_torch.io.tables.options import TableOptions, listed
+from mgenkf_torch.io.tables.piv_frame import is_frame_with_units
 from mgenkf_torch.io.tables.readings import Readings, placed, read_readings
 from mgenkf_torch.io.tables.sources import open_table
 from mgenkf_torch.io.tables.times import moment
@@ -29,7 +31,7 @@ def read_observations(
     transform: Operator | None = None,
     **options: Any,
 ) -> Observations:
-    """Readings from a file, a DataFrame, an xarray object, or an array whose first column is the time.
+    """Readings from a file, a folder of PIV frames, a DataFrame, an xarray object, or an array with the time first.
 
     `columns` maps the sensors to use to their positions; `None`, for it or for a position, takes the
     file's. `std` is a number, one per sensor, or a mapping by name; without it the file's errors are used.
@@ -119,7 +121,7 @@ def read_series(source: Any, column: str | float, **options: Any) -> Series:
 
 def read_field(
     source: Any,
-    grid: Grid,
+    grid: Grid | StaggeredGrid,
     *,
     column: str | Sequence[str] | None = None,
     columns: Mapping[Any, Any] | None = None,
@@ -131,11 +133,19 @@ def read_field(
 
     A table of sensors over time gives its profile at `time`, a number or a date, with `columns` as for
     `read_observations`. `default_time` stands in for `time`, and asks nothing of a table without times.
+    For a flow's grid, the field is the velocity at the cells' centres, which a filter takes as `initial`.
     """
     require(column is None or options.get("value_column") is None, "give column or value_column, not both")
     _check_columns(columns)
-    table = open_table(source, TableOptions.of(options), next(iter(listed(column)), None))
-    if time is None and columns is None and not is_record(table):
+    # On a plain grid, a plain table keeps its own units.
+    is_frame = is_frame_with_units if isinstance(grid, StaggeredGrid) else lambda _: False
+    table = open_table(source, TableOptions.of(options), next(iter(listed(column)), None), is_frame)
+    if isinstance(grid, StaggeredGrid):
+        ends = [(axis[0], axis[-1]) for axis in grid.centres]
+        grid = Grid(ends, [count - 1 for count in grid.cells], variables=grid.dimensions)
+    if table.is_piv and table.column(table.find("time")).nunique() == 1:
+        default_time = None
+    elif time is None and columns is None and not is_record(table):
         return field_on(grid, table, column)
     if names := listed(column):
         table.options = replace(table.options, value_column=names if len(names) > 1 else names[0])

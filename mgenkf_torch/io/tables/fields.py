@@ -50,7 +50,7 @@ def profile_on(grid: Grid, table: Table, columns: Mapping[Any, Any] | None, time
     label, fields = f"{table.label}: the profile at {time:.15g}", []
     for own in (variables == variable for variable in dict.fromkeys(readings.variables)):
         require(len(np.unique(points[own], axis=0)) == own.sum(), f"{label} has a place twice; pick sensors in columns")
-        fields.append(_interpolated(grid, points[own], values[own], label))
+        fields.append(_interpolated(grid, points[own], values[own], label, table.is_piv))
     return np.reshape(fields, grid.shape)
 
 
@@ -94,14 +94,17 @@ def _wrapped(grid: Grid, points: np.ndarray, values: np.ndarray) -> tuple[np.nda
     return points, values
 
 
-def _interpolated(grid: Grid, points: np.ndarray, values: np.ndarray, label: str) -> np.ndarray:
-    from scipy.interpolate import LinearNDInterpolator, RegularGridInterpolator
+def _interpolated(grid: Grid, points: np.ndarray, values: np.ndarray, label: str, ragged: bool = False) -> np.ndarray:
+    """A `ragged` window lacks values at its rim, where the nearest ones stand in."""
+    from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator, RegularGridInterpolator
     from scipy.spatial import QhullError
 
     present = ~np.isnan(values)
     require(present.any(), f"{label} has no values; choose another column or time")
+    window = points
     points, values = _wrapped(grid, points[present], values[present])
-    lowest, highest = points.min(0), points.max(0)
+    window = np.concatenate([window, points]) if ragged else points
+    lowest, highest = window.min(0), window.max(0)
     nodes = grid.points.clip(lowest, highest)
     require(
         (np.abs(nodes - grid.points) <= _SLACK * grid.lengths).all(),
@@ -111,11 +114,13 @@ def _interpolated(grid: Grid, points: np.ndarray, values: np.ndarray, label: str
     axes = [np.unique(axis) for axis in points.T]
     if math.prod(map(len, axes)) == len(points):
         block = values[np.lexsort(points.T[::-1])].reshape([len(axis) for axis in axes])
-        return RegularGridInterpolator(axes, block)(nodes)
+        return RegularGridInterpolator(axes, block)(nodes.clip(points.min(0), points.max(0)))
     try:
         field = LinearNDInterpolator(points, values, rescale=True)(nodes)
     except QhullError:
         raise InputError(f"{label} lies on a line or plane, and does not cover the domain; add points") from None
+    if ragged:
+        field = np.where(np.isnan(field), NearestNDInterpolator(points, values)(nodes), field)
     outside = grid.points[np.isnan(field).argmax()].tolist()
     require(not np.isnan(field).any(), f"{label} does not cover the node at {outside}; add points around it")
     return field

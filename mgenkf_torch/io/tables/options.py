@@ -6,9 +6,10 @@ from datetime import date
 from numbers import Real
 from typing import Any
 
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import require, require_positive
 
 AXES = ("x", "y", "z")
+_FOR_FRAMES = ("files", "frame_rate", "length_unit", "velocity_unit", "flip", "frame_columns")
 
 
 def listed(value: Any) -> list[Any]:
@@ -55,6 +56,21 @@ class TableOptions:
     """Which of the file's coordinates the grid has."""
     component: Sequence[str | int] | str | int | None = None
     """Of vector probes. Several become the grid's variables 0, 1, ..."""
+    files: str | None = None
+    """This and the rest are for PIV frames. A pattern such as `B*.txt` that picks them from a folder."""
+    frame_rate: float | None = None
+    """How many of the numbers in the files' names pass in a second."""
+    length_unit: str | float | None = None
+    velocity_unit: str | float | None = None
+    """What the files are in: a unit's name, or its size in metres and seconds."""
+    flip: Sequence[str] | str | None = None
+    """The positions and velocities to negate."""
+    frame_columns: Sequence[str] | None = None
+
+    @property
+    def for_frames(self) -> list[str]:
+        """The options given that only PIV frames take."""
+        return [name for name in _FOR_FRAMES if getattr(self, name) is not None]
 
     def __post_init__(self) -> None:
         require(self.decimal in (None, ".", ","), f"decimal is {self.decimal!r}; give '.' or ','")
@@ -68,6 +84,13 @@ class TableOptions:
         require(
             all(isinstance(fill, str | Real) for fill in listed(self.missing)),
             f"missing is {self.missing!r}; give a list of numbers or words",
+        )
+        require(isinstance(self.files, str | None), f"files is {self.files!r}; give a pattern such as 'B*.txt'")
+        if self.frame_rate is not None:
+            require_positive("frame_rate", self.frame_rate)
+        require(
+            all(name in (*AXES, "u", "v", "w") for name in listed(self.flip)),
+            f"flip is {self.flip!r}; give a list out of x, y, z, u, v and w, or [] for none",
         )
         axis_numbers("axes", self.axes)
         axis_numbers("component", self.component)

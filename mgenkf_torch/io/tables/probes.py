@@ -63,11 +63,12 @@ def probe_table(text: str, label: str, options: TableOptions) -> Table | None:
     return _history({label: text}, label, options)
 
 
-def probe_folder(folder: Path, options: TableOptions) -> Table:
+def probe_folder(folder: Path, options: TableOptions) -> Table | None:
     """`postProcessing/probes`, which has a folder for each start time, and in that a file for each field."""
     starts = {path: time for path in folder.iterdir() if (time := number_or_none(path.name)) is not None}
     files = [file for start in sorted(starts, key=starts.__getitem__) for file in sorted(start.glob("[!.]*"))]
-    require(files, f"{folder} is a directory; give a file in it, or OpenFOAM's folder of probes that holds 0, 0.5, ...")
+    if not files:
+        return None
     fields = sorted({file.name.removesuffix(".gz") for file in files})
     found = range(len(fields)) if options.value_column is None else matching(fields, options.value_column)
     require(len(found) == 1, f"{folder}: which field is to be read? Set value_column to one of {shown(fields)}")

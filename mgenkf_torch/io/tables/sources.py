@@ -2,15 +2,17 @@
 
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from mgenkf_torch.errors import require
-from mgenkf_torch.io.tables.delimited import delimited_table
 from mgenkf_torch.io.tables.frames import array_table, frame_table
 from mgenkf_torch.io.tables.options import TableOptions
+from mgenkf_torch.io.tables.piv import frame_folder, text_table
+from mgenkf_torch.io.tables.piv_frame import looks_like_frame
 from mgenkf_torch.io.tables.probes import probe_folder, probe_table
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.text import read_bytes, read_text
@@ -19,18 +21,23 @@ _NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 _ZIP = b"PK\x03\x04"
 
 
-def open_table(source: Any, options: TableOptions, variable: object = None) -> Table:
-    """`variable` says which part of a NetCDF file is wanted, if the file has one of that name."""
+def open_table(
+    source: Any, options: TableOptions, variable: object = None, is_frame: Callable[[Table], bool] = looks_like_frame
+) -> Table:
+    """`variable` says which part of a NetCDF file is wanted, if the file has one of that name.
+
+    `is_frame` says whether plain text is a PIV frame.
+    """
     is_path = isinstance(source, str | os.PathLike)
     is_folder = is_path and os.path.isdir(source)
     # NetCDF is read in part, so its limit is on entries and not on bytes.
     start = read_bytes(source, most_bytes=sys.maxsize, count=4) if is_path and not is_folder else None
     require(options.sheet is None or start == _ZIP, "sheet is for .xlsx workbooks; set it for those files only")
     if is_folder:
-        table = probe_folder(Path(source), options)
+        table = probe_folder(Path(source), options) or frame_folder(Path(source), options)
     elif start is not None and start not in (*_NETCDF, _ZIP):
         text, encoding = read_text(source, encoding=options.encoding)
-        table = probe_table(text, str(source), options) or delimited_table(text, str(source), options)
+        table = probe_table(text, str(source), options) or text_table(text, str(source), options, is_frame)
         assumed = encoding in ("cp1252", "latin-1") and options.encoding is None
         table.notes.insert(0, f"{source} is text in {encoding}{' (assumed: set encoding if not)' * assumed}.")
     else:
@@ -42,6 +49,8 @@ def open_table(source: Any, options: TableOptions, variable: object = None) -> T
         options.component is None or table.variables,
         f"component is for OpenFOAM probes, and {table.label} has none; drop it",
     )
+    for name in options.for_frames:
+        require(table.is_piv, f"{name} is for PIV frames in text files, and {table.label} is not one; drop it")
     return table
 
 

@@ -34,6 +34,7 @@ class Table:
     value_column: int | None = None
     unused: set[int] = field(default_factory=set)
     """Columns of a wide table that are read only if they are asked for."""
+    is_piv: bool = False
 
     def error(self, row: int, message: str) -> InputError:
         return InputError(f"{self.label}, {self.locate(int(row))}: {message}")

@@ -1,0 +1,61 @@
+"""What DaVis, TSI Insight, Tecplot and OpenPIV write above a frame's vectors."""
+
+import math
+import re
+from dataclasses import dataclass, field
+
+from mgenkf_torch.errors import require
+from mgenkf_torch.io.tables.numbers import number_or_none
+
+_START = 4096
+_DAVIS = re.compile(r'\W*#\s*DaVis\b.*?-vector\W+\d+\W+(\d+)\W+(\d+)\W+?"(.*)', re.I)
+_OPENPIV = re.compile(r"\W*#\s*x\W+y\W+u\W+v\b", re.I)
+_TECPLOT = re.compile(r"\bVARIABLES\s*=(.*?)(?<![^\s,;\"])(?:ZONE|DATASETAUXDATA)\b", re.I | re.S)
+_WORDS_LINE = re.compile(r'^[ \t"]*[^\W\d].*', re.M)
+
+
+@dataclass
+class Header:
+    """Empty where the file has no more than a row of column names."""
+
+    program: str = ""
+    names: list[str] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    """The vectors of each frame in the file."""
+    times: list[float] = field(default_factory=list)
+
+
+def split_header(text: str, label: str) -> tuple[Header, str]:
+    """The text that is left is a delimited table, with its rows on the lines where they were."""
+    if davis := _DAVIS.match(text[:_START]):
+        units = re.findall(r'[^",;\t]*\w[^",;\t]*', davis[3])[1::2] + [""] * 3
+        names = [f"{name} [{unit}]" for name, unit in zip("xyuv", [*units[:3], units[2]], strict=True)]
+        return Header("DaVis", names, [int(davis[1]) * int(davis[2])]), text[text.find("\n") :]
+    if _TECPLOT.search(text[:_START]):
+        body = _WORDS_LINE.sub("", text)
+        # With decimal commas, only a comma before a space parts two cells.
+        return _tecplot(text, label), body.replace(", ", " ") if re.search(r"\d,\d+, ", body[:_START]) else body
+    return Header("OpenPIV" if _OPENPIV.match(text[:_START]) else ""), text
+
+
+def _tecplot(text: str, label: str) -> Header:
+    words = re.sub(r'\bTITLE\s*=\s*"+[^"]*"', "", "\n".join(_WORDS_LINE.findall(text)), flags=re.I)
+    variables = _TECPLOT.search(words)
+    require(variables, f"{label}: its VARIABLES line cannot be read; export it again")
+    assert variables
+    names = re.findall(r'[^",;\t\n]*\w[^",;\t\n]*' if '"' in variables[1] else r"[^\s,;]+", variables[1])
+    header = Header("Tecplot or TSI", [name.strip() for name in names])
+    for zone in re.split(r"(?i)\bZONE\b", re.sub(r'(?<==)\s*"[^"\n]*"', "", words[variables.end(1) :]))[1:]:
+        keys = dict(re.findall(r"(\w+)[ \t]*=[ \t]*([-+\w.]+(?:,\d[-+\w]*)?)", zone.upper()))
+        require(
+            keys.get("F", keys.get("DATAPACKING", "POINT")) == "POINT" and keys.get("I", "").isdecimal(),
+            f"{label} has a zone that is not ordered (I=..., J=...) and in POINT format; export it in that form",
+        )
+        header.counts.append(math.prod(int(number_or_none(keys.get(axis, 1)) or 0) for axis in "IJK"))
+        if (time := number_or_none(keys.get("SOLUTIONTIME", "").replace(",", "."))) is not None:
+            header.times.append(time)
+    require(
+        len(header.counts) == 1 or len(set(header.times)) == len(header.counts),
+        f"{label} has {len(header.counts)} zones; give each its own SOLUTIONTIME, or export a file per frame",
+    )
+    return header
