@@ -40,6 +40,7 @@ _PUBLIC = {
     "corrections.flow_terms": ["FlowTerms"],
     "filters.parameters": ["Parameter"],
     "flows.grid": ["StaggeredGrid"],
+    "flows.measured_edge": ["MeasuredEdge"],
     "flows.navier_stokes": ["NavierStokes"],
     "flows.obstacles": ["Box", "Circle", "Mask"],
     "flows.sides": ["BodyForce", "Inflow", "Outflow", "SlipWall", "Wall"],

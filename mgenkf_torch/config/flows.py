@@ -11,9 +11,10 @@ from PIL import Image
 from mgenkf_torch.config import physics_schema
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config, FlowConfig
-from mgenkf_torch.config.signals import signal
+from mgenkf_torch.config.signals import measured_edge, signal
 from mgenkf_torch.errors import InputError, require, require_choice
 from mgenkf_torch.flows.grid import StaggeredGrid
+from mgenkf_torch.flows.measured_edge import MeasuredEdge
 from mgenkf_torch.flows.navier_stokes import NavierStokes
 from mgenkf_torch.flows.obstacles import Box, Circle, Mask, Obstacle
 from mgenkf_torch.flows.sides import AXES, SIDE_NAMES, BodyForce, Inflow, Outflow, Side, SlipWall, Wall
@@ -26,11 +27,13 @@ def _profile(profile: Any, key: str) -> Any:
     return imported(profile, key) if isinstance(profile, str) and ":" in profile else profile
 
 
-def _side(config: Config, name: str, side: Any) -> Side:
+def _side(config: Config, name: str, side: Any) -> Side | MeasuredEdge:
     key = f"boundaries.{name}"
     if isinstance(side, physics_schema.SlipConfig | physics_schema.OutflowConfig):
         return SlipWall() if side.type == "slip" else Outflow()
-    require_choice(f"{key}.type of a flow", side.type, ("wall", "slip", "inflow", "outflow"))
+    if isinstance(side, physics_schema.MeasuredConfig):
+        return measured_edge(config, side, key)
+    require_choice(f"{key}.type of a flow", side.type, ("wall", "slip", "inflow", "outflow", "measured"))
     velocity = [signal(config, each, f"{key}.velocity") for each in side.velocity]
     if side.type == "wall":
         return Wall(velocity)

@@ -71,8 +71,20 @@ class OutflowConfig(Section):
     type: Literal["outflow"]
 
 
+class MeasuredConfig(FileConfig):
+    type: Literal["measured"]
+
+
 BoundaryConfig = Annotated[
-    FixedConfig | InletConfig | SeriesConfig | OutletConfig | WallConfig | SlipConfig | InflowConfig | OutflowConfig,
+    FixedConfig
+    | InletConfig
+    | SeriesConfig
+    | OutletConfig
+    | WallConfig
+    | SlipConfig
+    | InflowConfig
+    | OutflowConfig
+    | MeasuredConfig,
     Field(discriminator="type"),
 ]
 

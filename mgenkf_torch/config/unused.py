@@ -1,6 +1,6 @@
 """A file may hold settings for several methods; this says which ones a run will not read."""
 
-from mgenkf_torch.config.physics_schema import SeriesConfig
+from mgenkf_torch.config.physics_schema import FileConfig
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.section import Section
 
@@ -9,7 +9,7 @@ _CORRECTIONS = ("correction.legendre", "correction.terms", "correction.neural")
 
 def _has_series(section: object) -> bool:
     if isinstance(section, Section):
-        return isinstance(section, SeriesConfig) or any(_has_series(value) for _, value in section)
+        return isinstance(section, FileConfig) or any(_has_series(value) for _, value in section)
     return isinstance(section, list) and any(map(_has_series, section))
 
 

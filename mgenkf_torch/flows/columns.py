@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch.flows.scheme import Structure
 from mgenkf_torch.flows.sides import Signal
+from mgenkf_torch.flows.traces import Trace
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.model import Parameters, value_of
 
@@ -24,7 +25,11 @@ def signal_table(
     times = torch.tensor(start + offsets, dtype=dtype, device=state.device)
     table = state.new_zeros(*state.shape[:-1], len(offsets), len(signals))
     for column, signal in enumerate(signals):
-        if isinstance(signal, Prescribed):
+        if isinstance(signal, Trace):
+            # The traces of one set stand side by side, and the first fills in all of them.
+            if signal.number == 0:
+                table[..., column : column + len(signal.traces.signals)] = signal.traces.at(times)
+        elif isinstance(signal, Prescribed):
             table[..., column] = signal.values(times, parameters)
         elif isinstance(signal, Tensor) or signal != 0:
             table[..., column] = value_of(signal, parameters)  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from mgenkf_torch.errors import require
 from mgenkf_torch.flows.obstacles import Obstacle
 from mgenkf_torch.flows.sides import Inflow, Outflow, Side, Signal, profile_values
+from mgenkf_torch.flows.traces import TracedSide, face_speeds
 from mgenkf_torch.numerics.grid import UniformSpace
 
 _FEWEST_FACES = 3
@@ -49,17 +50,26 @@ class Faces:
         is_closed, on_box = body >= 0, np.zeros(len(body), bool)
         self.modes: list[InflowMode] = []
         found: dict[type, list[Openings]] = {Inflow: [], Outflow: []}
+        measured: list[tuple[np.ndarray, np.ndarray]] = []
         for (axis, end), side in sides.items():
             entries, inner = (self._layer(axis, layer) for layer in ((-1, -2) if end else (0, 1)))
             on_box[entries] = True
-            if type(side) not in found:
+            if not isinstance(side, Inflow | Outflow):
                 is_closed[entries] = True
                 continue
-            entries, inner = entries[body[entries] < 0], inner[body[entries] < 0]
+            is_open = body[entries] < 0
+            entries, inner = entries[is_open], inner[is_open]
             outward = np.full(len(entries), (2 * end - 1) / grid.spacing[axis])
-            found[type(side)].append(Openings(entries, inner, outward))
-            if isinstance(side, Inflow):
+            found[Inflow if isinstance(side, Inflow) else Outflow].append(Openings(entries, inner, outward))
+            if isinstance(side, TracedSide):
+                measured.append((entries, is_open))
+            elif isinstance(side, Inflow):
                 self.modes += self._modes(side, axis, end, entries)
+        entering = any(len(mode.entries) for mode in self.modes)
+        if measured:
+            faces, masks = zip(*measured, strict=True)
+            speeds = zip(face_speeds(grid, sides, masks), np.concatenate(faces)[:, None], strict=True)
+            self.modes += [InflowMode(speed, entry, np.ones(1)) for speed, entry in speeds]
         self.inflow, self.outflow = (Openings(*_joined(parts, (int, int, float))) for parts in found.values())
         self.closed = np.flatnonzero(is_closed)
         self.solid = np.flatnonzero((body >= 0) & ~on_box)
@@ -70,7 +80,7 @@ class Faces:
             self._find_rim(is_closed, on_box)
         self.near, self.near_body, self.friction = self._near_walls(body, on_box | is_closed)
         require(
-            len(self.outflow.entries) or not len(self.inflow.entries),
+            len(self.outflow.entries) or not entering,
             "the inflow has no way out; make a side that no obstacle covers an outflow",
         )
 

@@ -17,9 +17,11 @@ from mgenkf_torch.devices import require_memory
 from mgenkf_torch.errors import InputError, require, require_choice, require_kind
 from mgenkf_torch.flows.cpu.solver import CpuSolver
 from mgenkf_torch.flows.faces import Faces
+from mgenkf_torch.flows.measured_edge import MeasuredEdge
 from mgenkf_torch.flows.obstacles import Obstacle
 from mgenkf_torch.flows.projection import Projection
 from mgenkf_torch.flows.sides import AXES, SIDE_NAMES, Inflow, Side, Wall, at_points, require_signal
+from mgenkf_torch.flows.traces import traced
 from mgenkf_torch.flows.transfer import between_flows
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, axis_stencils, lattice_stencils
@@ -31,11 +33,16 @@ from mgenkf_torch.numerics.transfer import transfer_maps
 _BYTES_PER_FACE = 48
 
 
-def _checked_sides(boundaries: Mapping[str, Side], dimensions: int) -> dict[tuple[int, int], Side]:
+def _checked_sides(
+    boundaries: Mapping[str, Side | MeasuredEdge], dimensions: int
+) -> dict[tuple[int, int], Side | MeasuredEdge]:
     places = {name: (axis, end) for axis in range(dimensions) for end, name in enumerate(SIDE_NAMES[axis])}
     for name, side in boundaries.items():
         require_choice("a side", name, tuple(places))
-        require(isinstance(side, Side), f"{name} is {side!r:.60}; give a Wall, SlipWall, Inflow or Outflow")
+        require(
+            isinstance(side, Side | MeasuredEdge),
+            f"{name} is {side!r:.60}; give a Wall, SlipWall, Inflow, Outflow or MeasuredEdge",
+        )
         axis, end = places[name]
         opposite = SIDE_NAMES[axis][1 - end]
         require(opposite in boundaries, f"{name} has a boundary and {opposite} none; give both, or neither if periodic")
@@ -66,16 +73,17 @@ class StaggeredGrid(UniformSpace):
         domain: Sequence[Sequence[float]],
         cells: int | Sequence[int],
         *,
-        boundaries: Mapping[str, Side] | None = None,
+        boundaries: Mapping[str, Side | MeasuredEdge] | None = None,
         obstacles: Sequence[Obstacle] = (),
         loads: bool = False,
     ) -> None:
         dimensions = len(checked_domain(domain))
         require(dimensions in (2, 3), f"a flow's domain has two or three axes, not {dimensions}; give a pair for each")
-        self.sides = _checked_sides(boundaries or {}, dimensions)
-        super().__init__(domain, cells, [(axis, 0) not in self.sides for axis in range(dimensions)])
+        sides = _checked_sides(boundaries or {}, dimensions)
+        super().__init__(domain, cells, [(axis, 0) not in sides for axis in range(dimensions)])
         require(min(self.cells) >= 4, f"cells is {list(self.cells)}; give 4 or more along each axis")
         require_memory(_BYTES_PER_FACE * dimensions * math.prod(self.cells), "coarsen the grid")
+        self.sides = {place: traced(self, place, side) for place, side in sides.items()}
         self._boundaries, self._obstacles, self._has_loads = boundaries, obstacles, loads
         require_kind("obstacles", obstacles, Sequence, "[Circle(centre, diameter)]")
         for obstacle in obstacles:

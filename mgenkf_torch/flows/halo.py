@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgenkf_torch.flows.sides import Inflow, Outflow, Side, Signal, Wall
+from mgenkf_torch.flows.traces import TracedSide
 from mgenkf_torch.numerics.grid import UniformSpace
 
 HALO = 2
@@ -24,14 +25,23 @@ class Ghosts(NamedTuple):
     slide: np.ndarray
 
 
-def slides(sides: Sides) -> dict[tuple[int, int, int], Signal]:
-    """The velocities along the sides, by axis, end and component. They are numbered from 1, and 0 is rest."""
-    return {
+def slides(sides: Sides) -> dict[tuple[int, ...], Signal]:
+    """The velocities along the sides, by axis, end and component. They are numbered from 1, and 0 is rest.
+
+    A traced side has one for each index along it, which ends their keys.
+    """
+    uniform: dict[tuple[int, ...], Signal] = {
         (*place, component): signal
         for place, side in sides.items()
         if isinstance(side, Wall | Inflow)
         for component, signal in enumerate(side.velocity)
         if signal != 0
+    }
+    return uniform | {
+        (*place, 1 - place[0], trace.number): trace
+        for place, side in sides.items()
+        if isinstance(side, TracedSide)
+        for trace in side.along.signals
     }
 
 
@@ -59,4 +69,9 @@ def ghosts(grid: UniformSpace, sides: Sides, component: int, reach: int = HALO) 
     is_ghost[tuple(slice(HALO, HALO + count) for count in grid.layout[component].shape)] = False
     indices = np.argwhere(is_ghost)
     rows = np.stack([_along(grid, sides, component, axis)[each] for axis, each in enumerate(indices.T)], 1)
-    return Ghosts(indices - HALO, rows[..., 0], rows[..., 1].prod(1), rows[..., 2].max(1))
+    sources, slide, numbers = rows[..., 0], rows[..., 2].max(1), list(slides(sides))
+    for (axis, end), side in sides.items():
+        if isinstance(side, TracedSide) and axis != component:
+            beyond = indices[:, axis] >= HALO + grid.cells[axis] if end else indices[:, axis] < HALO
+            slide[beyond] = numbers.index((axis, end, component, 0)) + 1 + sources[beyond, component]
+    return Ghosts(indices - HALO, sources, rows[..., 1].prod(1), slide)
