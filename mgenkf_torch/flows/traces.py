@@ -72,7 +72,7 @@ def traced(grid: UniformSpace, place: tuple[int, int], side: Side | MeasuredEdge
     require(grid.dimensions == 2, f"a measured side is for a flow in two dimensions; make {name} an inflow")
     places, velocity = side.along(name, axis, grid.domain[axis, end], grid.domain[other])
     across, along = (make_interp_spline(places, velocity[each], k=1, axis=1) for each in (axis, other))
-    ends = np.linspace(*grid.domain[other], grid.cells[other] + 1)
+    ends = grid.domain[other, 0] + grid.spacing[other] * np.arange(grid.cells[other] + 1)
     # Means over the faces give every grid the same flux.
     means = np.diff(across.antiderivative()(ends)) / grid.spacing[other]
     return TracedSide(times=side.times, across=means, along=Traces(side.times, along(ends)))

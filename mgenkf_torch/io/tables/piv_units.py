@@ -35,11 +35,11 @@ def unit_size(label: str, option: str, stated: str, given: Any) -> float | None:
     known = UNITS[option]
     if given is None:
         return known.get(stated)
-    size = given if isinstance(given, Real) and not isinstance(given, bool) else known.get(folded(given), 0)
-    first, _, example = list(known)[:: len(known) // len(_METRES)][:3]
-    require(0 < size < math.inf, f"{option} is {given!r}; give a unit such as {example}, or its size in {first}")
+    size = float(given) if isinstance(given, Real) and not isinstance(given, bool) else known.get(folded(given), 0)
+    base = next(iter(known))
+    require(0 < size < math.inf, f"{option} is {given!r}; give a unit such as m{base}, or its size in {base}")
     require(
         math.isclose(known.get(stated, size), size),
         f"{label} is in {stated}, and {option} is {given}; drop it, or correct the file",
     )
-    return float(size)
+    return size
