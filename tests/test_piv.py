@@ -135,6 +135,11 @@ def test_what_is_unclear_is_asked_for(read, files, options, message):
         read(files, **options)
 
 
+def test_a_tecplot_file_without_vectors_is_an_ordinary_table(read):
+    series = read('VARIABLES = "t" "a" "b" "c"\nZONE T="gauges"\n0 1 2 3\n1 4 5 6\n', columns={1: 0.5})
+    assert series.values.tolist() == [[1], [4]]
+
+
 def test_options_for_frames_are_refused_elsewhere():
     with pytest.raises(mg.InputError, match="frame_rate is for PIV frames"):
         mg.read_observations(np.eye(3), std=1, frame_rate=1)

@@ -137,8 +137,8 @@ def read_field(
     """
     require(column is None or options.get("value_column") is None, "give column or value_column, not both")
     _check_columns(columns)
-    # On a plain grid, a plain table keeps its own units.
-    is_frame = is_frame_with_units if isinstance(grid, StaggeredGrid) else lambda _: False
+    # On a plain grid a file keeps its own units, unless an option says that it is a PIV frame.
+    is_frame = is_frame_with_units if isinstance(grid, StaggeredGrid) else None
     table = open_table(source, TableOptions.of(options), next(iter(listed(column)), None), is_frame)
     if isinstance(grid, StaggeredGrid):
         ends = [(axis[0], axis[-1]) for axis in grid.centres]

@@ -23,19 +23,20 @@ _NUMBER = re.compile(r"[0-9]+")
 _NOT_FOR_FRAMES = ("time_column", "time_format", "day_first", "position_columns", "sensor_column")
 
 
-def text_table(text: str, label: str, options: TableOptions, is_frame: Callable[[Table], bool]) -> Table:
-    """A frame or a delimited table. `is_frame` decides where neither a program's header nor an option does."""
+def text_table(text: str, label: str, options: TableOptions, is_frame: Callable[[Table], bool] | None) -> Table:
+    """A frame or a delimited table. See `open_table` for `is_frame`."""
     require(options.files is None, f"files picks frames from a folder, and {label} is a file; drop it")
-    header, body = split_header(text, label)
+    declared = bool(options.for_frames)
+    header, body = split_header(text, label, declared) if declared or is_frame else (Header(), text)
     table = delimited_table(body, label, options)
-    if header.names or options.for_frames or is_frame(table):
+    if header.names or declared or (is_frame and is_frame(table)):
         return _joined(label, [(table, header)], options)
     return table
 
 
 def frame_folder(folder: Path, options: TableOptions) -> Table:
     def opened(path: Path) -> tuple[Table, Header]:
-        header, body = split_header(read_text(path, encoding=options.encoding)[0], str(path))
+        header, body = split_header(read_text(path, encoding=options.encoding)[0], str(path), declared=True)
         return delimited_table(body, str(path), options), header
 
     paths = sorted(_series(folder, options.files), key=lambda path: _numbers(path.name))

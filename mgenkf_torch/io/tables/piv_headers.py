@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 
 from mgenkf_torch.errors import require
 from mgenkf_torch.io.tables.numbers import number_or_none
+from mgenkf_torch.io.tables.piv_units import meaning_and_unit
 
 _START = 4096
 _DAVIS = re.compile(r'\W*#\s*DaVis\b.*?-vector\W+\d+\W+(\d+)\W+(\d+)\W+?"(.*)', re.I)
 _OPENPIV = re.compile(r"\W*#\s*x\W+y\W+u\W+v\b", re.I)
 _TECPLOT = re.compile(r"\bVARIABLES\s*=(.*?)(?<![^\s,;\"])(?:ZONE|DATASETAUXDATA)\b", re.I | re.S)
+_QUOTED = r'[^",;\t\n]*\w[^",;\t\n]*'
 _WORDS_LINE = re.compile(r'^[ \t"]*[^\W\d].*', re.M)
 
 
@@ -25,27 +27,33 @@ class Header:
     times: list[float] = field(default_factory=list)
 
 
-def split_header(text: str, label: str) -> tuple[Header, str]:
-    """The text that is left is a delimited table, with its rows on the lines where they were."""
+def split_header(text: str, label: str, declared: bool) -> tuple[Header, str]:
+    """The text that is left is a delimited table, with its rows on the lines where they were.
+
+    Unless it is `declared` to be a frame, a Tecplot file without vectors is left as it is.
+    """
     if davis := _DAVIS.match(text[:_START]):
-        units = re.findall(r'[^",;\t]*\w[^",;\t]*', davis[3])[1::2] + [""] * 3
+        units = re.findall(_QUOTED, davis[3])[1::2] + [""] * 3
         names = [f"{name} [{unit}]" for name, unit in zip("xyuv", [*units[:3], units[2]], strict=True)]
         return Header("DaVis", names, [int(davis[1]) * int(davis[2])]), text[text.find("\n") :]
-    if _TECPLOT.search(text[:_START]):
+    variables = _TECPLOT.search(text[:_START])
+    names = _names(variables[1]) if variables else []
+    if names and (declared or set("xyuv") <= {meaning_and_unit(name)[0] for name in names}):
         body = _WORDS_LINE.sub("", text)
         # With decimal commas, only a comma before a space parts two cells.
-        return _tecplot(text, label), body.replace(", ", " ") if re.search(r"\d,\d+, ", body[:_START]) else body
+        return _tecplot(text, names, label), body.replace(", ", " ") if re.search(r"\d,\d+, ", body[:_START]) else body
     return Header("OpenPIV" if _OPENPIV.match(text[:_START]) else ""), text
 
 
-def _tecplot(text: str, label: str) -> Header:
-    words = re.sub(r'\bTITLE\s*=\s*"+[^"]*"', "", "\n".join(_WORDS_LINE.findall(text)), flags=re.I)
-    variables = _TECPLOT.search(words)
-    require(variables, f"{label}: its VARIABLES line cannot be read; export it again")
-    assert variables
-    names = re.findall(r'[^",;\t\n]*\w[^",;\t\n]*' if '"' in variables[1] else r"[^\s,;]+", variables[1])
-    header = Header("Tecplot or TSI", [name.strip() for name in names])
-    for zone in re.split(r"(?i)\bZONE\b", re.sub(r'(?<==)\s*"[^"\n]*"', "", words[variables.end(1) :]))[1:]:
+def _names(variables: str) -> list[str]:
+    return [name.strip() for name in re.findall(_QUOTED if '"' in variables else r"[^\s,;]+", variables)]
+
+
+def _tecplot(text: str, names: list[str], label: str) -> Header:
+    header = Header("Tecplot", names)
+    # A title may hold any word.
+    words = re.sub(r'=\s*"+[^"\n]*"', "=,", "\n".join(_WORDS_LINE.findall(text)))
+    for zone in re.split(r"(?i)\bZONE\b", words)[1:]:
         keys = dict(re.findall(r"(\w+)[ \t]*=[ \t]*([-+\w.]+(?:,\d[-+\w]*)?)", zone.upper()))
         require(
             keys.get("F", keys.get("DATAPACKING", "POINT")) == "POINT" and keys.get("I", "").isdecimal(),

@@ -22,11 +22,14 @@ _ZIP = b"PK\x03\x04"
 
 
 def open_table(
-    source: Any, options: TableOptions, variable: object = None, is_frame: Callable[[Table], bool] = looks_like_frame
+    source: Any,
+    options: TableOptions,
+    variable: object = None,
+    is_frame: Callable[[Table], bool] | None = looks_like_frame,
 ) -> Table:
     """`variable` says which part of a NetCDF file is wanted, if the file has one of that name.
 
-    `is_frame` says whether plain text is a PIV frame.
+    A text file is a PIV frame if an option says so, or a program's header, or `is_frame`. With `None`, only the first.
     """
     is_path = isinstance(source, str | os.PathLike)
     is_folder = is_path and os.path.isdir(source)
