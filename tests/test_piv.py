@@ -91,6 +91,10 @@ def test_errors_and_a_third_component_are_converted_too(read):
     assert read(stereo, std=None, value_column=["u", "v"]).names == ["0 0.u", "0 0.v", "0.001 0.u", "0.001 0.v"]
 
 
+def test_a_region_keeps_the_vectors_inside_it(read):
+    assert read(DAVIS, region=[[0, 0.001], [0.003, 1]]).values.tolist() == [[1.5, 2, 0.5, 0]]
+
+
 def test_a_frame_starts_a_flow_and_a_plain_grid_keeps_a_plain_tables_units(tmp_path):
     rows = [f"{x},{y},{'nan' if x + y < 2 else 1},{x}" for x in range(9) for y in range(9)]
     (path := tmp_path / "mean.csv").write_text("\n".join(["x [mm],y [mm],u [m/s],v [m/s]", *rows]))
@@ -115,6 +119,11 @@ def test_a_frame_starts_a_flow_and_a_plain_grid_keeps_a_plain_tables_units(tmp_p
         (DAVIS, {"velocity_unit": -1}, "such as mm/s, or its size in m/s"),
         (DAVIS, {"flip": ["w"]}, "what flip names"),
         (DAVIS, {"flip": "up"}, "flip is 'up'"),
+        (DAVIS, {"region": [[1, 2], [3, 4]]}, "give it in metres"),
+        (DAVIS, {"region": [0, 1]}, "per axis"),
+        (DAVIS, {"region": "left half"}, "per axis"),
+        (DAVIS + "2\t3\t3\t5\n", {}, "5 vectors"),
+        (PLAIN + "2;3;3;5\n", {}, "vector 5 of frame: .* vector 4 of frame is repeated"),
         (DAVIS, {"files": "*"}, "is a file"),
         (DAVIS, {"time_column": "t"}, "not for PIV frames"),
         (DAVIS.removesuffix("2\t3\t3\t4\n"), {}, "3 vectors and its header 4"),

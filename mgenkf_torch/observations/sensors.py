@@ -123,7 +123,7 @@ class Sensors:
             position = self.positions[outside.any(1)][0].squeeze().tolist()
             raise InputError(
                 f"the sensor at {position} is outside the domain {grid.domain.squeeze().tolist()}; "
-                "move the sensor or widen the domain"
+                "move the sensor or widen the domain (for PIV frames, set the reader's region)"
             )
 
 

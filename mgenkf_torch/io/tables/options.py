@@ -9,7 +9,7 @@ from typing import Any
 from mgenkf_torch.errors import require, require_positive
 
 AXES = ("x", "y", "z")
-_FOR_FRAMES = ("files", "frame_rate", "length_unit", "velocity_unit", "flip", "frame_columns")
+_FOR_FRAMES = ("files", "frame_rate", "length_unit", "velocity_unit", "flip", "frame_columns", "region")
 
 
 def listed(value: Any) -> list[Any]:
@@ -66,6 +66,8 @@ class TableOptions:
     flip: Sequence[str] | str | None = None
     """The positions and velocities to negate."""
     frame_columns: Sequence[str] | None = None
+    region: Sequence[Sequence[float]] | None = None
+    """`[start, stop]` in metres for each axis. The vectors outside it are left out."""
 
     @property
     def for_frames(self) -> list[str]:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.delimited import delimited_table
 from mgenkf_torch.io.tables.names import shown
 from mgenkf_torch.io.tables.options import AXES, TableOptions
@@ -18,6 +18,7 @@ from mgenkf_torch.io.tables.piv_frame import frame_of
 from mgenkf_torch.io.tables.piv_headers import Header, split_header
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.text import read_text
+from mgenkf_torch.numerics.space import checked_domain
 
 _NUMBER = re.compile(r"[0-9]+")
 _NOT_FOR_FRAMES = ("time_column", "time_format", "day_first", "position_columns", "sensor_column")
@@ -80,6 +81,22 @@ def _counts(label: str, names: list[str]) -> np.ndarray:
     return counts[:, 0]
 
 
+def _cropped(frame: pd.DataFrame, table: Table) -> pd.DataFrame:
+    if table.options.region is None:
+        return frame
+    points, unusable = frame.filter(AXES).to_numpy(), f"region is {table.options.region!r}; give [start, stop] per axis"
+    try:
+        region = checked_domain(table.options.region)
+    except (InputError, TypeError, ValueError):
+        raise InputError(unusable) from None
+    require(1 < len(region) <= points.shape[1], unusable)
+    # Converting the unit may round a vector on the region's side out of it.
+    points, slack = points[:, : len(region)], 1e-10 * np.ptp(region, axis=1)
+    inside = ((points >= region[:, 0] - slack) & (points <= region[:, 1] + slack)).all(1)
+    require(inside.any(), f"{table.label} has no vectors in the region {region.tolist()}; give it in metres")
+    return frame[inside]
+
+
 def _timed(label: str, frames: list[pd.DataFrame], names: list[str], rate: float | None) -> str:
     """Gives each frame its time, and says how."""
     own = [frame["time"].iloc[0] for frame in frames if "time" in frame]
@@ -102,7 +119,7 @@ def _joined(label: str, files: Iterable[tuple[Table, Header]], options: TableOpt
         require(getattr(options, option) is None, f"{option} is not for PIV frames such as {label}; drop it")
     frames, labels, notes = [], [], list[str]()
     for table, header in files:
-        frames.append(frame_of(table, header))
+        frames.append(_cropped(frame_of(table, header), table))
         labels.append(Path(table.label).name)
         notes = notes or table.notes
         require(
@@ -110,18 +127,18 @@ def _joined(label: str, files: Iterable[tuple[Table, Header]], options: TableOpt
             f"{table.label} has other columns than {labels[0]}; export all frames alike",
         )
     notes.append(_timed(label, frames, labels, options.frame_rate))
-    starts, cells = np.cumsum([0, *map(len, frames)]), pd.concat(frames, ignore_index=True)
+    starts, cells = np.cumsum([0, *map(len, frames)]), pd.concat(frames)
     # Planar exports fill the third axis with zeros.
     if not any(cells[name].any() for name in ("z", "w") if name in cells):
         cells = cells.drop(columns=["z", "w", "w_std"], errors="ignore")
-    window = ", ".join(f"{axis} {cells[axis].min():.6g} to {cells[axis].max():.6g}" for axis in AXES if axis in cells)
+    window = ", ".join(f"{axis} {cells[axis].min():.10g} to {cells[axis].max():.10g}" for axis in AXES if axis in cells)
     notes.append(f"The window is {window} m. Invalid vectors: {cells['u'].isna().sum():,} of {len(cells):,}.")
     if zeros := ((cells["u"] == 0) | (cells["v"] == 0)).sum():
         notes.append(f"Vectors kept with a component of exactly 0: {zeros:,}. If that marks a gap, list 0 in missing.")
 
     def locate(row: int) -> str:
         file = int(np.searchsorted(starts, row, "right")) - 1
-        return f"vector {row - starts[file] + 1} of {labels[file]}"
+        return f"vector {cells.index[row] + 1} of {labels[file]}"
 
     applied = replace(options, missing=(), error_column=None)
     return Table(label, list(cells.columns), cells, applied, locate, notes, is_piv=True)
