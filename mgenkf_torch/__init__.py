@@ -60,6 +60,7 @@ _PUBLIC = {
     "observations.twin": ["Twin"],
     "runs.assimilation": ["assimilate"],
     "runs.experiment": ["resume", "run"],
+    "runs.export": ["export"],
     "runs.forecast": ["forecast"],
     "training.data": ["FineRunData"],
     "training.module": ["CorrectionModule"],

@@ -118,6 +118,13 @@ def _forecast(arguments: argparse.Namespace) -> None:
     print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. Results are in {out}")
 
 
+def _export(arguments: argparse.Namespace) -> None:
+    from mgenkf_torch.runs.export import export
+
+    series = export(arguments.directory, arguments.out, overwrite=arguments.overwrite)
+    print(f"Open in ParaView: {', '.join(map(str, series))}")
+
+
 def _init(arguments: argparse.Namespace) -> None:
     path = arguments.out or Path(f"{arguments.preset}.yaml")
     require(arguments.overwrite or not path.exists(), f"{path} exists; choose another --out, or pass --overwrite")
@@ -174,6 +181,11 @@ def _parser() -> argparse.ArgumentParser:
     forecast.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/forecast")
     forecast.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a moved file, or the device")
     forecast.add_argument("--overwrite", action="store_true")
+
+    export = command("export", _export, "write a run's fields as VTK time series, for ParaView")
+    export.add_argument("directory", type=Path, metavar="DIR")
+    export.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/vtk")
+    export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
     init = command("init", _init, "write a preset out as a commented experiment file")
     init.add_argument("preset", choices=presets)
