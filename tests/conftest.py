@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
+from slurm_cluster import slurm  # noqa: F401
 
 from mgenkf_torch import compiled
 
