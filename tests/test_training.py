@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 
@@ -60,6 +61,30 @@ def test_an_interrupted_training_resumes_to_the_same_weights(tmp_path, monkeypat
     assert "Range of `amplitude`" in (tmp_path / "cut" / "card.md").read_text()
     tuned = QUICK | {"correction.file": tmp_path / "cut" / "correction.safetensors", "inner.method": "iterated"}
     assert mg.run("burgers", tuned).dataset.inner_accepted.sum() > 0
+
+
+@pytest.mark.parametrize(("number", "step", "epochs"), [(signal.SIGTERM, 1, 1), (signal.SIGINT, 12, 2)])
+def test_a_signal_saves_the_best_correction_and_the_training_resumes(
+    number, step, epochs, tmp_path, monkeypatch, capsys
+):
+    assert main(command(tmp_path / "whole")) == 0
+    out, handler = tmp_path / "cut", signal.getsignal(number)
+
+    def interrupt(self, loss):
+        if self.global_step == step:
+            signal.raise_signal(number)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(mg.CorrectionModule, "on_before_backward", interrupt)
+        assert main(command(out)) == 128 + number
+    assert f"mgenkf train --resume {out}" in capsys.readouterr().err and signal.getsignal(number) is handler
+    assert f"after {epochs} of 3 epochs" in (out / "card.md").read_text()
+    assert mg.load_correction(out / "correction.safetensors", burgers_pair(length=10)[1]).net.layers[-1].any()
+    assert main(["train", "--resume", str(out)]) == 0
+    assert "Stopped early" not in (out / "card.md").read_text()
+    torch.testing.assert_close(
+        *(last_checkpoint(each)["state_dict"] for each in (tmp_path / "whole", out)), rtol=0, atol=0
+    )
 
 
 def test_two_processes_share_the_batches(tmp_path):

@@ -136,18 +136,18 @@ def carry_out(
         require_count("batch", batch)
     resuming, plan = plan is None, plan or _stored_plan(out)
     runs = planned_runs(plan["base"], plan["axes"])
+
+    def begin() -> None:
+        _check_one_can_run(runs)
+        prepare(out, overwrite, _OWN_FILES)
+        write_text(out / "sweep.yaml", dump_yaml(plan))
+
     with joined_processes() as processes:
-        chunks, refusal = batches(runs, processes.count, batch), None
-        if processes.rank == 0 and not resuming:
-            try:
-                _check_one_can_run(runs)
-                prepare(out, overwrite, _OWN_FILES)
-                write_text(out / "sweep.yaml", dump_yaml(plan))
-            except InputError as error:
-                refusal = str(error)
+        chunks = batches(runs, processes.count, batch)
+        if not resuming:
+            processes.first_does(begin)
         done = {run.number for run in runs if processes.rank == 0 and _finished(_folder(out, run))}
-        refusal, done = processes.first_says((refusal, done))
-        require(refusal is None, refusal)
+        done = processes.first_says(done)
         left = [rest for chunk in chunks if (rest := [run for run in chunk if run.number not in done])]
         own = left[processes.rank :: processes.count]
         with progress_bar("sweeping", progress and processes.rank == 0) as report, warnings.catch_warnings():

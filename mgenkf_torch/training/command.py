@@ -1,19 +1,21 @@
 """`mgenkf train`: a Trainer with checkpoints and TensorBoard, and a card for what it makes."""
 
+import contextlib
 import logging
 import shlex
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from mgenkf_torch.config.build import build_setup, parameters_of
 from mgenkf_torch.config.initial import FirstState
@@ -29,8 +31,11 @@ from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.runs.assimilation import tuned_for
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE, CORRECTION_FILE, SHARED_FILES, prepare
 from mgenkf_torch.runs.inputs import check_output, with_own_correction
+from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
 from mgenkf_torch.training.data import FineRunData
+from mgenkf_torch.training.launch import Launch, launched
 from mgenkf_torch.training.module import BLOWN_UP, CorrectionModule
+from mgenkf_torch.training.stopping import StopOnSignal, Stopped
 
 _OWN_FILES = (*SHARED_FILES, "checkpoints/best.safetensors", "checkpoints/last.safetensors", "card.md")
 _KIND = "training checkpoint"
@@ -66,12 +71,15 @@ class _Checkpoint(ModelCheckpoint):
             self.best_k_models = {self.best_model_path: self.kth_value}
 
 
-def _leads() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
+def _in_first_process(launch: Launch, action: Callable[[], None]) -> None:
+    # Those that Lightning starts have not met yet, and each counts as alone.
+    if launch.processes.count > 1 or getattr(rank_zero_only, "rank", 0) == 0:
+        launch.processes.first_does(action)
 
 
-def _devices(config: Config) -> tuple[str, int | list[int]]:
-    device, count = checked_device(config.device, torch.float64), config.train.devices
+def _devices(config: Config, launch: Launch) -> tuple[str, int | list[int]]:
+    """Those of one node."""
+    device, count = checked_device(config.device, torch.float64), config.train.devices // launch.nodes
     if device.type != "cuda":
         return device.type, count
     indices = list(range(device.index or 0, (device.index or 0) + count))
@@ -79,9 +87,9 @@ def _devices(config: Config) -> tuple[str, int | list[int]]:
     return "cuda", indices
 
 
-def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
+def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, FineRunData]:
     section = config.train
-    _devices(config)
+    _devices(config, launch)
     coarse, fine, _, interval, _, config = build_setup(config)
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
     options["dtype"] = getattr(torch, config.dtype) if config.is_flow else torch.float64
@@ -98,7 +106,7 @@ def _module_and_data(config: Config) -> tuple[CorrectionModule, FineRunData]:
     return CorrectionModule(correction, section.learning_rate, through_solver=section.through_solver), data
 
 
-def _card(config: Config, module: CorrectionModule, data: FineRunData, error: float) -> str:
+def _card(config: Config, module: CorrectionModule, data: FineRunData, error: float, epochs: int) -> str:
     model = module.correction.model
     rows = {
         "Command": f"`{shlex.join(['mgenkf', *sys.argv[1:]])}`",
@@ -108,6 +116,9 @@ def _card(config: Config, module: CorrectionModule, data: FineRunData, error: fl
         "Correction": ", ".join(f"{key} = {value}" for key, value in module.correction.describe().items()),
         "Data": f"{len(data.states)} fine runs of {len(data.times) - 1} intervals, a quarter held out",
         **{f"Range of `{name}`": f"{each.min():.4g} to {each.max():.4g}" for name, each in data.parameters.items()},
+        **(
+            {"Stopped early": f"after {epochs} of {config.train.epochs} epochs"} if epochs < config.train.epochs else {}
+        ),
         "Held-out free-run error": f"{error:.2%} of the field's standard deviation (RMS)",
         "Format version": FORMAT_VERSION,
     }
@@ -116,20 +127,18 @@ def _card(config: Config, module: CorrectionModule, data: FineRunData, error: fl
     )
 
 
-def _fit(
-    config: Config, module: CorrectionModule, data: FineRunData, out: Path, resume_from: Path | None
-) -> str | None:
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    folder = out.resolve() / "checkpoints"
-    best = _Checkpoint(folder, "best", monitor=_SCORE, enable_version_counter=False)
-    accelerator, devices = _devices(config)
-    trainer = Trainer(
+def _trainer(config: Config, launch: Launch, out: Path, callbacks: list[Callback]) -> Trainer:
+    accelerator, devices = _devices(config, launch)
+    return Trainer(
         accelerator=accelerator,
         devices=devices,
+        num_nodes=launch.nodes,
         strategy="ddp" if config.train.devices > 1 else "auto",
         max_epochs=config.train.epochs,
-        callbacks=[best, _Checkpoint(folder, "last", enable_version_counter=False)],
-        plugins=[_SafeCheckpoints()],
+        callbacks=callbacks,
+        plugins=[_SafeCheckpoints(), *([launch.environment] if launch.environment else [])],
+        # Under Slurm, Lightning resumes unasked from any `hpc_ckpt_*` file in this folder.
+        default_root_dir=out,
         logger=TensorBoardLogger(out, "tensorboard", "", default_hp_metric=False),
         log_every_n_steps=10,
         gradient_clip_val=1.0,
@@ -137,36 +146,57 @@ def _fit(
         enable_progress_bar=sys.stdout.isatty(),
         num_sanity_val_steps=0,
     )
-    with warnings.catch_warnings(), tuned_for(data.batch_size * data.states.shape[-1]):
-        # The data is in memory and small; Lightning's advice on loaders and folders does not apply.
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer.fit(module, datamodule=data, ckpt_path=resume_from)
-    if not trainer.is_global_zero:
-        return None
-    error = BLOWN_UP if best.best_model_score is None else float(best.best_model_score)
-    if error >= BLOWN_UP / config.train.devices:
+
+
+def _fit(
+    config: Config, launch: Launch, module: CorrectionModule, data: FineRunData, out: Path, resume_from: Path | None
+) -> str | None:
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    folder = out.resolve() / "checkpoints"
+    best = _Checkpoint(folder, "best", monitor=_SCORE, enable_version_counter=False)
+    last = _Checkpoint(folder, "last", enable_version_counter=False)
+    with deferred_signals(active=True) as signals:
+        with warnings.catch_warnings(), tuned_for(data.batch_size * data.states.shape[-1]):
+            # The data is in memory and small; Lightning's advice on loaders, folders and srun does not apply.
+            warnings.filterwarnings("ignore", module="lightning")
+            trainer = _trainer(config, launch, out, [best, last, StopOnSignal(signals)])
+            with contextlib.suppress(Stopped, SIGTERMException):
+                trainer.fit(module, datamodule=data, ckpt_path=resume_from)
+        if not trainer.is_global_zero:
+            # Also after a signal: on any other exit code, a launcher kills the first process while it saves.
+            return None
+        error = BLOWN_UP if best.best_model_score is None else float(best.best_model_score)
+        if stable := error < BLOWN_UP / config.train.devices:
+            module.load_state_dict(load_state(folder / "best.safetensors", _KIND)["state_dict"])
+            save_correction(module.correction, out / CORRECTION_FILE)
+            write_text(out / "card.md", card := _card(config, module, data, error, trainer.current_epoch))
+    if signals:
+        kept = f"the best correction so far is {out / CORRECTION_FILE}" if stable else "no epoch was stable yet"
+        stopped = f"stopped after epoch {trainer.current_epoch} of {config.train.epochs}, and {kept}"
+        raise Interrupted(signals[0], f"{stopped}; go on with: mgenkf train --resume {out}")
+    if not stable:
         raise DivergenceError("no epoch gave a stable free run; train longer, or raise train.horizon")
-    module.load_state_dict(load_state(folder / "best.safetensors", _KIND)["state_dict"])
-    save_correction(module.correction, out / CORRECTION_FILE)
-    write_text(out / "card.md", card := _card(config, module, data, error))
     return f"{card}\nUse it with --set correction.file={out / CORRECTION_FILE}"
 
 
 def train(experiment: ConfigSource, overrides: Mapping[str, Any], out: Path, overwrite: bool) -> str | None:
     """Returns the card, in the first process only. Under DDP each further process runs this too."""
-    config, leads = load_config(experiment, overrides, training=True), _leads()
+    config = load_config(experiment, overrides, training=True)
     require(
         config.correction.file is None or Path(config.correction.file) != out.resolve() / CORRECTION_FILE,
         f"correction.file is in {out} and would be replaced; choose another --out",
     )
-    if leads:
-        check_output(experiment, out, overwrite)
-    module, data = _module_and_data(config)
-    if leads:
+
+    def begin() -> None:
         stored = with_own_correction(config, out)
         prepare(out, True, _OWN_FILES)
         save_config(stored, out / "config.yaml")
-    return _fit(config, module, data, out, None)
+
+    with launched(config) as launch:
+        _in_first_process(launch, lambda: check_output(experiment, out, overwrite))
+        module, data = _module_and_data(config, launch)
+        _in_first_process(launch, begin)
+        return _fit(config, launch, module, data, out, None)
 
 
 def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None:
@@ -182,7 +212,7 @@ def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None
         load_config(directory / "config.yaml", overrides, training=True),
         directory / "checkpoints" / "last.safetensors",
     )
-    module, data = _module_and_data(config)
-    if _leads():
-        save_config(config, directory / "config.yaml")
-    return _fit(config, module, data, directory, last if last.exists() else None)
+    with launched(config) as launch:
+        module, data = _module_and_data(config, launch)
+        _in_first_process(launch, lambda: save_config(config, directory / "config.yaml"))
+        return _fit(config, launch, module, data, directory, last if last.exists() else None)
