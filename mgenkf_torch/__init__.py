@@ -64,6 +64,7 @@ _PUBLIC = {
     "runs.calibrate": ["calibrate"],
     "runs.assimilation": ["assimilate"],
     "runs.experiment": ["resume", "run"],
+    "runs.export": ["export"],
     "runs.forecast": ["forecast"],
     "training.data": ["FineRunData"],
     "training.module": ["CorrectionModule"],
