@@ -11,6 +11,8 @@ import numpy as np
 from numba.core import event
 from torch import Tensor
 
+from mgenkf_torch.backends.kernel_cache import cached
+
 _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)
 
@@ -25,11 +27,7 @@ def compile_seconds() -> float:
 
 def jit(function: Callable[..., Any], **extra: Any) -> Callable[..., Any]:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}, **extra}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # Nowhere to keep the cache.
-        return numba.njit(**options)(function)
+    return cached(numba.njit, **options)(function)
 
 
 def jit_without_allocation(function: Callable[..., Any]) -> Callable[..., Any]:

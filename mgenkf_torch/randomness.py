@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.backends.threads import run_rows
 from mgenkf_torch.errors import require
-from mgenkf_torch.native import jit
+from mgenkf_torch.normals import fill_normal
 
 Seed = int | Sequence[int]
 
 _BLOCK_NUMBERS = 1 << 15
+# A draw takes as long as this many of a stencil's node updates.
+_UPDATES_PER_DRAW = 8
 
 
 def batch_shape(seed: Seed) -> tuple[int, ...]:
@@ -29,19 +32,6 @@ def batch_shape(seed: Seed) -> tuple[int, ...]:
 
 def generator(seed: int, purpose: str, counter: int = 0) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64([int(seed), zlib.crc32(purpose.encode()), counter]))
-
-
-@jit
-def _centre(draws: np.ndarray) -> None:
-    count, rows, columns = draws.shape
-    means = np.zeros((count, columns))
-    for draw in range(count):
-        for row in range(rows):
-            for column in range(columns):
-                means[draw, column] += draws[draw, row, column] * (1 / rows)
-        for row in range(rows):
-            for column in range(columns):
-                draws[draw, row, column] -= means[draw, column]
 
 
 class Stream:
@@ -74,10 +64,9 @@ class Stream:
     def _fill(self) -> None:
         count = min(256, max(1, _BLOCK_NUMBERS // max(1, math.prod(self._shape))))
         block = np.empty((len(self._seeds), count, *self._shape))
-        for seed, draws in zip(self._seeds, block, strict=True):
-            generator(seed, self._purpose, self._block_number).standard_normal(out=draws)
-            if self._centred:
-                _centre(draws)
+        states = [generator(seed, self._purpose, self._block_number).bit_generator.state for seed in self._seeds]
+        arguments = np.array([each["state"]["state"] for each in states]), self._centred, block
+        run_rows(fill_normal, len(block), 1, _UPDATES_PER_DRAW * block.size, arguments)
         drawn = torch.from_numpy(block.reshape(*self._batch, count, *self._shape))
         self._draws = drawn.to(self._device, self._dtype).unbind(-3)
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from mgenkf_torch.analysis import fused
 from mgenkf_torch.analysis.base import Analysis, Departures, stacked, unstacked
-from mgenkf_torch.analysis.gain import gain_increments, gram_matrix, truncated_svd
+from mgenkf_torch.analysis.gain import gram_matrix, truncated_svd
+from mgenkf_torch.analysis.stochastic import Stochastic
 
 
 @dataclass(frozen=True)
@@ -17,8 +18,9 @@ class DEnKF(Analysis):
     def update(
         self, ensemble: Tensor, departures: Departures, extra: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        innovations = stacked(torch.add(departures.innovation, departures.anomalies, alpha=-0.5), extra)
-        return unstacked(ensemble, gain_increments(ensemble, departures.anomalies, innovations))
+        # Half of each anomaly takes the place of a perturbation.
+        halved = Departures(departures.anomalies, departures.innovation, departures.anomalies * 0.5)
+        return Stochastic().update(ensemble, halved, extra)
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from torch import Tensor
 _EPSILON = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
-def well_conditioned(largest: float, members: int, dtype: torch.dtype) -> bool:
-    """Whether R, which adds N - 1 to the diagonal, keeps four digits beside the `largest` entry."""
-    return largest * _EPSILON[dtype] < 1e-4 * (members - 1)
+def largest_trusted(members: int, dtype: torch.dtype) -> float:
+    """The entry of Yᵀ Y beside which R, which adds N - 1 to the diagonal, still keeps four digits."""
+    return 1e-4 * (members - 1) / _EPSILON[dtype]
 
 
 def truncated_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -26,7 +26,7 @@ def gram_matrix(anomalies: Tensor) -> Tensor | None:
     """Yᵀ Y or Y Yᵀ, whichever is smaller, plus (N - 1) I. `None` if only an SVD of Y can be trusted."""
     members, sensors = anomalies.shape[-2:]
     gram = anomalies.mT @ anomalies if sensors <= members else anomalies @ anomalies.mT
-    if not gram.is_meta and not well_conditioned(float(gram.detach().max()), members, gram.dtype):
+    if not float(gram.detach().max()) < largest_trusted(members, gram.dtype):
         return None
     gram.diagonal(0, -2, -1).add_(members - 1)
     return gram

@@ -13,6 +13,7 @@ from mgenkf_torch.numerics.boundaries import Outlet, ghost_weights
 HEADER = """import numpy as np
 from numba import njit
 
+from mgenkf_torch.backends.kernel_cache import cached
 from mgenkf_torch.backends.simd import VECTOR_BYTES, load, store
 
 
@@ -23,7 +24,7 @@ def aligned_zeros(size, like):
     return raw[skip : skip + size]
 
 
-@njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract"})
+@cached(njit, nogil=True, error_model="numpy", fastmath={"contract"})
 """
 
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 VECTOR_BYTES = 64
@@ -102,47 +101,10 @@ at_most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 at_least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 
 
-def _masked(context: Any, builder: Any, signature: Any, arguments: Any, verb: str, value: Any) -> Any:
-    """Call llvm.masked.load or .store on the first `arguments[2]` lanes."""
-    vector = Vector(signature.args[0].dtype)
-    kind, count = context.get_value_type(vector), ir.VectorType(ir.IntType(32), vector.lanes)
-    limit = builder.insert_element(
-        ir.Constant(count, None), builder.trunc(arguments[2], ir.IntType(32)), ir.IntType(32)(0)
-    )
-    limit = builder.shuffle_vector(limit, limit, ir.Constant(count, None))
-    mask = builder.icmp_signed("<", ir.Constant(count, list(range(vector.lanes))), limit)
-    operands = [_address(context, builder, signature, arguments), ir.IntType(32)(1), mask]
-    operands = [*operands, ir.Constant(kind, None)] if value is None else [value, *operands]
-    function = ir.FunctionType(kind if value is None else ir.VoidType(), [each.type for each in operands])
-    name = f"llvm.masked.{verb}.v{vector.lanes}f{vector.dtype.bitwidth}.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, function, name), operands)
-
-
-@intrinsic
-def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """As `load`, but lanes from `count` on are zero and their memory is not touched."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _masked(context, builder, signature, arguments, "load", None)
-
-    return Vector(array.dtype)(array, types.intp, types.intp), build
-
-
-@intrinsic
-def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _masked(context, builder, signature, arguments, "store", arguments[3])
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp, types.intp, value), build
-
-
 @intrinsic
 def magnitude(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, name = arguments[0].type, f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), arguments
-        )
+        return builder.call(builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind])), arguments)
 
     return vector(vector), build

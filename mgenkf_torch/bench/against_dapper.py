@@ -16,15 +16,23 @@ from mgenkf_torch.config.loading import load_config
 _BATCH = 64
 _CASES: dict[str, tuple[dict[str, Any], str, dict[str, Any]]] = {
     "stochastic": ({}, "EnKF", {"upd_a": "PertObs", "N": 40, "infl": 1.06}),
+    "DEnKF": (
+        {"outer.analysis": "denkf", "outer.inflation.factor": 1.01},
+        "EnKF",
+        {"upd_a": "DEnKF", "N": 40, "infl": 1.01},
+    ),
     "ETKF": (
-        {"members": 24, "outer": {"analysis": "etkf", "rotate": True, "inflation": {"factor": 1.013}}},
+        {"members": 24, "outer.analysis": "etkf", "outer.rotate": True, "outer.inflation.factor": 1.013},
         "EnKF",
         {"upd_a": "Sqrt", "N": 24, "infl": 1.013, "rot": True},
     ),
     "LETKF": (
         {
             "members": 7,
-            "outer": {"analysis": "letkf", "rotate": True, "localisation": 7.28, "inflation": {"factor": 1.04}},
+            "outer.analysis": "letkf",
+            "outer.rotate": True,
+            "outer.localisation": 7.28,
+            "outer.inflation.factor": 1.04,
         },
         "LETKF",
         {"N": 7, "infl": 1.04, "rot": True, "loc_rad": 4},

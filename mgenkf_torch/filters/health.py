@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch import native
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.source import Reading
@@ -19,14 +18,6 @@ _JUMP = 1e6
 _MOST_FAILED = 0.5
 
 Repair = Callable[[Tensor], Tensor]
-
-
-@native.jit
-def _energy(values: np.ndarray) -> float:
-    flat, total = values.reshape(-1), 0.0
-    for index in range(flat.size):
-        total += flat[index] * flat[index]
-    return total
 
 
 def redrawing_weights(broken: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -49,9 +40,8 @@ class Health:
 
     def _looks_safe(self, which: str, forecast: Tensor) -> bool:
         """One sum of squares settles nearly every cycle. NaN fails the comparison."""
-        if native.usable(forecast):
-            return _energy(native.matrices(forecast)) < self._safe_energy[which]
-        return forecast.is_meta or float(forecast.detach().square().sum()) < self._safe_energy[which]
+        flat = forecast.detach().reshape(-1)
+        return float(flat @ flat) < self._safe_energy[which]
 
     def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Tensor:
         """Each variable is measured against itself: its size before, its readings, and the other members."""

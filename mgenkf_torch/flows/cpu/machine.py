@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mgenkf_torch.backends.simd import Vector
@@ -72,7 +71,7 @@ def quotient(_: Any, above: Any, below: Any) -> Any:
 def root(_: Any, vector: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         kind, name = given[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), given)
+        return builder.call(builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind])), given)
 
     return vector(vector), build
 
@@ -85,9 +84,9 @@ def call_kernel(_: Any, address: Any, arrays: Any, numbers: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        pairs = zip(arrays, cgutils.unpack_tuple(builder, given[1]), strict=True)
+        pairs = ((kind, builder.extract_value(given[1], place)) for place, kind in enumerate(arrays))
         operands = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
-        operands += cgutils.unpack_tuple(builder, given[2])
+        operands += [builder.extract_value(given[2], place) for place in range(len(numbers))]
         kind = ir.FunctionType(ir.VoidType(), [each.type for each in operands])
         builder.call(builder.inttoptr(given[0], kind.as_pointer()), operands)
         return context.get_dummy_value()

@@ -12,13 +12,14 @@ _HEAD = """\
 import numba
 from numba import types
 
+from mgenkf_torch.backends.kernel_cache import cached
 from mgenkf_torch.backends.simd import load, magnitude, store
 from mgenkf_torch.flows.cpu.machine import root
 
 REALS, INTEGERS = types.CPointer(types.{dtype}), types.CPointer(types.int64)
 
 
-@numba.cfunc(types.void(*[REALS] * 7, *[INTEGERS] * 2, *[types.int64] * 2, *[types.float64] * 2), cache=True)
+@cached(numba.cfunc, types.void(*[REALS] * 7, *[INTEGERS] * 2, *[types.int64] * 2, *[types.float64] * 2))
 def kernel(first_, given_, made_, eddy_, profiles_, values, inverse, sizes, starts, low, high, kept, dt):
     first, given, made = numba.carray(first_, 1), numba.carray(given_, 1), numba.carray(made_, 1)
     eddy, profiles = numba.carray(eddy_, 1), numba.carray(profiles_, 1)
