@@ -1,8 +1,10 @@
 """Where a run's tensors live, checked before it starts."""
 
+import contextlib
 import os
-from collections.abc import Callable
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 from mgenkf_torch.errors import InputError, require
 
 Built = TypeVar("Built")
+WITHOUT_FLOAT64 = ("mps",)
 WORKING_COPIES = 12
 """Of the ensemble, alive during an analysis."""
 
@@ -21,10 +24,16 @@ def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.devi
     if device == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
-        return torch.empty(0, dtype=dtype, device=device).device
+        found = torch.empty(0, dtype=dtype, device=device).device
     except (RuntimeError, AssertionError, TypeError, ImportError):
         hint = " (MPS also needs dtype=float32)" if str(device).startswith("mps") else ""
         raise InputError(f"device '{device}' is not available here; use device=cpu or auto{hint}") from None
+    require(
+        found.type != "mps" or os.environ.get("PYTORCH_ENABLE_MPS_FALLBACK") == "1",
+        "torch lacks eigh and other factorisations on MPS; set PYTORCH_ENABLE_MPS_FALLBACK=1 before Python starts, "
+        "so that they run on the CPU, or use device=cpu",
+    )
+    return found
 
 
 class PerDevice(Generic[Built]):
@@ -51,15 +60,70 @@ def indices_on_device(indices: np.ndarray) -> PerDevice[Tensor]:
     return PerDevice(lambda _, device: torch.tensor(indices, dtype=torch.int64, device=device))
 
 
-def machine_bytes() -> int:
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control group and of the groups above it, as Slurm and containers set them."""
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, place = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            group, name = Path(place.lstrip("/")), "memory.limit_in_bytes" if controllers else "memory.max"
+            for each in (group, *group.parents):
+                # Without a limit the file is absent, or says "max".
+                with contextlib.suppress(OSError, ValueError):
+                    yield int((root / "sys/fs/cgroup" / controllers / each / name).read_bytes())
+
+
+def machine_bytes(root: Path = Path("/")) -> int:
+    """The memory that this process may use. On Windows it is not known, and counts as a terabyte."""
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):
-        return 1 << 40
+        installed = 1 << 40
+    return min([installed, *_cgroup_limits(root)])
+
+
+def device_bytes(device: torch.device) -> int:
+    return torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else machine_bytes()
 
 
 def require_memory(needed: float, fix: str) -> None:
     require(
         needed <= machine_bytes(),
-        f"this run needs about {needed / 1e9:.3g} GB and the machine has {machine_bytes() / 1e9:.3g}; {fix}",
+        f"this run needs about {needed / 1e9:.3g} GB and may use {machine_bytes() / 1e9:.3g}; {fix}",
     )
+
+
+def widest(device: torch.device) -> torch.dtype:
+    """float64, except on Apple's GPUs, which have none."""
+    return torch.float32 if device.type in WITHOUT_FLOAT64 else torch.float64
+
+
+def precise(values: Tensor) -> Tensor:
+    """In float64, and for that on the host if the device has none."""
+    return (values.cpu() if values.device.type in WITHOUT_FLOAT64 else values).double()
+
+
+def _tf32_switches() -> list[tuple[Any, str, Any]]:
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    if hasattr(cudnn, "conv"):
+        return [(each, "fp32_precision", "ieee") for each in (cudnn.conv, matmul)]
+    # Before torch 2.9.
+    return [(each, "allow_tf32", False) for each in (cudnn, matmul)]
+
+
+@contextlib.contextmanager
+def ieee_float32() -> Iterator[None]:
+    """For convolutions and matrix products. TF32 keeps 10 bits of mantissa: too few for a difference of neighbours."""
+    with contextlib.ExitStack() as stack:
+        for owner, name, value in _tf32_switches():
+            if (before := getattr(owner, name)) != value:
+                stack.callback(setattr, owner, name, before)
+                setattr(owner, name, value)
+        yield
+
+
+def beside(values: Any, other: Any) -> Any:
+    """A host tensor moves to the device that `other` is on, as a module's own weights must to meet a run."""
+    moves = isinstance(values, Tensor) and isinstance(other, Tensor) and values.is_cpu and not other.is_cpu
+    return values.to(other) if moves else values

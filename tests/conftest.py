@@ -24,7 +24,7 @@ def either_path(request, monkeypatch):
 
 @pytest.fixture
 def outside_data():
-    folder = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("MGENKF_DATA") or Path(__file__).parents[2] / "shared" / "data")
     if not folder.is_dir():
-        pytest.skip("the outside data is not here")
+        pytest.skip(f"no outside data in {folder}; docs/results.md, under 'Outside data', says where to get each file")
     return folder

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import amplitude_prior, assert_close, burgers_pair, burgers_twin, randn, stepped
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from standard_filters import PUBLISHED
 from test_filters import ROTATION, Linear
 

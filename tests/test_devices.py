@@ -1,35 +1,45 @@
 """The GPU path, as far as a machine without one can show; the CUDA tests run wherever there is one."""
 
 import shutil
+from dataclasses import replace
+from itertools import islice
+from types import SimpleNamespace
 
 import pytest
 import torch
 from helpers import QUICK, amplitude_prior, assert_close, burgers_pair, burgers_twin, randn, stepped
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from pretend_device import DEVICE, pretend_device
 
 import mgenkf_torch as mg
+from mgenkf_torch import devices
+from mgenkf_torch.config.build import build
+from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.inner.minimise import minimise
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
 
-class NoStrayTensors(TorchDispatchMode):
-    """Fails an operation that mixes devices. Reading a meta tensor's value fails by itself."""
-
-    def __torch_dispatch__(self, function, types, arguments=(), options=None):
-        devices = {
-            each.device.type
-            for each in tree_leaves((arguments, options))
-            if isinstance(each, torch.Tensor) and each.ndim
-        }
-        assert len(devices) <= 1, f"{function} mixes {devices}"
-        return function(*arguments, **(options or {}))
+@pytest.fixture
+def without_float64(monkeypatch):
+    """A device like Apple's."""
+    monkeypatch.setattr(devices, "WITHOUT_FLOAT64", (DEVICE.type,))
+    with pretend_device(has_float64=False) as counts:
+        yield counts
 
 
 def options_of(case, coarse):
     return {
         "paper": {"correction": mg.Legendre(coarse), "inner": mg.InnerEnKF(), "gross_error": 5},
         "net": {"correction": mg.Neural(coarse, 1 / 16, position=True, parameters=["amplitude"]), "bias": "widen"},
+        "greedy": {"correction": mg.Legendre(coarse, 1), "inner": mg.InnerEnKF(sensors=mg.GreedySensors(3))},
+        "iterated": {
+            "correction": mg.Legendre(coarse, 1),
+            "inner": mg.Iterated(horizon=1, replay=4, sensors=mg.GreedySensors(5)),
+        },
+        "gradient": {
+            "correction": mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0), parameters=["amplitude"], width=2),
+            "inner": mg.Gradient(horizon=1, replay=8, evaluations=3, tolerance=0),
+        },
         "auto": {"auto": True, "correction": mg.Legendre(coarse)},
         "letkf": {
             "analysis": mg.LETKF(rotate=True),
@@ -40,27 +50,159 @@ def options_of(case, coarse):
     }[case]
 
 
-@pytest.mark.parametrize("case", ["paper", "net", "letkf", "auto"])
-def test_a_cycle_keeps_every_tensor_on_its_device(case):
+def small_pair():
     scheme = mg.burgers(0.005, left=mg.Inlet(1, [mg.Sinusoid("amplitude")]), right=mg.Series([0, 1], [1, 1]))
-    fine, coarse = (mg.StencilModel(scheme, mg.Grid((0, 2), cells), 0.02) for cells in (16, 8))
-    options = {"parameters": amplitude_prior(), "members": 6, "seed": [0, 1], "device": "meta"} | options_of(
-        case, coarse
+    return [mg.StencilModel(scheme, mg.Grid((0, 2), cells), 1 / 32) for cells in (16, 8)]
+
+
+def last_cycle(case, **options):
+    fine, coarse = small_pair()
+    options |= {"parameters": amplitude_prior(), "members": 6, "seed": [0, 1]} | options_of(case, coarse)
+    readings = mg.Observations(torch.arange(1, 6) / 16, 1 + 0.1 * randn(5, 2), [0.4, 1], std=0.1)
+    with torch.no_grad():
+        return list(mg.MGEnKF(fine, coarse, 1.0, **options).assimilating(readings))[-1]
+
+
+CASES = ["paper", "net", "letkf", "auto", "greedy", "iterated", "gradient"]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_device_gives_what_the_cpu_gives(case):
+    expected = last_cycle(case, device="cpu")
+    with pretend_device():
+        cycle = last_cycle(case, device=DEVICE)
+        assert cycle.fine.device == cycle.ensemble.device == DEVICE
+        assert_close(cycle.ensemble.cpu(), expected.ensemble, 1e-6)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_float32_cycle_needs_no_float64_on_its_device(case, without_float64):
+    assert last_cycle(case, device=DEVICE, dtype=torch.float32).ensemble.isfinite().all()
+
+
+SMALL_FLOW = {"grid.fine_cells": 16, "grid.coarse_cells": 8, "twin.cells": 16, "initial.develop.time": 0.2}
+SMALL_FLOW |= {"twin.random": 5, "end_time": 0.8, "output.average_from": None}
+SMALL_WAKE = {"grid.fine_dx": 0.25, "grid.coarse_dx": 0.5, "twin.dx": 0.25, "twin.dt": 0.125, "twin.spin_up": 0}
+SMALL_WAKE |= {"initial.spin_up": 0, "end_time": 0.5, "output.average_from": None}
+SMALL_RUNS = {
+    "advection": {"end_time": 0.25, "outer.start": 0, "twin.spin_up": 0, "inner.method": "none"},
+    "kolmogorov": SMALL_FLOW,
+    "cylinder-wake": SMALL_WAKE,
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("preset", SMALL_RUNS)
+def test_a_float32_run_is_recorded_and_saved_from_a_device(preset, without_float64, tmp_path):
+    keys = SMALL_RUNS[preset] | {"device": DEVICE.type, "dtype": "float32", "members": 4, "output.figures": False}
+    assert mg.run(preset, keys, out=tmp_path).dataset.ensemble_mean.notnull().all()
+    assert without_float64["operators"] and (tmp_path / "checkpoint.safetensors").exists()
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", ["ies", "esmda"])
+def test_a_float32_calibration_runs_on_a_device(method, without_float64):
+    keys = {"device": DEVICE.type, "dtype": "float32", "members": 6, "end_time": 0.125, "twin.spin_up": 0}
+    keys |= {"grid.fine_dx": 0.0625, "grid.cfl": 0.05, "twin.region": [0, 0.3]}
+    result = mg.calibrate("burgers", keys | {"calibrate.method": method, "calibrate.iterations": 2})
+    assert without_float64["operators"] and 0 < result.summary["parameters"]["amplitude"]["std"] < 0.05
+
+
+@pytest.mark.filterwarnings("ignore:You are trying to `self.log")
+def test_a_training_step_sends_gradients_back_from_a_device(without_float64):
+    fine, coarse = small_pair()
+    data = mg.FineRunData.simulate(
+        fine, coarse.grid, 1.0, interval=1 / 16, parameters=amplitude_prior(), runs=4, cycles=3, horizon=2,
+        dtype=torch.float32,
+    )  # fmt: skip
+    module = mg.CorrectionModule(mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0)).float())
+    batch = module.transfer_batch_to_device(next(iter(data.train_dataloader())), DEVICE, 0)
+    module.training_step(batch, 0).backward()
+    assert batch["states"].device == DEVICE and module.correction.net.layers[-1].grad.any()
+
+
+@pytest.mark.parametrize("kind", ["legendre", "net"])
+def test_a_correction_as_a_model_follows_the_state_to_its_device(kind):
+    scheme = mg.burgers("viscosity", left=mg.Fixed(1), right=mg.Outlet())
+    coarse = mg.StencilModel(scheme, mg.Grid((0, 2), 8), 1 / 32)
+    correction = (
+        mg.Legendre(coarse, 1) if kind == "legendre" else mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 1))
     )
-    with NoStrayTensors():
-        estimator = mg.MGEnKF(fine, coarse, 1.0, **options)
-        *_, cycle = estimator.assimilating(mg.Observations([0.0625, 0.125], randn(2, 2), [0.4, 1], std=0.1))
-    assert cycle.fine.is_meta and cycle.ensemble.shape == (2, 6, 9)
+    correction.load_flat_weights(correction.flat_weights() + 0.01)
+    state, viscosity = 1 + 0.1 * randn(3, 9), 0.01 * randn(3, 1).abs()
+    expected = correction.as_model().advance(state, {"viscosity": viscosity}, 0, 0.125)
+    with pretend_device():
+        moved = correction.as_model().advance(state.to(DEVICE), {"viscosity": viscosity.to(DEVICE)}, 0, 0.125)
+        assert_close(moved.cpu(), expected)
 
 
+def test_mps_is_refused_until_torch_may_fall_back_on_the_cpu(monkeypatch):
+    monkeypatch.delenv("PYTORCH_ENABLE_MPS_FALLBACK", raising=False)
+    monkeypatch.setattr(torch, "empty", lambda *_, device, **__: SimpleNamespace(device=torch.device(device)))
+    with pytest.raises(mg.InputError, match="PYTORCH_ENABLE_MPS_FALLBACK=1"):
+        devices.checked_device("mps", torch.float32)
+    monkeypatch.setenv("PYTORCH_ENABLE_MPS_FALLBACK", "1")
+    assert devices.checked_device("mps", torch.float32).type == "mps"
+
+
+FIRST_FIT_IN_FOURTH_CYCLE = {
+    "burgers": {"outer.start": 0},
+    "burgers-neural": {
+        "outer.start": 0,
+        "inner.gradient": {"horizon": 1, "replay": 8, "evaluations": 2, "tolerance": 0},
+    },
+    "kolmogorov": SMALL_FLOW,
+}
+
+
+def counted_cycles(preset, seeds):
+    """Operator calls and host reads of the third cycle, and of the fourth with its fit."""
+    keys = FIRST_FIT_IN_FOURTH_CYCLE[preset] | {"members": 12}
+    _, source = build([load_config(preset, keys | {"seed": seed, "device": "cpu"}) for seed in seeds])
+    like = torch.zeros(0, dtype=getattr(torch, load_config(preset).dtype))
+    readings, found = [reading for reading, _ in islice(source.readings(0, like), 4)], []
+    with torch.no_grad(), pretend_device() as counts:
+        estimator, _ = build([load_config(preset, keys | {"seed": seed, "device": DEVICE.type}) for seed in seeds])
+        for reading in readings:
+            reading = replace(reading, values=reading.values.to(DEVICE), weights=reading.weights.to(DEVICE))
+            counts.clear()
+            fitted = estimator.step(reading).inner is not None
+            found.append((counts["operators"], counts["reads"], fitted))
+    return found[2:]
+
+
+@pytest.mark.parametrize("preset", FIRST_FIT_IN_FOURTH_CYCLE)
+def test_a_cycles_calls_and_reads_do_not_grow_with_the_batch(preset):
+    # The same two seeds again, since how many steps a fit takes depends on the data.
+    few, many = (counted_cycles(preset, [100, 101] * repeats) for repeats in (1, 8))
+    print(preset, "(operator calls, host reads, with a fit):", many)
+    assert few == many and [fitted for *_, fitted in many] == [False, True]
+
+
+def test_the_line_search_never_waits_for_the_device():
+    with pretend_device() as counts:
+        target, weights = randn(3, 1, 5).to(DEVICE), (1 + 9 * randn(3, 1, 5, seed=1).abs()).to(DEVICE)
+
+        def objective(point):
+            return (weights * (point - target) ** 2).sum(-1, keepdim=True), 2 * weights * (point - target)
+
+        found = minimise(objective, torch.zeros_like(target), 30)
+        assert counts["reads"] == 0
+        assert_close(found.cpu(), target.cpu(), 1e-5)
+
+
+@pytest.mark.skipif(not hasattr(torch.backends.cudnn, "conv"), reason="these switches came with torch 2.9")
 def test_convolutions_ask_for_ieee_precision_and_restore_the_setting(monkeypatch):
-    seen, original, before = set(), torch.conv1d, torch.backends.cudnn.conv.fp32_precision
+    switches = torch.backends.cudnn.conv, torch.backends.cuda.matmul
+    seen, original = set(), torch.conv1d
+    for each in switches:
+        monkeypatch.setattr(each, "fp32_precision", "tf32")
     monkeypatch.setattr(
-        torch, "conv1d", lambda *given: (seen.add(torch.backends.cudnn.conv.fp32_precision), original(*given))[1]
+        torch, "conv1d", lambda *given: (seen.update(each.fp32_precision for each in switches), original(*given))[1]
     )
     _, coarse = burgers_pair("conv1d")
     mg.Neural(coarse, 1 / 16)(torch.ones(2, 41), {"amplitude": 0.1}, 0, 1 / 16)
-    assert (seen, torch.backends.cudnn.conv.fp32_precision) == ({"ieee"}, before)
+    assert (seen, {each.fp32_precision for each in switches}) == ({"ieee"}, {"tf32"})
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")

@@ -51,7 +51,7 @@ def test_every_inner_method_improves_every_correction(method, kind):
 
 
 def test_a_net_that_fails_the_free_run_is_not_used(monkeypatch):
-    monkeypatch.setattr(gradient, "stays_bounded", lambda *_: False)
+    monkeypatch.setattr(gradient, "stays_bounded", lambda *_: np.array([False]))
     fine, coarse = burgers_pair(length=2)
     correction = mg.Neural(coarse, 1 / 16)
     estimator = mg.MGEnKF(

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 import readers
 import xarray as xr
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mgenkf_torch import Grid, InputError

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_close, randn
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from test_analyses import ANALYSES, RING, analysed
 
 import mgenkf_torch as mg

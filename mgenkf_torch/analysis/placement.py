@@ -22,6 +22,12 @@ class GreedySensors:
 
 
 def greedy_entries(responses: Tensor, mismatch: Tensor, count: int) -> Tensor:
+    """`(experiment, count)`. The choice is small and sequential, and needs float64, so it is made on the host."""
+    pairs = zip(responses.cpu().double(), mismatch.cpu().double(), strict=True)
+    return torch.tensor([_chosen(*pair, count) for pair in pairs], device=mismatch.device)
+
+
+def _chosen(responses: Tensor, mismatch: Tensor, count: int) -> list[int]:
     """Add, one by one, the entry that most lowers the expected error over the whole field of a fit to the chosen ones.
 
     `responses` is `(member, sample, entry)`: how perturbations of ψ change the field. `mismatch` is
@@ -29,14 +35,14 @@ def greedy_entries(responses: Tensor, mismatch: Tensor, count: int) -> Tensor:
     offset from the fit to all entries, which arises because no correction is exact.
     """
     samples, entries = mismatch.shape
-    _, strengths, modes = torch.linalg.svd(responses.flatten(1).double().nan_to_num(0, 0, 0), full_matrices=False)
+    _, strengths, modes = torch.linalg.svd(responses.flatten(1).nan_to_num(0, 0, 0), full_matrices=False)
     kept = max(1, min(_MOST_MODES, int((strengths > 1e-6 * strengths[0]).sum())))
     modes = modes[:kept].reshape(kept, samples, entries).permute(2, 0, 1)
-    mismatch = mismatch.double().nan_to_num(0, 0, 0)
+    mismatch = mismatch.nan_to_num(0, 0, 0)
     informations, pulls = modes @ modes.mT, modes @ mismatch.T.unsqueeze(-1)
     full_fit = pulls.sum(0)
     noise = ((mismatch.square().sum() - full_fit.square().sum()) / mismatch.numel()).clamp(min=1e-300)
-    identity = torch.eye(kept, dtype=modes.dtype, device=modes.device)
+    identity = torch.eye(kept, dtype=modes.dtype)
     information, pull = identity * (_PRIOR_WEIGHT / entries), torch.zeros_like(full_fit)
     chosen: list[int] = []
     for _ in range(min(count, entries)):
@@ -48,4 +54,4 @@ def greedy_entries(responses: Tensor, mismatch: Tensor, count: int) -> Tensor:
         error[chosen] = torch.inf
         chosen.append(int(error.argmin()))
         information, pull = information + informations[chosen[-1]], pull + pulls[chosen[-1]]
-    return torch.tensor(sorted(chosen), device=modes.device)
+    return sorted(chosen)

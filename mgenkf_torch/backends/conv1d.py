@@ -1,8 +1,7 @@
 """The differentiable back end: every step is one `conv1d` over the whole ensemble, on any device."""
 
-import contextlib
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,22 +9,10 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.backends.structure import Structure
-from mgenkf_torch.devices import PerDevice
+from mgenkf_torch.devices import PerDevice, ieee_float32
 from mgenkf_torch.numerics.boundaries import GHOST_POINTS, Outlet, ghost_weights
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
-
-
-@contextlib.contextmanager
-def ieee_convolutions() -> Iterator[None]:
-    """cuDNN's default, TF32, keeps 10 bits of mantissa: too few for a difference of neighbours."""
-    settings = torch.backends.cudnn.conv  # type: ignore[attr-defined]
-    before = settings.fp32_precision
-    settings.fp32_precision = "ieee"
-    try:
-        yield
-    finally:
-        settings.fp32_precision = before
 
 
 class _Weights(NamedTuple):
@@ -75,7 +62,7 @@ class Conv1dStepper:
             [None] * steps if values is None else values.expand(*state.shape[:-1], steps).split(1, -1)
             for values in (left, right)
         ]
-        with ieee_convolutions():
+        with ieee_float32():
             for left_value, right_value in zip(*ends, strict=True):
                 state = self.step(state, left_value, right_value)
         return state

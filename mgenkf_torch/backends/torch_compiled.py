@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from mgenkf_torch.backends.conv1d import Conv1dStepper, ieee_convolutions
+from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.structure import Structure
+from mgenkf_torch.devices import ieee_float32
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 
@@ -39,7 +40,7 @@ class CompiledStepper(Conv1dStepper):
     def __call__(self, state: Tensor, steps: int, left: Tensor | None, right: Tensor | None) -> Tensor:
         ends = [None if end is None else end.expand(*state.shape[:-1], steps) for end in (left, right)]
         done, state = steps - steps % _UNROLLED, state.contiguous()
-        with ieee_convolutions():
+        with ieee_float32():
             for first in range(0, done, _UNROLLED):
                 own = (None if end is None else end[..., first : first + _UNROLLED].clone() for end in ends)
                 torch.compiler.cudagraph_mark_step_begin()

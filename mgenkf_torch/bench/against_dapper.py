@@ -62,8 +62,8 @@ def _dapper_cycle(method: str, options: dict[str, Any], cycles: int) -> Callable
 
 
 @torch.no_grad()
-def _own_cycle(overrides: dict[str, Any], device: str, cycles: int, experiments: int) -> float:
-    span = {"end_time": 0.05 * cycles, "device": device}
+def _own_cycle(overrides: dict[str, Any], cycles: int, experiments: int) -> float:
+    span = {"end_time": 0.05 * cycles}
     estimator, source = build(
         [load_config("lorenz96", overrides | span | {"seed": seed}) for seed in range(experiments)]
     )
@@ -77,7 +77,7 @@ def dapper(setting: Setting) -> Lines:
         return
     cycles = 40 if setting.quick else 300
     for name, (overrides, method, options) in _CASES.items():
-        own = functools.partial(_own_cycle, overrides, setting.device, cycles)
+        own = functools.partial(_own_cycle, overrides | setting.keys, cycles)
         theirs, alone, batched = fastest(
             3, _dapper_cycle(method, options, cycles), functools.partial(own, 1), functools.partial(own, _BATCH)
         )

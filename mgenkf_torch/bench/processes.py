@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 import subprocess
 import sys
@@ -10,15 +11,20 @@ from typing import Any
 
 from mgenkf_torch.bench.timing import Lines, Setting, fastest, timed
 
+# A child's `ru_maxrss` starts at its parent's size, so the peak is read from Linux, which can also reset it.
 _MEASURED_RUN = """
-import json, resource, sys
+import json, pathlib, re, sys
 import mgenkf_torch as mg
+def peak():
+    return int(re.search(rb"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_bytes())[1]) / 1024
 overrides = json.loads(sys.argv[1])
 mg.run("burgers", overrides | {"end_time": 1, "members": 10})
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-seconds = mg.run("burgers", overrides).summary["seconds"]
-added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-print(seconds, added / (2**20 if sys.platform == "darwin" else 2**10))
+try:
+    pathlib.Path("/proc/self/clear_refs").write_bytes(b"5")
+except OSError:
+    peak = lambda: float("nan")
+before = peak()
+print(mg.run("burgers", overrides).summary["seconds"], peak() - before)
 """
 
 
@@ -40,7 +46,7 @@ def start_up(setting: Setting) -> Lines:
 
 def scaling(setting: Setting) -> Lines:
     end = 4 if setting.quick else 24
-    base: dict[str, Any] = {"end_time": end, "outer.start": 0, "inner.method": "none", "device": setting.device}
+    base: dict[str, Any] = {"end_time": end, "outer.start": 0, "inner.method": "none", **setting.keys}
     # Ten times the length at the same spacing: ten times the nodes, and the same steps.
     larger: dict[str, dict[str, Any]] = {
         "members": {"members": 1000},
@@ -51,11 +57,14 @@ def scaling(setting: Setting) -> Lines:
     def measured(overrides: dict[str, Any]) -> list[float]:
         return [float(word) for word in _python("-c", _MEASURED_RUN, json.dumps(base | overrides)).split()]
 
+    # The first process may have to compile.
+    measured({})
     seconds, megabytes = measured({})
     for name, overrides in larger.items():
         more_seconds, more_megabytes = measured(overrides)
         yield f"10 times the {name}: time", more_seconds / seconds
-        yield f"10 times the {name}: added peak memory", f"{megabytes:.0f} to {more_megabytes:.0f} MB"
+        added = "needs Linux" if math.isnan(megabytes) else f"{megabytes:.1f} to {more_megabytes:.1f} MB"
+        yield f"10 times the {name}: added peak memory on the host", added
 
 
 def sweep(setting: Setting) -> Lines:
@@ -68,7 +77,7 @@ def sweep(setting: Setting) -> Lines:
                 "--out",
                 out,
                 f"--seeds={4 if setting.quick else 128}",
-                f"--set=device={setting.device}",
+                *(f"--set={key}={value}" for key, value in setting.keys.items()),
             ]
             return timed(lambda: _python(*launcher, "-m", "mgenkf_torch", *command))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from mgenkf_torch.devices import widest
 from mgenkf_torch.runs.experiment import run
 
 Line = tuple[str, float | str]
@@ -19,8 +20,13 @@ class Setting:
     device: str
     quick: bool
 
+    @property
+    def keys(self) -> dict[str, str]:
+        """Of an experiment that runs on this device."""
+        return {"device": self.device, "dtype": str(widest(torch.device(self.device))).removeprefix("torch.")}
+
     def seconds(self, preset: str, overrides: Mapping[str, Any], **options: Any) -> float:
-        return run(preset, {"device": self.device, **overrides}, **options).summary["seconds"]
+        return run(preset, {**self.keys, **overrides}, **options).summary["seconds"]
 
 
 def timed(function: Callable[[], object], calls: int = 1) -> float:
@@ -29,6 +35,8 @@ def timed(function: Callable[[], object], calls: int = 1) -> float:
         function()
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
+    if torch.backends.mps.is_available():
+        torch.mps.synchronize()
     return (time.perf_counter() - began) / calls
 
 

@@ -29,9 +29,9 @@ _METHODS: dict[str, Callable[..., InnerMethod]] = {"enkf": InnerEnKF, "iterated"
 def _own_net(config: Config) -> nn.Module | None:
     if config.correction.neural is None or config.correction.neural.net is None:
         return None
-    # Its layers draw their first weights from torch's global generator.
+    # Its layers draw their first weights from torch's global generator. `torch.manual_seed` would reseed GPUs too.
     with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+        torch.default_generator.manual_seed(0)
         make = imported(config.correction.neural.net, "correction.neural.net")
         try:
             net = make()

@@ -70,11 +70,11 @@ class Correction(nn.Module, ABC):
         return torch.arange(len(self.flat_weights()))
 
     def untrained(self, psi: Tensor) -> bool:
-        """Whether ψ still waits for `calibrated`."""
+        """Whether some row of ψ still waits for `calibrated`."""
         return False
 
     def calibrated(self, psi: Tensor, fields: Tensor, parameters: Mapping[str, Tensor], drift: Tensor) -> Tensor:
-        """ψ scaled to sample `fields` and `parameters`, and to the model's error per unit time, `drift`."""
+        """Each experiment's ψ scaled to its sample `fields` and `parameters`, and to the error's rate, `drift`."""
         return psi
 
     def increment(self, psi: Tensor, state: Tensor, parameters: Parameters) -> Tensor | None:

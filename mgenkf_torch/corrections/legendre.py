@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.devices import constant
+from mgenkf_torch.devices import beside, constant
 from mgenkf_torch.errors import InputError, require, require_count
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model, Parameters
@@ -66,8 +66,8 @@ class Legendre(Correction):
 
         def extra(parameters: Parameters) -> list[Term]:
             return [
-                Term(each.term.stencil, profiles[name] * each.term.coefficient, each.term.times_field)
-                for name, each in self._adjustable(parameters).items()
+                Term(term.stencil, beside(profiles[name], term.coefficient) * term.coefficient, term.times_field)
+                for name, term in ((name, each.term) for name, each in self._adjustable(parameters).items())
             ]
 
         return self.model.with_terms(extra)
@@ -97,7 +97,7 @@ class Legendre(Correction):
         lower, upper = lower + inset, upper - inset
         field = series @ basis
         inside = (field >= lower) & (field <= upper)
-        if not series.is_meta and inside.all():
+        if series.is_cpu and inside.all():
             return series
         given, inside = series, inside.all(-1, keepdim=True)
         for _ in range(_REFITS):

@@ -3,15 +3,14 @@
 import functools
 import itertools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mgenkf_torch.backends.conv1d import ieee_convolutions
 from mgenkf_torch.corrections.channels import Channels
-from mgenkf_torch.devices import constant
+from mgenkf_torch.devices import constant, ieee_float32
+from mgenkf_torch.numerics.tensors import padded
 from mgenkf_torch.randomness import generator
 
 _NUMBERS_TO_CALIBRATE = 1 << 24
@@ -23,15 +22,6 @@ def activation(values: Tensor) -> Tensor:
     """Shaped like tanh, from two parabolas. It is bounded, so no input can make the increment large."""
     clipped = values.clamp(-2, 2)
     return clipped - clipped * clipped.abs() / 4
-
-
-def padded(fields: Tensor, reach: int, periodic: Sequence[bool]) -> Tensor:
-    """Extends each spatial axis by wrapping around, or by repeating the end value."""
-    for axis, wraps in enumerate(periodic, -len(periodic)):
-        nodes = fields.shape[axis]
-        index = torch.arange(-reach, nodes + reach, device=fields.device)
-        fields = fields.index_select(axis, index % nodes if wraps else index.clamp(0, nodes - 1))
-    return fields
 
 
 class ConvNet(nn.Module):
@@ -68,7 +58,7 @@ class ConvNet(nn.Module):
         dimensions = len(self.periodic)
         convolve = (torch.conv1d, torch.conv2d, torch.conv3d)[dimensions - 1]
         stencils = stencils.reshape(-1, self.variables, *[self.kernel] * dimensions)
-        with ieee_convolutions():
+        with ieee_float32():
             return convolve(padded(fields, self.kernel // 2, self.periodic), stencils, bias).flatten(2)
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -101,9 +91,11 @@ class ProductNet(ConvNet):
         self.register_buffer("feature_scale", torch.ones(self.taps, dtype=torch.float64))
 
     def feature_scale_of(self, fields: Tensor) -> Tensor:
-        sample = fields[:: max(1, fields[:, 0].numel() * self.taps // _NUMBERS_TO_CALIBRATE)]
-        power = self._convolved(sample, self._basis.like(fields), None).square().mean((0, 2))
-        return (power + _FAINTEST_FEATURE**2 * power.max().clamp(min=1)).rsqrt()
+        """For `(experiment, sample, variable, *nodes)`."""
+        sample = fields[:, :: max(1, fields[0, :, 0].numel() * self.taps // _NUMBERS_TO_CALIBRATE)]
+        features = self._convolved(sample.flatten(0, 1), self._basis.like(fields), None)
+        power = features.unflatten(0, sample.shape[:2]).square().mean((1, 3))
+        return (power + _FAINTEST_FEATURE**2 * power.amax(1, keepdim=True).clamp(min=1)).rsqrt()
 
     def _stencils(self, weights: Tensor) -> Tensor:
         return (weights * self.feature_scale) @ self._basis.like(weights)

@@ -17,11 +17,12 @@ from mgenkf_torch.corrections.fused_network import FusedNetwork
 from mgenkf_torch.corrections.incremented import IncrementedModel
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.network import ConvNet, ProductNet
-from mgenkf_torch.devices import constant
+from mgenkf_torch.devices import constant, ieee_float32
 from mgenkf_torch.errors import InputError, require, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.model import Model, Parameters, value_of
+from mgenkf_torch.numerics.tensors import rms
 
 _CALIBRATION = ("shift", "scale", "output_scale")
 
@@ -150,34 +151,37 @@ class Neural(Correction):
             return psi
         return torch.cat([self.base.project(psi[..., : self._base_size], parameters), psi[..., self._base_size :]], -1)
 
+    def _last_layer(self, psi: Tensor) -> Tensor:
+        weights = self.unflatten(psi)["gain" if self.gain is not None else f"net.layers.{self.architecture['depth']}"]
+        return weights.flatten(psi.ndim - 1)
+
     def untrained(self, psi: Tensor) -> bool:
-        weights = self.unflatten(psi)
-        return not weights["gain" if self.gain is not None else f"net.layers.{self.architecture['depth']}"].any()
+        return not self._last_layer(psi).any(-1).all()
 
     def calibrated(self, psi: Tensor, fields: Tensor, parameters: Mapping[str, Tensor], drift: Tensor) -> Tensor:
-        if not self.untrained(psi):
-            return psi
-        variables, pictures = self._channels.variables, self._channels.pictures(fields)
-        fields, drift = (each.transpose(0, 1).flatten(1) for each in (pictures, self._channels.pictures(drift)))
-        calibrated = psi.clone()
-        shift, scale, output_scale = (self.unflatten(calibrated)[name] for name in _CALIBRATION)
-        shift[:variables], scale[:variables] = fields.mean(1), fields.std(1)
+        variables, calibrated = self._channels.variables, psi.clone()
+        pictures, drift = (self._channels.pictures(each).unflatten(0, (len(psi), -1)) for each in (fields, drift))
+        fields, drift = (each.transpose(1, 2).flatten(2) for each in (pictures, drift))
+        weights = self.unflatten(calibrated[:, 0])
+        shift, scale, output_scale = (weights[name] for name in _CALIBRATION)
+        shift[:, :variables], scale[:, :variables] = fields.mean(2), fields.std(2)
         for channel, name in enumerate(self.parameter_inputs, self.inputs - len(self.parameter_inputs)):
-            values = torch.as_tensor(value_of(name, parameters))
-            shift[channel] = values.mean()
+            values = torch.as_tensor(value_of(name, parameters)).flatten(1)
+            shift[:, channel] = values.mean(1)
             # A parameter that has not moved yet may still move by a good part of itself.
-            scale[channel] = torch.maximum(values.std(correction=0), values.mean().abs() / 2)
-        scale[scale == 0] = 1
-        size = drift.square().mean(1).sqrt() * self.period
+            scale[:, channel] = torch.maximum(values.std(1, correction=0), values.mean(1).abs() / 2)
+        size = rms(drift) * self.period
         if self.model.grid.constrained:
             # A velocity's components share a unit.
-            scale[:variables], size = float(fields.std(1).max()) or 1.0, size.max().expand(variables)
+            scale[:, :variables], size = scale[:, :variables].amax(1, keepdim=True), size.amax(1, keepdim=True)
+        scale.masked_fill_(scale == 0, 1)
         if isinstance(self.net, ProductNet):
-            shape = (-1, *[1] * self._channels.dimensions)
-            normalised = (pictures - shift[:variables].reshape(shape)) / scale[:variables].reshape(shape)
-            self.unflatten(calibrated)["net.feature_scale"][:] = self.net.feature_scale_of(normalised)
-        output_scale[:] = torch.where(size > 0, size, 1e-3 * scale[:variables])
-        return calibrated
+            centre, unit = (
+                each[:, None, :variables][(..., *[None] * self._channels.dimensions)] for each in (shift, scale)
+            )
+            weights["net.feature_scale"][:] = self.net.feature_scale_of((pictures - centre) / unit)
+        output_scale[:] = torch.where(size > 0, size, 1e-3 * scale[:, :variables])
+        return psi.where(self._last_layer(psi).any(-1, keepdim=True), calibrated)
 
     def corrected(self, psi: Tensor) -> Model:
         return self.for_training(psi, through_solver=True)
@@ -192,13 +196,15 @@ class Neural(Correction):
         if type(self.net) is ConvNet and len(grid.shape) == 1 and psi.is_cpu and self._may_fuse and native.enabled:
             positions = self.positions[: int(self.position)]
             fused = FusedNetwork(self.net, psi, self._base_size, positions, self.free_nodes, self.conservative)
-        weights = functools.cache(lambda: self.unflatten(psi))
+        weights = functools.cache(lambda device, dtype, recording: self.unflatten(psi.to(device, dtype)))
 
         def add(state: Tensor, parameters: Parameters, fraction: float) -> Tensor:
             extras = [value_of(name, parameters) for name in self.parameter_inputs]
-            if fused and state.dtype == psi.dtype and not any(getattr(each, "requires_grad", False) for each in extras):
+            alike = state.is_cpu and state.dtype == psi.dtype
+            if fused and alike and not any(getattr(each, "requires_grad", False) for each in extras):
                 return fused(state, extras, fraction)
-            return torch.add(state, self._increment(weights(), state, parameters), alpha=fraction)
+            own = weights(state.device, state.dtype, torch.is_grad_enabled())
+            return torch.add(state, self._increment(own, state, parameters), alpha=fraction)
 
         return add
 
@@ -212,7 +218,8 @@ class Neural(Correction):
         # Dropout and batch statistics would make the model depend on chance and on other members.
         self.net.eval()
         try:
-            return torch.func.functional_call(self.net, own, inputs)
+            with ieee_float32():
+                return torch.func.functional_call(self.net, own, inputs)
         finally:
             self.net.train(training)
 
@@ -229,11 +236,14 @@ class Neural(Correction):
         if math.prod(rows) == 1:
             shared = {name: each.reshape(each.shape[len(rows) :]) for name, each in weights.items()}
             return grid.increment(self._from_inputs(shared, inputs), state)
+        # Members that share their weights pass through one convolution.
+        sharing = next(count for count, length in enumerate(reversed(rows)) if length > 1)
+        groups = leading[: len(leading) - sharing]
         own = {
-            name: each.expand(*leading, *each.shape[len(rows) :]).flatten(0, len(leading) - 1)
+            name: each.expand(*groups, *each.shape[len(rows) - sharing :]).reshape(-1, *each.shape[len(rows) :])
             for name, each in weights.items()
         }
-        return grid.increment(torch.func.vmap(self._from_inputs)(own, inputs.unsqueeze(1)), state)
+        return grid.increment(torch.func.vmap(self._from_inputs)(own, inputs.unflatten(0, (groups.numel(), -1))), state)
 
     def _from_inputs(self, weights: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
         grid = self._channels

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import constant
+from mgenkf_torch.devices import constant, widest
 from mgenkf_torch.errors import require_choice
 from mgenkf_torch.numerics.boundaries import Boundary, Outlet, Prescribed
 from mgenkf_torch.numerics.grid import Grid
@@ -80,6 +79,6 @@ class ExactAdvection(Model):
         self._distance = constant(grid.axes[0] - grid.domain[0, 0])
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        distance = self._distance.like(state.new_empty(0, dtype=torch.float64))
+        distance = self._distance.like(state.new_empty(0, dtype=widest(state.device)))
         departure = stop - distance / value_of(self._speed, parameters)
         return self._inlet.values(departure, parameters).to(state.dtype).expand_as(state)

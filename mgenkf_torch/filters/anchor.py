@@ -28,7 +28,7 @@ def anchored(ensemble: Tensor, fine: Tensor, space: Space) -> tuple[Tensor, Tens
     far = (distance > _FAR * size) & (distance > 4 * spread)
     beyond = (torch.maximum(mean - highest, lowest - mean) > _OVERSHOOT * size) & (distance > spread)
     lost = ((far | beyond) & (size > 0))[..., : space.evolved].any(-1, keepdim=True)
-    if not lost.is_meta and not lost.any():
+    if lost.is_cpu and not lost.any():
         return ensemble, lost[..., 0, 0]
     # Whatever carried the mean away has also blown up the spread there.
     largest = space.per_entry(highest_of(distance)) / 4

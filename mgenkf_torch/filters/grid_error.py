@@ -87,8 +87,7 @@ class ShadowRun:
         near = (distance <= _LOST**2 * size)[..., : sum(not each.derived for each in space.layout)].all(
             -1, keepdim=True
         )
-        if not (near.is_meta or near.all()):
-            state, self._theta = state.where(near, own), self._theta.where(near, theta)
+        state, self._theta = state.where(near, own), self._theta.where(near, theta)
         self._state = state
         if self._to_fine is None or reading.sensors.direct:
             return reading.sensors.on(self._model.grid)(state)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import widest
 from mgenkf_torch.flows.scheme import Structure
 from mgenkf_torch.flows.sides import Signal
 from mgenkf_torch.flows.traces import Trace
@@ -24,8 +25,7 @@ def signal_table(
     if not any(isinstance(signal, Prescribed) for signal in signals):
         offsets = offsets[:1]
     # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
-    dtype = torch.float32 if state.device.type == "mps" else torch.float64
-    times = torch.tensor(start + offsets, dtype=dtype, device=state.device)
+    times = torch.tensor(start + offsets, dtype=widest(state.device), device=state.device)
     table = state.new_zeros(*state.shape[:-1], len(offsets), len(signals))
     for column, signal in enumerate(signals):
         if isinstance(signal, Trace):

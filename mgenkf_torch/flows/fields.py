@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import indices_on_device
@@ -12,6 +10,7 @@ from mgenkf_torch.flows.columns import MemberFields
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.sides import AXES, BodyForce, Signal
 from mgenkf_torch.numerics.model import Parameters, is_varying, value_of
+from mgenkf_torch.numerics.tensors import padded
 
 
 class FieldPlacer:
@@ -47,11 +46,5 @@ class FieldPlacer:
         eddy = at_centres(self._eddy)
         if eddy is None and self._eddy != 0:
             eddy = state.new_ones(1, grid.sites.size)
-        return MemberFields(forces, inflow, None if eddy is None else self._padded(eddy))
-
-    def _padded(self, field: Tensor) -> Tensor:
-        field = field.unflatten(1, self._grid.cells)
-        for axis, (cells, wraps) in enumerate(zip(self._grid.cells, self._grid.periodic, strict=True), 1):
-            indices = np.pad(np.arange(cells), 1, "wrap" if wraps else "edge")
-            field = field.index_select(axis, torch.as_tensor(indices, device=field.device))
-        return field
+        eddy = None if eddy is None else padded(eddy.unflatten(1, grid.cells), 1, grid.periodic)
+        return MemberFields(forces, inflow, eddy)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.arrays import at_points
-from mgenkf_torch.errors import InputError, require, require_choice, require_kind, require_positive
+from mgenkf_torch.errors import require, require_choice, require_kind
 from mgenkf_torch.flows.columns import Columns, MemberFields, signal_table
 from mgenkf_torch.flows.cpu.solver import CpuStepper
 from mgenkf_torch.flows.fields import FieldPlacer
@@ -23,19 +23,16 @@ from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
 from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, is_varying, refuse_unused, split_interval
-from mgenkf_torch.numerics.steps import in_safe_steps, largest_value
+from mgenkf_torch.numerics.steps import SteppedModel, largest_value
 
-_STEPS_BETWEEN_CHECKS = 32
-_VISCOUS_ROOM = 0.6
+_ADVECTION_ROOM, _VISCOUS_ROOM = 0.75, 0.6
 
 
-class FlowModel(Model):
+class FlowModel(SteppedModel):
     """What the flow models share: their coefficients, forces and checks."""
 
     grid: StaggeredGrid
-    dt: float
-    accepts_many_starts = True
-    _advection_room = 0.75
+    steps_between_checks = 32
 
     def __init__(
         self,
@@ -46,12 +43,11 @@ class FlowModel(Model):
         shorten: bool,
     ) -> None:
         require_kind("grid", grid, StaggeredGrid, "StaggeredGrid(domain, cells)")
-        self.awaits_step, self.shorten, dt = dt is None, shorten or dt is None, 1.0 if dt is None else dt
-        require_positive("dt", dt)
+        super().__init__(dt, shorten)
         for name, value in coefficients.items():
             require_signal(name, value)
         require_kind("forces", forces, Sequence, "[BodyForce(1.0, along='x')]")
-        self.grid, self.dt, self.forces = grid, dt, list(forces)
+        self.grid, self.forces = grid, list(forces)
         self.coefficients = {name: value for name, value in coefficients.items() if value != 0 or name == "viscosity"}
         self.non_negative = [each for name, each in coefficients.items() if isinstance(each, str) and name != "drag"]
         self._profiles: list[np.ndarray | None] = []
@@ -64,31 +60,12 @@ class FlowModel(Model):
         self._amplitudes = [force.amplitude for force in forces]
         self._signals = [*self.coefficients.values(), *self._slides, *self._speeds, *self._amplitudes]
 
-    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        self.check_span(start, stop)
-        return self.advance_by(state, parameters, start, stop - start)
-
-    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        if state.shape[-1:] != self.grid.shape or state.dtype not in (torch.float32, torch.float64):
-            raise InputError(
-                f"the state is {state.dtype} of shape {tuple(state.shape)}; give float32 or float64 of shape "
-                f"(..., {self.grid.size}), such as grid.state(function) makes"
-            )
-        self.settle_step(state, parameters, self.grid.dx)
-        if not self.shorten or state.is_meta:
-            return self._stepped(parameters, state, start, duration, self.dt)
-        advance, safe = functools.partial(self._stepped, parameters), functools.partial(self._safe_step, parameters)
-        return in_safe_steps(advance, safe, state, start, duration, _STEPS_BETWEEN_CHECKS * self.dt)
-
-    def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
-        raise NotImplementedError
-
     def _stable_step(self, parameters: Parameters, state: Tensor, least_speed: float) -> float:
         """With room for a correction, and for the flow to speed up before the next check."""
         grid = self.grid
         speed = max([least_speed, *(largest_of(each, parameters) for each in (*self._slides, *self._speeds))])
         rates = [largest_value(part) / spacing for part, spacing in zip(grid.split(state), grid.spacing, strict=False)]
-        advection = max(sum(rates), 1.5 * speed / min(grid.spacing)) / (LARGEST_ADVECTION_NUMBER * self._advection_room)
+        advection = max(sum(rates), 1.5 * speed / min(grid.spacing)) / (LARGEST_ADVECTION_NUMBER * _ADVECTION_ROOM)
         viscosity = largest_of(self.coefficients["viscosity"], parameters) + self._largest_eddy(parameters)
         viscous = 4 * viscosity * sum(step**-2 for step in grid.spacing)
         friction = largest_of(self.coefficients.get("drag", 0.0), parameters)
@@ -101,7 +78,7 @@ class FlowModel(Model):
         """With each field that the model can take replaced by its lowest value."""
         return parameters
 
-    def _safe_step(self, parameters: Parameters, state: Tensor) -> float:
+    def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float:
         return min(self.dt, self._stable_step(parameters, state, 0.0))
 
     def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
@@ -240,6 +217,7 @@ class NavierStokes(FlowModel):
 
     def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
         steps, dt = split_interval(duration, longest, start)
+        require(state.element_size() >= 4, f"the state is {state.dtype}; give float32 or float64")
         if steps == 0:
             return state.clone()
         columns = self._columns_for(parameters, state)

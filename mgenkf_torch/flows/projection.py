@@ -8,7 +8,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from mgenkf_torch.devices import PerDevice, constant, indices_on_device
+from mgenkf_torch.devices import PerDevice, constant, ieee_float32, indices_on_device
 from mgenkf_torch.errors import require
 from mgenkf_torch.flows.faces import Faces
 from mgenkf_torch.numerics.grid import UniformSpace
@@ -117,6 +117,7 @@ class Projection:
             velocity = velocity.index_add(-1, self._outlet.like(velocity), -surplus * self._outlet_shares.like(surplus))
         return velocity
 
+    @ieee_float32()
     def with_potential(self, velocity: Tensor) -> tuple[Tensor, Tensor]:
         """The projected velocity, and the potential whose gradient was taken from it."""
         velocity = self._bounded(velocity)

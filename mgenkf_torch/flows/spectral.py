@@ -40,8 +40,6 @@ class SpectralFlow(FlowModel):
     The `StaggeredGrid` must be periodic and empty. Arguments as for `NavierStokes`.
     """
 
-    _advection_room = STEP_BESIDE_DIFFERENCES
-
     def __init__(
         self,
         grid: StaggeredGrid,

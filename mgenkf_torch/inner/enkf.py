@@ -16,6 +16,7 @@ from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay
 from mgenkf_torch.inner.replay_fitter import calibrated
+from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import Stream
 
@@ -85,10 +86,12 @@ class _EnKFFitter(Fitter):
         self._sample.append(self._problem.fine_runs.restricted(transition))
         if len(self._sample) < _CALIBRATION_CYCLES:
             return None
-        correction, psi = self._problem.correction, psi.clone()
-        for where in np.ndindex(psi.shape[:-2]):
-            replay = Replay.of(self._sample, correction.model.grid, self._problem.naming, where)
-            psi[where][0] = calibrated(correction, psi[where][0], replay)
+        correction = self._problem.correction
+        replay = Replay.of(self._sample, correction.model.grid, self._problem.naming)
+        rows = psi.reshape(-1, *psi.shape[-2:])
+        together = correction.model.accepts_many_starts and replay.evenly_spaced
+        groups = np.arange(len(rows)).reshape((1, -1) if together else (-1, 1))
+        psi = torch.cat([calibrated(correction, rows[own], replay.select(own)) for own in groups]).reshape(psi.shape)
         self._calibrating, self._sample = False, []
         return InnerStep(self._drawn(psi, transition.parameters), *psi.new_zeros(3, *psi.shape[:-2]))
 
@@ -97,14 +100,14 @@ class _EnKFFitter(Fitter):
             return (ensemble, fine) if self._observe is None else (self._observe(ensemble), self._observe(fine))
         if self._chosen is None or (self._cadence.seen // self._cadence.every) % _UPDATES_PER_CHOICE == 0:
             mean = ensemble.mean(-2, keepdim=True)
-            pairs = zip((ensemble - mean).reshape(-1, *ensemble.shape[-2:]), (fine - mean).flatten(0, -2), strict=True)
-            chosen = [greedy_entries(spread[:, None], offset[None], self._greedy.count) for spread, offset in pairs]
-            self._chosen = torch.stack(chosen).reshape(*ensemble.shape[:-2], 1, -1)
+            spread, offset = (each.reshape(-1, *each.shape[-2:]) for each in (ensemble - mean, fine - mean))
+            chosen = greedy_entries(spread.unsqueeze(2), offset, self._greedy.count)
+            self._chosen = chosen.reshape(*ensemble.shape[:-2], 1, -1)
         return ensemble.take_along_dim(self._chosen, -1), fine.take_along_dim(self._chosen, -1)
 
     def _relative_error(self, fine: Tensor) -> Tensor:
         space = self._problem.correction.model.grid
-        sizes = space.per_variable(fine, lambda part: part.square().mean(-1).sqrt())
+        sizes = space.per_variable(fine, rms)
         errors = space.per_entry(_RELATIVE_ERROR * sizes.masked_fill(sizes == 0, 1))
         if self._chosen is not None:
             return errors.take_along_dim(self._chosen, -1)

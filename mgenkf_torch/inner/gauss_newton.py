@@ -1,58 +1,80 @@
 """A damped Gauss-Newton step whose derivatives come from an ensemble of perturbed weights."""
 
 import math
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.inner.replay import Windows
+from mgenkf_torch.devices import precise
+from mgenkf_torch.inner.replay import Windows, mismatches
 
 SMALLEST_GAIN = 0.01
-_DAMPINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9)
-_MOST_LEADS = 16
+MOST_LEADS = 16
+_DAMPINGS = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9])
 _MOST_STEPS = 6
 
 
+class Step(NamedTuple):
+    """For each experiment. The mismatches are RMS values, and `last` is that at the windows' end, after the step."""
+
+    psi: Tensor
+    before: np.ndarray
+    after: np.ndarray
+    last: np.ndarray
+    tried: np.ndarray
+
+
 def member_errors(correction: Correction, windows: Windows, psi: Tensor) -> Tensor:
-    """`(member, lead, ...)` for `psi[member]`, in units of each variable's spread."""
-    return windows.errors(correction.corrected(psi), len(psi), -(-windows.horizon // _MOST_LEADS)).movedim(2, 0)
+    """`(experiment, member, lead, ...)` for `psi[experiment, member]`, in units of each variable's spread."""
+    return windows.errors(correction, psi, -(-windows.horizon // MOST_LEADS)).movedim(3, 1)
 
 
-def gauss_newton_step(
-    correction: Correction, psi: Tensor, windows: Windows, directions: Tensor
-) -> tuple[Tensor, Tensor, Tensor, bool]:
-    """Returns ψ, the errors before and after, and whether a step was tried."""
+def _damped_steps(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From the products among the errors and their sensitivities: a step for each damping, and whether one may pay."""
+    sound = np.isfinite(products).all((1, 2))
+    products = np.where(sound[:, None, None], products, 0)
+    strengths, modes = np.linalg.eigh(products[:, 1:, 1:])
+    pull, strengths = products[:, :1, 1:] @ modes, strengths[:, None].clip(min=0)
+    steps = pull / (strengths + strengths[..., -1:] * _DAMPINGS[:, None]).clip(min=1e-300)
+    return steps @ modes.mT, (steps[:, -1] * pull[:, 0]).sum(-1) > 2 * SMALLEST_GAIN * products[:, 0, 0]
+
+
+def gauss_newton_step(correction: Correction, psi: Tensor, windows: Windows, directions: Tensor) -> Step:
+    """`psi` is `(experiment, 1, k)` and `directions` `(experiment, member, k)`."""
     probe_size = 1e-6 if psi.dtype == torch.float64 else 1e-3
-    probes = member_errors(correction, windows, torch.cat([psi[None], psi + probe_size * directions]))
-    errors = probes[0]
-    if not probes.isfinite().all():
-        return psi, errors, errors, False
-    sensitivity = (probes[1:] - errors).flatten(1).double() / probe_size
-    strengths, modes = torch.linalg.eigh(sensitivity @ sensitivity.T)
-    pull = modes.T @ (sensitivity @ errors.flatten().double())
-    damping = strengths[-1] * strengths.new_tensor(_DAMPINGS).unsqueeze(1)
-    steps = pull / (strengths.clamp(min=0) + damping)
-    expected = (steps[-1] * pull).sum() / errors.square().sum()
-    if not expected > 2 * SMALLEST_GAIN:
-        return psi, errors, errors, False
-    trials = correction.project(psi - (steps @ modes.T).to(psi) @ directions, windows.replay.latest_parameters)
+    probes = member_errors(correction, windows, torch.cat([psi, psi + probe_size * directions], 1))
+    before, last = mismatches(probes[:, 0]), mismatches(probes[:, 0, -1])
+    rows = precise(probes.flatten(2))
+    rows[:, 1:].sub_(rows[:, :1]).div_(probe_size)
+    steps, tried = _damped_steps((rows @ rows.mT).numpy(force=True))
+    after, own = before.copy(), np.flatnonzero(tried)
+    if not len(own):
+        return Step(psi, before, after, last, tried)
+    windows = windows.select(own)
+    trials = psi[own] - psi.new_tensor(steps[own]) @ directions[own]
+    trials = correction.project(trials, windows.replay.latest_parameters)
     outcomes = member_errors(correction, windows, trials)
-    gains = (errors.square().sum() - outcomes.square().flatten(1).sum(1)).nan_to_num(-math.inf)
-    if gains.max() <= 0:
-        return psi, errors, errors, True
+    overall, ends = mismatches(outcomes, 2), mismatches(outcomes[:, :, -1], 2)
+    gains = before[own, None] ** 2 - overall**2
     # The most cautious step that gets nearly all of the gain moves least what the data does not fix.
-    chosen = int((gains >= 0.9 * gains.max()).nonzero()[0])
-    return trials[chosen], errors, outcomes[chosen], True
+    chosen = (gains >= 0.9 * gains.max(1, keepdims=True)).argmax(1)
+    better = np.flatnonzero(gains.max(1, initial=-math.inf) > 0)
+    psi, picked = psi.clone(), (better, chosen[better])
+    psi[own[better], 0], after[own[better]], last[own[better]] = trials[picked], overall[picked], ends[picked]
+    return Step(psi, before, after, last, tried)
 
 
 def with_fitted_base(correction: Correction, psi: Tensor, windows: Windows) -> Tensor:
     """ψ with the scheme's coefficients fitted on their own, which needs no gradients of the solver."""
-    count = len(correction.coefficient_names())
-    directions = torch.eye(count, len(psi), dtype=psi.dtype, device=psi.device)
+    count, psi, own = len(correction.coefficient_names()), psi.clone(), np.arange(len(psi))
+    directions = torch.eye(count, psi.shape[-1], dtype=psi.dtype, device=psi.device)
     directions = directions * correction.scales(windows.replay.latest_parameters, psi)
     for _ in range(_MOST_STEPS if count else 0):
-        psi, before, after, _ = gauss_newton_step(correction, psi, windows, directions)
-        if after is before:
+        step = gauss_newton_step(correction, psi[own], windows.select(own), directions[own])
+        psi[own], own = step.psi, own[step.after < step.before]
+        if not len(own):
             break
     return psi

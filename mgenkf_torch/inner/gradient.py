@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,18 @@ from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError, require, require_count, require_non_negative
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
-from mgenkf_torch.inner.descent import Descent
+from mgenkf_torch.inner.descent import Descent, Randoms, sketched_copies
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.gauss_newton import with_fitted_base
-from mgenkf_torch.inner.replay import Replay, Windows
-from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
+from mgenkf_torch.inner.replay import TENSORS, Replay, Windows, mismatches
+from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, by_horizon, calibrated
 from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
-from mgenkf_torch.randomness import generator
 
 _WINDOWS_PER_RUN = 5
 _GROWTH = 4
 _STAGES_AT_LAST_LENGTH = 2
+# That autograd keeps.
+_STATES_PER_STEP = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,71 +87,102 @@ class _GradientFitter(ReplayFitter):
             self._branch_points.append((transition.start, transition.fine_initial.detach()))
         return super().visit(psi, transition, ensemble)
 
-    def _probes(self, replay: Replay, where: tuple[int, ...], random: np.random.Generator) -> list[Replay]:
-        spread = self.problem.prior_std[where]
-        if not spread.any() or not self.problem.fine_runs.model.rewindable:
-            return []
-        time, fine = self._branch_points[0]
+    def states_held(self, replay: Replay) -> int:
+        settings, model = self._settings, self.correction.model
+        steps = (replay.stops[0] - replay.starts[0]) / model.dt if model.dt and settings.through_solver else 1
+        windows = _GROWTH * _WINDOWS_PER_RUN * (1 + 2 * settings.probes)
+        return int(_STATES_PER_STEP * (steps + 4) * settings.horizon * (windows + sketched_copies(self.correction)))
+
+    def _probes(self, replay: Replay, randoms: Randoms) -> list[Replay]:
+        """A probe that fails is only a lost sample: the fine run itself takes its place."""
+        problem, (time, fine) = self.problem, self._branch_points[0]
         first = int(np.searchsorted(replay.starts, time))
-        runs = []
-        for _ in range(self._settings.probes):
-            step = spread * spread.new_tensor(random.choice([-1.0, 1.0], spread.shape))
-            for sign in (-1, 1):
-                theta = self.problem.bounded(replay.parameters[-1] + sign * step)
-                # A probe that fails is only a lost sample, like one that blows up.
-                with contextlib.suppress(DivergenceError):
-                    runs.append(self.problem.fine_runs(fine[where], theta, replay.starts[first:], replay.stops[first:]))
-        return [Replay.of(run, replay.space, replay.naming) for run in runs if run[-1].forecast.isfinite().all()]
-
-    def _windows(self, runs: Sequence[Replay], firsts: Sequence[Sequence[int]], horizon: int) -> Windows:
-        offsets = np.cumsum([0, *map(len, runs)])
-        rows = np.concatenate(
-            [offset + np.array(each, dtype=np.int64) for offset, each in zip(offsets, firsts, strict=False)]
+        times: dict[str, Any] = {"starts": replay.starts[first:], "stops": replay.stops[first:]}
+        spread, fine = (
+            each.reshape(math.prod(fine.shape[:-1]), 1, -1)[replay.experiments] for each in (problem.prior_std, fine)
         )
-        return Windows(Replay.joined(runs), rows, horizon, self.observe)
+        runs, alone = [], slice(None) if len(fine) > 1 else 0
+        for _ in range(self._settings.probes):
+            step = spread * spread.new_tensor(
+                np.array([each.choice([-1.0, 1.0], spread.shape[1:]) for each in randoms])
+            )
+            for sign in (-1, 1):
+                theta = problem.bounded(replay.parameters[:, -1] + sign * step)
+                tensors: dict[str, Any] = {name: getattr(replay, name)[:, first:] for name in TENSORS}
+                with contextlib.suppress(DivergenceError):
+                    run = Replay.of(problem.fine_runs(fine[alone], theta[alone], **times), replay.space, replay.naming)
+                    sound = run.forecast[:, -1:].isfinite().all(-1, keepdim=True)
+                    tensors = {name: getattr(run, name).where(sound, own) for name, own in tensors.items()}
+                runs.append(replace(replay, **times, **tensors))
+        return runs
 
-    def _training(self, runs: Sequence[Replay], horizon: int, random: np.random.Generator) -> Windows:
-        firsts = []
+    def _windows(self, runs: Sequence[Replay], firsts: Sequence[np.ndarray], horizon: int) -> Windows:
+        offsets = np.cumsum([0, *map(len, runs)])
+        rows = np.concatenate([offset + each for offset, each in zip(offsets, firsts, strict=False)], -1)
+        return self.windows(Replay.joined(runs), rows.astype(np.int64), horizon)
+
+    def _training(self, runs: Sequence[Replay], horizon: int, randoms: Randoms) -> Windows:
+        firsts, count = [], _WINDOWS_PER_RUN * max(1, _GROWTH // horizon)
         for run in runs:
             held = _held_rows(run)
             allowed = [*range(held.start - horizon + 1), *range(held.stop, len(run) - horizon + 1)]
-            firsts.append(random.permutation(allowed)[: _WINDOWS_PER_RUN * max(1, _GROWTH // horizon)].tolist())
+            firsts.append(np.array([random.permutation(allowed)[:count] for random in randoms]))
         return self._windows(runs, firsts, horizon)
 
-    def _held_out(self, runs: Sequence[Replay], psi: Tensor) -> float:
+    def _held_out(self, runs: Sequence[Replay], psi: Tensor) -> np.ndarray:
         held = [_held_rows(run) for run in runs]
-        windows = self._windows(runs, [rows[:1] for rows in held], min(2 * self._settings.horizon, *map(len, held)))
-        return rms(windows.errors(self.correction.corrected(psi)))
+        horizon = min(2 * self._settings.horizon, *map(len, held))
+        windows = self._windows(runs, [np.array(rows[:1]) for rows in held], horizon)
+        return mismatches(windows.errors(self.correction, psi))
 
-    def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
-        settings, random = self._settings, generator(self.seed_of(where), "training windows", progress.visits)
-        before = self._held_out([replay], psi)
-        if before < settings.tolerance:
-            return Outcome(psi, before, before, 0, 0)
-        runs = [replay, *self._probes(replay, where, random)]
-        candidate = psi
+    def _trained(self, psi: Tensor, runs: Sequence[Replay], horizons: np.ndarray, randoms: Randoms) -> Tensor:
+        """It lengthens the `horizons` in place."""
+        settings, correction = self._settings, self.correction
         if not settings.through_solver:
-            candidate = with_fitted_base(self.correction, psi, self._training(runs, min(2, settings.horizon), random))
-        candidate = calibrated(self.correction, candidate, Replay.joined(runs))
-        has_net = len(psi) > len(self.correction.coefficient_names())
-        horizon, stages_left = progress.horizon, _STAGES_AT_LAST_LENGTH
-        while stages_left and (has_net or settings.through_solver):
-            training = self._training(runs, horizon, random)
-            candidate = Descent(self.correction, candidate, training, settings.through_solver).run(
-                settings.evaluations, random
+            psi = with_fitted_base(correction, psi, self._training(runs, min(2, settings.horizon), randoms))
+        psi = calibrated(correction, psi, Replay.joined(runs)).clone()
+        descends = settings.through_solver or psi.shape[-1] > len(correction.coefficient_names())
+        stages_left = np.full(len(psi), _STAGES_AT_LAST_LENGTH * descends)
+        while stages_left.any():
+            for horizon, own in by_horizon(horizons * (stages_left > 0)):
+                theirs, grows = [randoms[place] for place in own], np.zeros(len(own), bool)
+                training = self._training([run.select(own) for run in runs], horizon, theirs)
+                psi[own] = Descent(correction, psi[own], training, settings.through_solver).run(
+                    settings.evaluations, theirs
+                )
+                if horizon < settings.horizon:
+                    grows = mismatches(training.errors(correction, psi[own])[:, -1]) < TRACKING
+                horizons[own[grows]] = min(settings.horizon, _GROWTH * horizon)
+                stages_left[own[~grows]] -= 1
+        return psi
+
+    def improve(self, psi: Tensor, replay: Replay, progress: list[Progress]) -> Outcome:
+        before = self._held_out([replay], psi)
+        psi, after, (accepted, rejected) = psi.clone(), before.copy(), np.zeros((2, len(psi)))
+        spread = self.problem.prior_std.any(-1).reshape(-1).numpy(force=True)[replay.experiments]
+        probed, training = spread & self.problem.fine_runs.model.rewindable, before >= self._settings.tolerance
+        for own in filter(len, (np.flatnonzero(training & probed), np.flatnonzero(training & ~probed))):
+            theirs = replay.select(own)
+            randoms, horizons = (
+                self.generators(theirs, "training windows"),
+                np.array([progress[n].horizon for n in own]),
             )
-            if horizon < settings.horizon and rms(training.errors(self.correction.corrected(candidate))[-1]) < TRACKING:
-                horizon = min(settings.horizon, _GROWTH * horizon)
-            else:
-                stages_left -= 1
-        before, after = self._held_out(runs, psi), self._held_out(runs, candidate)
-        if after >= before:
-            return Outcome(psi, before, before, 0, 1)
-        if not stays_bounded(self.correction, candidate, replay, FREE_RUN_REPLAYS * settings.replay):
+            runs = [theirs, *(self._probes(theirs, randoms) if probed[own[0]] else ())]
+            candidate = self._trained(psi[own], runs, horizons, randoms)
+            after[own] = before[own] = self._held_out(runs, psi[own])
+            mismatch = self._held_out(runs, candidate)
+            rejected[own], better = 1, np.flatnonzero(mismatch < before[own])
+            if not len(better):
+                continue
+            length = FREE_RUN_REPLAYS * self._settings.replay
+            stable = stays_bounded(self.correction, candidate[better], theirs.select(better), length)
             # There was something to gain, so this must not count as an idle visit.
-            return Outcome(psi, math.inf, before, 0, 1)
-        progress.horizon = horizon
-        return Outcome(candidate, before, after, 1, 0)
+            before[own[better[~stable]]] = math.inf
+            kept, places = better[stable], own[better[stable]]
+            psi[places], after[places], accepted[places], rejected[places] = candidate[kept], mismatch[kept], 1, 0
+            for place, horizon in zip(places, horizons[kept].tolist(), strict=True):
+                progress[place].horizon = horizon
+        return Outcome(psi, before, after, accepted, rejected)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"branch_points": list(self._branch_points)}

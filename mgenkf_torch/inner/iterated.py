@@ -4,16 +4,16 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from mgenkf_torch.errors import require_choice, require_count
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
-from mgenkf_torch.inner.gauss_newton import SMALLEST_GAIN, gauss_newton_step, member_errors
-from mgenkf_torch.inner.replay import Replay, Windows, tiling
-from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, calibrated, rms
+from mgenkf_torch.inner.gauss_newton import MOST_LEADS, SMALLEST_GAIN, gauss_newton_step, member_errors
+from mgenkf_torch.inner.replay import Replay, Windows, mismatches, tiling
+from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, by_horizon, calibrated
 from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
-from mgenkf_torch.randomness import generator
 
 _MOST_WINDOWS = 8
 _MOST_STEPS = 6
@@ -39,63 +39,73 @@ class Iterated(InnerMethod):
         require_choice("weights", self.weights, ("last-layer", "all"))
 
     def fitter(self, problem: InnerProblem, like: Tensor) -> Fitter:
-        return _IteratedFitter(self, problem, like)
+        return _IteratedFitter(self, problem)
 
 
 class _IteratedFitter(ReplayFitter):
     first_visit, wait_per_age, worthwhile_gain, waking_move = 4, 0.5, 0.05, 0.25
 
-    def __init__(self, settings: Iterated, problem: InnerProblem, like: Tensor) -> None:
+    def __init__(self, settings: Iterated, problem: InnerProblem) -> None:
         super().__init__(problem, settings.start, settings.replay, settings.sensors)
         self._settings, self.usual_wait = settings, max(2, settings.replay // 2)
-        self._fitted = self.correction.fitted(settings.weights == "last-layer").to(like.device)
+        self._fitted = self.correction.fitted(settings.weights == "last-layer").numpy()
 
-    def _directions(self, psi: Tensor, replay: Replay, seed: int, counter: int) -> Tensor:
+    def states_held(self, replay: Replay) -> int:
+        return 4 * (1 + min(len(self._fitted), self.problem.members)) * min(len(replay), _MOST_WINDOWS * MOST_LEADS)
+
+    def _directions(self, psi: Tensor, replay: Replay, attempt: int) -> Tensor:
         """One member per weight if the ensemble is large enough, else random combinations."""
-        count = len(self._fitted)
-        basis = torch.eye(count, dtype=psi.dtype, device=psi.device) if count <= self.problem.members else None
-        if basis is None:
-            draws = generator(seed, "inner directions", counter).standard_normal((self.problem.members, count))
-            basis = psi.new_tensor(draws) / math.sqrt(count)
-        directions = psi.new_zeros(len(basis), len(psi))
-        directions[:, self._fitted] = basis
-        return directions * self.correction.scales(replay.latest_parameters, psi)
+        count, members = len(self._fitted), self.problem.members
+        basis = np.eye(count)[None]
+        if count > members:
+            randoms = self.generators(replay, "inner directions", attempt, _MOST_STEPS)
+            basis = np.array([random.standard_normal((members, count)) for random in randoms]) / math.sqrt(count)
+        directions = np.zeros((*basis.shape[:2], psi.shape[-1]))
+        directions[..., self._fitted] = basis
+        return psi.new_tensor(directions) * self.correction.scales(replay.latest_parameters, psi)
 
-    def _stable_share(self, old: Tensor, new: Tensor, replay: Replay) -> Tensor:
-        """As much of the way from `old` to `new` as a long free run survives."""
-        for candidate in (new, *(torch.lerp(old, new, share) for share in (0.75, 0.5, 0.25))):
-            if stays_bounded(self.correction, candidate, replay, FREE_RUN_REPLAYS * self._settings.replay):
-                return candidate
-        return old
+    def _tiled(self, replay: Replay, horizon: int) -> Windows:
+        return self.windows(replay, tiling(len(replay), horizon, _MOST_WINDOWS), horizon)
 
-    def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
-        seed = self.seed_of(where)
-        psi = first = calibrated(self.correction, psi, replay)
-        longest = min(self._settings.horizon, len(replay))
-        accepted = rejected = 0
-        fall = 1.0
-        windows = Windows(replay, tiling(len(replay), progress.horizon, _MOST_WINDOWS), progress.horizon, self.observe)
+    def _stable_shares(self, old: Tensor, new: Tensor, replay: Replay, own: np.ndarray) -> np.ndarray:
+        """For the experiments `own`, as much of the way from `old` to `new` as a long free run survives."""
+        shares, length = np.ones(len(old)), FREE_RUN_REPLAYS * self._settings.replay
+        while len(own):
+            candidate = torch.lerp(old, new, old.new_tensor(shares[:, None, None]))[own]
+            own = own[~stays_bounded(self.correction, candidate, replay.select(own), length)]
+            shares[own] -= 0.25
+            own = own[shares[own] > 0]
+        return shares
+
+    def improve(self, psi: Tensor, replay: Replay, progress: list[Progress]) -> Outcome:
+        first = calibrated(self.correction, psi, replay)
+        psi, longest = first.clone(), min(self._settings.horizon, len(replay))
+        horizons, fitting = np.array([each.horizon for each in progress]), np.ones(len(psi), bool)
+        (accepted, rejected, after), fall = np.zeros((3, len(psi))), np.ones(len(psi))
         for attempt in range(_MOST_STEPS):
-            directions = self._directions(psi, replay, seed, progress.visits * _MOST_STEPS + attempt)
-            psi, before, after, tried = gauss_newton_step(self.correction, psi, windows, directions)
-            accepted += after is not before
-            rejected += tried and after is before
-            ratio = 1.0 if after is before else rms(after) / rms(before)
-            fall *= ratio
-            if ratio < 1 - 5 * SMALLEST_GAIN:
-                continue
-            tracks = rms(after[-1]) < TRACKING
-            horizon = min(longest, 4 * progress.horizon) if tracks else progress.horizon
-            if rms(after[-1]) > 2 * TRACKING:
-                horizon = max(1, progress.horizon // 4)
-            if horizon == progress.horizon:
-                break
-            progress.horizon = horizon
-            windows = Windows(replay, tiling(len(replay), horizon, _MOST_WINDOWS), horizon, self.observe)
+            for horizon, own in by_horizon(horizons * fitting):
+                windows = self._tiled(replay.select(own), horizon)
+                directions = self._directions(psi[own], windows.replay, attempt)
+                step = gauss_newton_step(self.correction, psi[own], windows, directions)
+                psi[own], after[own], better = step.psi, step.after, step.after < step.before
+                accepted[own] += better
+                rejected[own] += step.tried & ~better
+                ratio = np.divide(step.after, step.before, out=np.ones(len(own)), where=better)
+                fall[own] *= ratio
+                # Only a fit that has stopped gaining moves to other windows, and it ends if those are the same.
+                gaining, longer, shorter = ratio < 1 - 5 * SMALLEST_GAIN, min(longest, 4 * horizon), horizon // 4 or 1
+                cases = [gaining, step.last < TRACKING, step.last > 2 * TRACKING]
+                horizons[own] = np.select(cases, [horizon, longer, shorter], horizon)
+                fitting[own] = gaining | (horizons[own] != horizon)
+        for each, horizon in zip(progress, horizons.tolist(), strict=True):
+            each.horizon = horizon
+        before = after / np.where(fall > 0, fall, 1)
         # A scheme's coefficients have bounds; a net has none.
-        if accepted and len(psi) > len(self.correction.coefficient_names()):
-            stable = self._stable_share(first, psi, replay)
-            if stable is not psi:
-                mismatch = rms(member_errors(self.correction, windows, stable[None]))
-                return Outcome(stable, math.inf, mismatch, int(stable is not first), rejected + 1)
-        return Outcome(psi, rms(after) / (fall or 1), rms(after), accepted, rejected)
+        if psi.shape[-1] > len(self.correction.coefficient_names()):
+            shares = self._stable_shares(first, psi, replay, np.flatnonzero(accepted))
+            psi = torch.lerp(first, psi, psi.new_tensor(shares[:, None, None]))
+            for horizon, own in by_horizon(horizons * (shares < 1)):
+                errors = member_errors(self.correction, self._tiled(replay.select(own), horizon), psi[own])
+                before[own], after[own], accepted[own] = math.inf, mismatches(errors), shares[own] > 0
+                rejected[own] += 1
+        return Outcome(psi, before, after, accepted, rejected)

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import Model, Naming, unflattened
 from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.observations.sensors import Operator
 
 
@@ -32,9 +34,12 @@ class Interval(NamedTuple):
     forecast: Tensor
 
 
+TENSORS = Interval._fields[2:]
+
+
 @dataclass(frozen=True)
 class Replay:
-    """Intervals of fine runs on the coarse grid. Tensors are `(interval, 1, ...)`.
+    """Intervals of fine runs on the coarse grid. Tensors are `(experiment, interval, 1, ...)`.
 
     An analysis moves the fine run between intervals. Rollouts repeat those jumps, so they are
     compared with the fine model alone and no extra fine run is needed.
@@ -47,23 +52,17 @@ class Replay:
     parameters: Tensor
     initial: Tensor
     forecast: Tensor
+    experiments: np.ndarray
+    """Their places in the filter's batch."""
 
     @classmethod
-    def of(
-        cls, intervals: Iterable[Interval], space: Space, naming: Naming, experiment: tuple[int, ...] = ()
-    ) -> "Replay":
-        intervals = list(intervals)
-        tensors = (
-            torch.stack([getattr(each, name) for each in intervals]).movedim(0, len(experiment))[experiment].detach()
-            for name in Interval._fields[2:]
+    def of(cls, intervals: Iterable[Interval], space: Space, naming: Naming) -> "Replay":
+        starts, stops, *columns = zip(*intervals, strict=True)
+        parameters, initial, forecast = (
+            torch.stack(each, -3).detach()[(None,) * (3 - each[0].ndim)] for each in columns
         )
-        return cls(
-            np.array([each.start for each in intervals]),
-            np.array([each.stop for each in intervals]),
-            space,
-            naming,
-            *tensors,
-        )
+        numbers = np.arange(len(initial))
+        return cls(np.array(starts), np.array(stops), space, naming, parameters, initial, forecast, numbers)
 
     @classmethod
     def joined(cls, parts: Sequence["Replay"]) -> "Replay":
@@ -71,30 +70,36 @@ class Replay:
         times: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in ("starts", "stops")
         }
-        tensors: dict[str, Any] = {
-            name: torch.cat([getattr(part, name) for part in parts]) for name in Interval._fields[2:]
-        }
+        tensors: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts], 1) for name in TENSORS}
         return replace(parts[0], **times, **tensors)
+
+    def select(self, own: np.ndarray) -> "Replay":
+        """Some of its experiments, by their ascending places in it."""
+        if len(own) == len(self.experiments):
+            return self
+        return replace(self, **{name: getattr(self, name)[own] for name in (*TENSORS, "experiments")})
 
     def __len__(self) -> int:
         return len(self.starts)
 
     @property
     def latest_parameters(self) -> dict[str, Tensor]:
-        return self.naming(self.parameters[-1, 0], self.space)
+        return self.naming(self.parameters[:, -1], self.space)
+
+    @functools.cached_property
+    def evenly_spaced(self) -> bool:
+        return _all_equal(self.starts, self.stops)
 
     @functools.cached_property
     def scales(self) -> Tensor:
-        """Each entry's variable's standard deviation, so that variables in different units count alike."""
-        parts = self.space.split(self.forecast)
-        std, level = (
-            torch.stack(each) for each in zip(*((part.std(), part.abs().max()) for part in parts), strict=True)
-        )
+        """`(experiment, 1, entry)`: each variable's standard deviation, so that different units count alike."""
+        std = self.space.per_variable(self.forecast, lambda part: part.flatten(1).std(1, keepdim=True))
+        level = self.space.per_variable(self.forecast, lambda part: part.flatten(1).abs().amax(1, keepdim=True))
         varies = std > 100 * torch.finfo(std.dtype).eps * level
         scales = torch.where(varies, std, torch.where(level > 0, level, 1))
         if self.space.constrained:
             # A velocity's components share a unit, and a weak one must not count the most.
-            scales[: self.space.dimensions] = scales[: self.space.dimensions].square().mean().sqrt()
+            scales[..., : self.space.dimensions] = rms(scales[..., : self.space.dimensions]).unsqueeze(-1)
         return self.space.per_entry(scales)
 
     def advance(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
@@ -107,7 +112,7 @@ class Replay:
     def _advanced(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
         durations = self.stops[rows] - self.starts[rows]
         named = self.naming(parameters, self.space)
-        if model.accepts_many_starts and _all_equal(self.starts[rows], self.stops[rows]):
+        if model.accepts_many_starts and (self.evenly_spaced or _all_equal(self.starts[rows], self.stops[rows])):
             starts = self.starts[rows].reshape(-1, 1, 1)
             if len(model.grid.shape) == 1:
                 return model.advance_by(state, named, starts, float(durations[0]))
@@ -125,19 +130,33 @@ class Replay:
 
 
 class Windows:
-    """Stretches of `horizon` intervals of a replay that begin at the rows `firsts`."""
+    """Stretches of `horizon` intervals of a replay that begin at the rows `firsts`, `([experiment,] window)`.
 
-    def __init__(self, replay: Replay, firsts: np.ndarray, horizon: int, observe: Operator | None = None) -> None:
-        self.replay, self.horizon, self._observe = replay, horizon, observe
-        self._rows = firsts + np.arange(horizon)[:, None]
-        rows = torch.as_tensor(self._rows, device=replay.forecast.device)
-        self._parameters = replay.parameters[rows].unbind()
-        self._initial, self._forecast = replay.initial[rows[0]], replay.forecast[rows]
-        jumps = replay.initial[rows[1:]] - self._forecast[:-1]
-        self._jumps = jumps.unbind() if jumps.any() else None
+    They are compared at `sensors`: an operator, or each experiment's own entries `(experiment, sensor)`.
+    """
+
+    def __init__(
+        self, replay: Replay, firsts: np.ndarray, horizon: int, sensors: Operator | Tensor | None = None
+    ) -> None:
+        self.replay, self.horizon, self._sensors = replay, horizon, sensors
+        self._firsts = np.broadcast_to(firsts, (len(replay.experiments), firsts.shape[-1]))
+        # The model sees the windows of all experiments along one axis.
+        self._rows = self._firsts.ravel() + np.arange(horizon)[:, None]
+        offsets = np.repeat(len(replay) * np.arange(len(self._firsts)), len(self))
+        rows = torch.as_tensor(self._rows + offsets, device=replay.forecast.device)
+        parameters, initial, forecast = (getattr(replay, name).flatten(0, 1) for name in TENSORS)
+        self._parameters, self._initial, self._forecast = parameters[rows].unbind(), initial[rows[0]], forecast[rows]
+        jumps = initial[rows[1:]] - self._forecast[:-1]
+        self._jumps = jumps.unbind() if not jumps.is_cpu or jumps.any() else None
 
     def __len__(self) -> int:
-        return self._rows.shape[1]
+        return self._firsts.shape[1]
+
+    def select(self, own: np.ndarray) -> "Windows":
+        if len(own) == len(self._firsts):
+            return self
+        sensors = self._sensors[own] if isinstance(self._sensors, Tensor) else self._sensors
+        return Windows(self.replay.select(own), self._firsts[own], self.horizon, sensors)
 
     def advance_together(self, model: Model) -> bool:
         """Whether one call of the model takes every window through an interval."""
@@ -146,26 +165,37 @@ class Windows:
         )
 
     def one_by_one(self) -> list["Windows"]:
-        return [Windows(self.replay, first[None], self.horizon, self._observe) for first in self._rows[0]]
+        return [Windows(self.replay, first[:, None], self.horizon, self._sensors) for first in self._firsts.T]
 
-    def errors(self, model: Model, members: int = 1, every: int = 1) -> Tensor:
-        """Coarse minus fine at every `every`-th lead time and the last, `(lead, window, member, sensor)`.
+    def errors(self, correction: Correction, psi: Tensor, every: int = 1, through_solver: bool = True) -> Tensor:
+        """Coarse minus fine at every `every`-th lead time and the last, `(experiment, lead, window, member, sensor)`.
 
-        The unit is each variable's standard deviation.
+        `psi` is `(experiment, [window,] member, k)`. The unit is each variable's standard deviation.
         """
-        state = self._initial.expand(-1, members, -1)
-        states = []
-        skipped = (self.horizon - 1) % every
+        psi = psi.unsqueeze(1) if psi.ndim == 3 else psi
+        shared = psi.shape[:2] == (1, 1)
+        psi = psi[0, 0] if shared else psi.expand(-1, len(self), -1, -1).flatten(0, 1)
+        model, states = correction.for_training(psi, through_solver), []
+        state, skipped = self._initial.expand(-1, psi.shape[-2], -1), (self.horizon - 1) % every
         for lead, (rows, parameters) in enumerate(zip(self._rows, self._parameters, strict=True)):
             if lead and self._jumps:
                 state = state + self._jumps[lead - 1]
             state = self.replay.advance(model, state, rows, parameters)
             if lead % every == skipped:
                 states.append(state)
-        errors = (torch.stack(states) - self._forecast[skipped::every]) / self.replay.scales
+        errors = (torch.stack(states) - self._forecast[skipped::every]).unflatten(1, self._firsts.shape)
+        errors = (errors / self.replay.scales.unsqueeze(1)).transpose(0, 1)
         if (space := self.replay.space).evolved < space.size:
             errors = torch.nn.functional.pad(errors[..., : space.evolved], (0, space.size - space.evolved))
-        return errors if self._observe is None else self._observe(errors)
+        if isinstance(self._sensors, Tensor):
+            return errors.take_along_dim(self._sensors[:, None, None, None], -1)
+        return errors if self._sensors is None else self._sensors(errors)
+
+
+def mismatches(errors: Tensor, kept_axes: int = 1) -> np.ndarray:
+    """The RMS over all later axes, on the host. It is infinite for a rollout that blew up."""
+    values = rms(errors, tuple(range(kept_axes, errors.ndim))).numpy(force=True).astype(np.float64)
+    return np.where(np.isfinite(values), values, np.inf)
 
 
 def tiling(length: int, horizon: int, most: int) -> np.ndarray:

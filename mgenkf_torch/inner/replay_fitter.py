@@ -1,6 +1,5 @@
 """What the inner methods that learn from a replay share: keeping it, and choosing when to learn."""
 
-import math
 from abc import abstractmethod
 from collections import deque
 from dataclasses import asdict, dataclass
@@ -13,26 +12,30 @@ from torch import Tensor
 from mgenkf_torch.analysis.placement import GreedySensors, greedy_entries
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.devices import device_bytes
 from mgenkf_torch.errors import require
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
-from mgenkf_torch.observations.sensors import Operator, as_sensors
+from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import generator
 
 # A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
 TRACKING = 0.5
 _NEGLIGIBLE = 1e-3
 _PROBES = 24
+_SHARE_OF_MEMORY = 0.25
 
 
 class Outcome(NamedTuple):
+    """For each experiment."""
+
     psi: Tensor
-    before: float
-    after: float
+    before: np.ndarray
+    after: np.ndarray
     """RMS mismatch on the same windows, in units of the field's standard deviation."""
-    accepted: int
-    rejected: int
+    accepted: np.ndarray
+    rejected: np.ndarray
 
 
 @dataclass
@@ -69,14 +72,25 @@ class ReplayFitter(Fitter):
         self._fitted_at: Tensor | None = None
         grid = self.correction.model.grid
         self._greedy = sensors if isinstance(sensors, GreedySensors) else None
-        self.observe: Operator | None = None if sensors is None or self._greedy else as_sensors(sensors).on(grid)
+        self._chosen: Tensor | None = None
+        self._observe = None if sensors is None or self._greedy else as_sensors(sensors).on(grid)
 
     @abstractmethod
-    def improve(self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...]) -> Outcome:
-        """Fit one experiment's ψ, `(k,)`. `where` is its index along the batch axes."""
+    def improve(self, psi: Tensor, replay: Replay, progress: list[Progress]) -> Outcome:
+        """Fit ψ, `(experiment, 1, k)`, of all the experiments in the replay at once."""
 
-    def seed_of(self, where: tuple[int, ...]) -> int:
-        return int(np.asarray(self.problem.seed)[where])
+    @abstractmethod
+    def states_held(self, replay: Replay) -> int:
+        """About how many coarse states one experiment's fit keeps in memory."""
+
+    def generators(self, replay: Replay, purpose: str, offset: int = 0, stride: int = 1) -> list[np.random.Generator]:
+        """Each experiment's own for this visit."""
+        seeds = np.atleast_1d(self.problem.seed)
+        return [generator(seeds[n], purpose, self._progress[n].visits * stride + offset) for n in replay.experiments]
+
+    def windows(self, replay: Replay, firsts: np.ndarray, horizon: int) -> Windows:
+        sensors = self._observe if self._chosen is None else self._chosen[replay.experiments]
+        return Windows(replay, firsts, horizon, sensors)
 
     def _wake_where_parameters_moved(self, parameters: Tensor) -> None:
         if self._fitted_at is None or not parameters.numel():
@@ -93,45 +107,50 @@ class ReplayFitter(Fitter):
         age = self.cadence.seen
         if age % 16 == 0:
             self._wake_where_parameters_moved(transition.parameters)
-        due = [index for index, progress in enumerate(self._progress) if progress.next_visit <= age]
-        if not due:
+        due = np.flatnonzero([progress.next_visit <= age for progress in self._progress])
+        if not len(due):
             return None
-        batch = psi.shape[:-2]
-        new, figures = psi.detach().clone(), psi.new_zeros(3, *batch)
+        new, figures = psi.detach().reshape(-1, *psi.shape[-2:]).clone(), np.zeros((3, len(self._progress)))
         self._fitted_at = (transition.parameters if self._fitted_at is None else self._fitted_at).detach().clone()
-        for index in due:
-            where = (index,) if batch else ()
-            replay = Replay.of(self._intervals, self.correction.model.grid, self.problem.naming, where)
+        whole = Replay.of(self._intervals, self.correction.model.grid, self.problem.naming)
+        for own in np.array_split(due, -(-len(due) // self._at_once(whole))):
+            replay, progress = whole.select(own), [self._progress[number] for number in own]
             if self._greedy:
-                self._choose_sensors(new[where][0], replay, self._progress[index], where, self._greedy.count)
-            outcome = self.improve(new[where][0], replay, self._progress[index], where)
-            self._reschedule(self._progress[index], outcome, age)
-            new[where][0], self._fitted_at[where] = outcome.psi, replay.parameters[len(replay) // 2]
-            mismatch = outcome.after * float(replay.scales[: replay.space.evolved].mean())
-            figures[(slice(None), *where)] = psi.new_tensor([min(mismatch, 1e30), outcome.accepted, outcome.rejected])
-        return InnerStep(new, *figures)
+                self._choose_sensors(new[own], replay, progress, self._greedy.count)
+            outcome = self.improve(new[own], replay, progress)
+            for each, before, after in zip(progress, outcome.before, outcome.after, strict=True):
+                self._reschedule(each, before, after, age)
+            new[own] = outcome.psi
+            self._fitted_at.view(whole.parameters[:, 0].shape)[own] = replay.parameters[:, len(replay) // 2]
+            units = replay.scales[:, 0, : replay.space.evolved].mean(1).numpy(force=True)
+            figures[:, own] = (outcome.after * units).clip(max=1e30), outcome.accepted, outcome.rejected
+        return InnerStep(new.reshape(psi.shape), *psi.new_tensor(figures).reshape(3, *psi.shape[:-2]))
 
-    def _choose_sensors(
-        self, psi: Tensor, replay: Replay, progress: Progress, where: tuple[int, ...], count: int
-    ) -> None:
-        psi, fitted = (
-            calibrated(self.correction, psi, replay),
-            self.correction.fitted(last_layer_only=True).to(psi.device),
-        )
-        draws = generator(self.seed_of(where), "sensor choice", progress.visits).standard_normal((_PROBES, len(fitted)))
-        offsets = psi.new_zeros(_PROBES + 1, len(psi))
-        offsets[1:, fitted] = psi.new_tensor(draws) * torch.finfo(psi.dtype).eps ** 0.4
-        members = psi + offsets * self.correction.scales(replay.latest_parameters, psi)
-        windows = Windows(replay, tiling(len(replay), progress.horizon, 4), progress.horizon)
-        errors = windows.errors(self.correction.corrected(members), len(members), -(-progress.horizon // 16))
-        errors = errors.flatten(0, 1).transpose(0, 1)
-        chosen = greedy_entries(errors[1:] - errors[0], errors[0], count)
-        self.observe = lambda field: field[..., chosen]
+    def _at_once(self, replay: Replay) -> int:
+        """Experiments share a call of the model if it takes many start times, and as far as memory allows."""
+        if not (self.correction.model.accepts_many_starts and replay.evenly_spaced):
+            return 1
+        needed = self.states_held(replay) * replay.space.size * replay.forecast.element_size()
+        return max(1, int(_SHARE_OF_MEMORY * device_bytes(replay.forecast.device) / needed))
 
-    def _reschedule(self, progress: Progress, outcome: Outcome, age: int) -> None:
+    def _choose_sensors(self, psi: Tensor, replay: Replay, progress: list[Progress], count: int) -> None:
+        psi, fitted = calibrated(self.correction, psi, replay), self.correction.fitted(last_layer_only=True).numpy()
+        offsets = np.zeros((len(psi), _PROBES + 1, psi.shape[-1]))
+        for each, random in zip(offsets, self.generators(replay, "sensor choice"), strict=True):
+            each[1:, fitted] = random.standard_normal((_PROBES, len(fitted))) * torch.finfo(psi.dtype).eps ** 0.4
+        members = psi + psi.new_tensor(offsets) * self.correction.scales(replay.latest_parameters, psi)
+        if self._chosen is None:
+            shape = len(self._progress), min(count, replay.space.size)
+            self._chosen = psi.new_zeros(shape, dtype=torch.int64)
+        for horizon, own in by_horizon(np.array([each.horizon for each in progress])):
+            windows = Windows(replay.select(own), tiling(len(replay), horizon, 4), horizon)
+            errors = windows.errors(self.correction, members[own], -(-horizon // 16)).flatten(1, 2).transpose(1, 2)
+            self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:] - errors[:, :1], errors[:, 0], count)
+
+    def _reschedule(self, progress: Progress, before: float, after: float, age: int) -> None:
         usual = min(self.usual_wait, max(int(age * self.wait_per_age), self.first_visit))
         # While the replay is still filling, an idle visit says little about the next.
-        little = outcome.after < _NEGLIGIBLE or outcome.after >= (1 - self.worthwhile_gain) * outcome.before
+        little = after < _NEGLIGIBLE or after >= (1 - self.worthwhile_gain) * before
         idle = little and age >= (self._intervals.maxlen or 0)
         progress.wait = 3 * max(usual, progress.wait) if idle else usual
         progress.earliest_visit, progress.next_visit = age + usual, age + progress.wait
@@ -156,10 +175,9 @@ class ReplayFitter(Fitter):
         self._intervals.extend(map(Interval, *(state["replay"][name] for name in Interval._fields)))
 
 
-def rms(errors: Tensor) -> float:
-    """Infinite for a rollout that blew up."""
-    value = float(errors.square().mean().sqrt())
-    return value if math.isfinite(value) else math.inf
+def by_horizon(horizons: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """The experiments whose windows are equally long advance together. Those at zero rest."""
+    return [(int(horizon), np.flatnonzero(horizons == horizon)) for horizon in np.unique(horizons) if horizon]
 
 
 def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
@@ -167,6 +185,6 @@ def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
     if not correction.untrained(psi):
         return psi
     firsts = tiling(len(replay), 1, 32)
-    errors = Windows(replay, firsts, 1).errors(correction.corrected(psi))[0] * replay.scales
+    errors = Windows(replay, firsts, 1).errors(correction, psi)[:, 0] * replay.scales.unsqueeze(1)
     drift = errors / errors.new_tensor(replay.stops[firsts] - replay.starts[firsts]).reshape(-1, 1, 1)
     return correction.calibrated(psi, replay.forecast, replay.naming(replay.parameters, replay.space), drift)

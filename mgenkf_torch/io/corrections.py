@@ -17,6 +17,7 @@ from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.flows.navier_stokes import FlowModel
 from mgenkf_torch.io.tensor_file import load_state, save_state
+from mgenkf_torch.io.trained import trained_paths
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.von_neumann import amplification
@@ -69,15 +70,28 @@ def _rebuilt(path: Path, design: dict[str, Any], model: Model, net: nn.Module | 
     return Neural(model, design["interval"], net=net, base=base, **options)
 
 
+def _located(path: str | Path) -> Path:
+    if Path(path).is_file():
+        return Path(path)
+    trained = trained_paths()
+    require(
+        str(path) in trained, f"{path} does not exist as a file; give a correction's file, or one of {list(trained)}"
+    )
+    return trained[str(path)]
+
+
 def stored_step(path: str | Path) -> float | None:
-    return load_state(Path(path), "correction")["dt"]
+    return load_state(_located(path), "correction")["dt"]
 
 
 def load_correction(
     path: str | Path, model: Model, *, net: nn.Module | None = None, interval: float | None = None
 ) -> Correction:
-    """Load for `model`. A user's own `net` receives the stored weights; `interval` is checked if given."""
-    path = Path(path)
+    """Load for `model`, from a file or by the name of one that comes with the package, such as `burgers-neural`.
+
+    A user's own `net` receives the stored weights; `interval` is checked if given.
+    """
+    path = _located(path)
     state = load_state(path, "correction")
     design = state["design"]
     if model.awaits_step:

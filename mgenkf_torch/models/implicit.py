@@ -6,16 +6,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mgenkf_torch.backends.conv1d import Conv1dStepper, ieee_convolutions
+from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.structure import structure_of
-from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice, require_count, require_positive
+from mgenkf_torch.devices import ieee_float32
+from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, Parameters, Value, refuse_unused, split_interval
-from mgenkf_torch.numerics.multigrid import Level, Multigrid, Solution, rms, smooth_part
+from mgenkf_torch.numerics.multigrid import Level, Multigrid, Solution, smooth_part
 from mgenkf_torch.numerics.relaxation import SMOOTHERS, Couplings, Smoother, couplings
 from mgenkf_torch.numerics.scheme import Scheme
 from mgenkf_torch.numerics.stencil import SECOND_DIFFERENCE, Term, TermShape, merged
+from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import Transfer
 
 # Small enough that terms in dt² vanish in float64, large enough for float32's range; a power of two scales exactly.
@@ -182,7 +184,7 @@ class ImplicitModel(StencilModel):
         allowed = rounding.clamp(min=tolerance) * torch.maximum(rms(right_side), rms(equation.field(values)))
         levels = [self._level(equation, sizes, state, 0)]
         for depth in range(1, len(self._grids)):
-            if self.levels is None and (state.is_meta or not (sizes.symmetric + sizes.skew > _WEAK_COUPLING).any()):
+            if self.levels is None and not (sizes.symmetric + sizes.skew > _WEAK_COUPLING).any():
                 break
             field = state[..., :: 2**depth]
             coarse = self._coarse_terms(parameters, implicit_dt, depth, field)
@@ -190,7 +192,7 @@ class ImplicitModel(StencilModel):
             levels.append(self._level(_Equation(self.scheme, coarse, field, ends), sizes, field, depth))
         solver = Multigrid(levels, self.grid.periodic[0], self.sweeps)
         solution = solver.solve(values, right_side, allowed, self.max_cycles)
-        if not state.is_meta and solution.unsolved.any():
+        if solution.unsolved.any():
             raise self._failure(solution, allowed, dt, len(levels))
         return _Step(equation, solver, right_side, solution)
 
@@ -203,19 +205,14 @@ class ImplicitModel(StencilModel):
         )
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
-            raise InputError(
-                f"the state is {state.dtype} of shape {tuple(state.shape)}; "
-                f"give floats of shape (..., {self.grid.size}), one per node"
-            )
+        self._check_state(state)
         self._last = None
         steps, dt = split_interval(duration, self.dt, start)
         if steps == 0:
             return state.clone()
-        if not state.is_meta:
-            self._check_limit(parameters)
+        self._check_limit(parameters)
         series = self._end_values(state, parameters, start, steps, dt)
-        with ieee_convolutions():
+        with ieee_float32():
             for index in range(steps):
                 ends = [values if values is None else values[..., index : index + 1] for values in series]
                 step = self._step(state, parameters, dt, ends)
@@ -233,7 +230,7 @@ class ImplicitModel(StencilModel):
             return state, dict.fromkeys(_FIGURES, state.new_zeros(state.shape[:-2]))
         equation, solver, right_side, solution = self._last
         values = state[..., equation.unknowns]
-        with ieee_convolutions():
+        with ieee_float32():
             if updated and self.keep_update:
                 defect = equation.of_field(state) - right_side
                 right_side = right_side + smooth_part(defect, self.update_ratio, self.grid.periodic[0])

@@ -14,7 +14,8 @@ from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.fused import FusedStepper
 from mgenkf_torch.backends.structure import structure_of
 from mgenkf_torch.backends.torch_compiled import CompiledStepper
-from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice, require_positive
+from mgenkf_torch.devices import widest
+from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import (
@@ -29,7 +30,7 @@ from mgenkf_torch.numerics.model import (
 from mgenkf_torch.numerics.scheme import Scheme
 from mgenkf_torch.numerics.stencil import Term, merged
 from mgenkf_torch.numerics.stencil_steps import accurate_step, corners, growth, is_stable, longest_where
-from mgenkf_torch.numerics.steps import in_safe_steps, largest_value, rounded_outward
+from mgenkf_torch.numerics.steps import SteppedModel, largest_value, rounded_outward
 
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]
@@ -37,7 +38,6 @@ ExtraTerms = Callable[[Parameters], Sequence[Term]]
 # Shares of the longest stable step.
 _ROOM, _CORRECTED_ROOM, _LEAST_ROOM = 0.8, 0.5, 0.95
 _MOST_SHORTENINGS = 24
-_STEPS_BETWEEN_CHECKS = 8192
 
 
 @functools.lru_cache(maxsize=16)
@@ -49,7 +49,7 @@ def _on_host(value: Any) -> Any:
     return value.numpy(force=True) if isinstance(value, Tensor) else value
 
 
-class StencilModel(Model):
+class StencilModel(SteppedModel):
     """Runs `scheme` on a one-dimensional grid in steps of at most `dt`.
 
     `backend` is `conv1d` (any device, gradients of any order), `fused` (CPU, first-order gradients),
@@ -59,22 +59,20 @@ class StencilModel(Model):
     """
 
     grid: Grid
-    dt: float
-    accepts_many_starts = True
+    steps_between_checks = 8192
 
     def __init__(
         self, scheme: Scheme, grid: Grid, dt: float | None = None, *, backend: str = "auto", shorten: bool = False
     ) -> None:
         require(len(grid.shape) == 1, "a stencil scheme needs a one-dimensional grid of one variable")
-        self.awaits_step, self.shorten, dt = dt is None, shorten or dt is None, 1.0 if dt is None else dt
-        require_positive("dt", dt)
+        super().__init__(dt, shorten)
         require_choice("backend", backend, ("auto", "conv1d", "fused", "compiled"))
         given = [end is not None for end in (scheme.left, scheme.right)]
         if grid.periodic[0]:
             require(not any(given), "a periodic grid has no ends; remove the left and right boundaries")
         else:
             require(all(given), "give the scheme a left and a right boundary, or make the grid periodic")
-        self.scheme, self.grid, self.dt, self.backend = scheme, grid, dt, backend
+        self.scheme, self.grid, self.backend = scheme, grid, backend
         self._ends = [end if isinstance(end, Prescribed) else None for end in (scheme.left, scheme.right)]
         self._extra: ExtraTerms | None = None
         self._reusable: tuple[Any, Stepper] | None = None
@@ -99,25 +97,6 @@ class StencilModel(Model):
             if end:
                 end.check_span(start, stop)
 
-    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
-        self.check_span(start, stop)
-        return self.advance_by(state, parameters, start, stop - start)
-
-    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
-        if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
-            raise InputError(
-                f"the state is {state.dtype} of shape {tuple(state.shape)}; "
-                f"give floats of shape (..., {self.grid.size}), one per node"
-            )
-        self.settle_step(state, parameters, self.grid.dx)
-        if not self.shorten or state.is_meta:
-            return self._stepped(parameters, state, start, duration, self.dt)
-        advance, safe = (
-            functools.partial(self._stepped, parameters),
-            functools.partial(self._safe_step, parameters, duration),
-        )
-        return in_safe_steps(advance, safe, state, start, duration, _STEPS_BETWEEN_CHECKS * self.dt)
-
     def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
         steps, dt = split_interval(duration, longest, start)
         if steps == 0:
@@ -133,8 +112,7 @@ class StencilModel(Model):
         self, state: Tensor, parameters: Parameters, start: Any, steps: int, dt: float
     ) -> list[Tensor | None]:
         # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
-        dtype = torch.float32 if state.device.type == "mps" else torch.float64
-        times = torch.arange(1, steps + 1, dtype=dtype, device=state.device) * dt
+        times = torch.arange(1, steps + 1, dtype=widest(state.device), device=state.device) * dt
         times = times + (times.new_tensor(start) if isinstance(start, np.ndarray) else start)
         return [end.values(times, parameters).to(state.dtype) if end else None for end in self._ends]
 

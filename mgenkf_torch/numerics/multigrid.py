@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.numerics.relaxation import Operator, Smoother
+from mgenkf_torch.numerics.tensors import padded, rms
 
 
 class Level(NamedTuple):
@@ -21,18 +22,9 @@ class Level(NamedTuple):
     """Interpolates a correction to the level above."""
 
 
-def rms(values: Tensor) -> Tensor:
-    return values.detach().square().mean(-1).sqrt()
-
-
-def _padded(values: Tensor, width: int, periodic: bool) -> Tensor:
-    positions = torch.arange(-width, values.shape[-1] + width, device=values.device)
-    return values[..., positions % values.shape[-1] if periodic else positions.clamp(0, values.shape[-1] - 1)]
-
-
 def smooth_part(values: Tensor, ratio: int, periodic: bool) -> Tensor:
     """The full weighting of a grid `ratio` times coarser, taken around every node."""
-    return _padded(values, ratio - 1, periodic).unfold(-1, ratio, 1).mean(-1).unfold(-1, ratio, 1).mean(-1)
+    return padded(values, ratio - 1, [periodic]).unfold(-1, ratio, 1).mean(-1).unfold(-1, ratio, 1).mean(-1)
 
 
 class Multigrid:
@@ -74,7 +66,7 @@ class Multigrid:
             values, cycles = self.cycle(values, right_side), cycles + unsolved
             residual = rms(self.residual(values, right_side))
             unsolved = ~(broken | (residual <= allowed))
-            if values.is_meta or not unsolved.any():
+            if not unsolved.any():
                 break
         return Solution(values, residual, cycles, unsolved)
 

@@ -11,6 +11,5 @@ def prepared_flat(model: Model, state: Tensor, parameters: Mapping[str, Tensor],
     shaped, named = unflattened(model.grid, state, parameters)
     model.settle_step(shaped, named, model.grid.cell_size)
     shaped = model.prepared(shaped, named, time)
-    if not state.is_meta:
-        model.check(shaped.detach(), named)
+    model.check(shaped.detach(), named)
     return shaped.reshape(state.shape)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mgenkf_torch.devices import beside
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.model import Value
 
@@ -40,7 +41,8 @@ def merged(terms: Iterable[Term]) -> dict[TermShape, Value]:
     total: dict[TermShape, Value] = {}
     for term in terms:
         shape = TermShape(tuple(sorted(term.stencil.items())), term.times_field)
-        total[shape] = total[shape] + term.coefficient if shape in total else term.coefficient
+        own, earlier = term.coefficient, total.get(shape)
+        total[shape] = own if earlier is None else beside(earlier, own) + beside(own, earlier)
     return total
 
 

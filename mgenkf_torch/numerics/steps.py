@@ -2,6 +2,7 @@
 
 import functools
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.errors import InputError
-from mgenkf_torch.numerics.model import Model, split_interval
+from mgenkf_torch.errors import InputError, require_positive
+from mgenkf_torch.numerics.grid import UniformSpace
+from mgenkf_torch.numerics.model import Model, Parameters, split_interval
 from mgenkf_torch.randomness import generator
 
 _TRIAL_INTERVALS, _MOST_HALVINGS, _STABLE_STEPS = 4, 14, 100
@@ -66,24 +68,51 @@ def largest_value(field: Tensor) -> float:
     return min(largest, _BEYOND_HELP * typical) if typical else largest
 
 
-def in_safe_steps(
-    advance: Callable[[Tensor, Any, float, float], Tensor],
-    safe_step: Callable[[Tensor], float],
-    state: Tensor,
-    start: Any,
-    duration: float,
-    longest_piece: float,
-) -> Tensor:
-    """`advance(state, start, duration, dt)` in pieces, each with the step that its first state allows."""
-    pieces = max(1, split_interval(duration, longest_piece, start)[0])
-    for piece in range(pieces):
-        state = advance(state, start + piece * duration / pieces, duration / pieces, safe_step(state))
-    return state
-
-
 def rounded_outward(value: float, upward: bool) -> float:
     """To a power of ⁴√2, so that a verdict on stability serves many cycles."""
     if value == 0 or not math.isfinite(value):
         return 0.0
     rounded = (math.ceil if upward == (value > 0) else math.floor)(4 * math.log2(abs(value)))
     return math.copysign(2 ** (rounded / 4), value)
+
+
+class SteppedModel(Model):
+    """Takes steps of at most `dt`. With `shorten`, or without `dt`, they shrink wherever they would be unstable."""
+
+    grid: UniformSpace
+    dt: float
+    accepts_many_starts = True
+    steps_between_checks: int
+
+    def __init__(self, dt: float | None, shorten: bool) -> None:
+        self.awaits_step, self.shorten, self.dt = dt is None, shorten or dt is None, 1.0 if dt is None else dt
+        require_positive("dt", self.dt)
+
+    def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        self.check_span(start, stop)
+        return self.advance_by(state, parameters, start, stop - start)
+
+    def _check_state(self, state: Tensor) -> None:
+        if state.shape[-1:] != self.grid.shape or not state.is_floating_point():
+            raise InputError(
+                f"the state is {state.dtype} of shape {tuple(state.shape)}; give floats of shape "
+                f"(..., {self.grid.size}), one per node or face"
+            )
+
+    def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
+        self._check_state(state)
+        self.settle_step(state, parameters, self.grid.dx)
+        if not self.shorten:
+            return self._stepped(parameters, state, start, duration, self.dt)
+        pieces = max(1, split_interval(duration, self.steps_between_checks * self.dt, start)[0])
+        for piece in range(pieces):
+            longest = self._safe_step(parameters, duration, state)
+            state = self._stepped(parameters, state, start + piece * duration / pieces, duration / pieces, longest)
+        return state
+
+    @abstractmethod
+    def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
+        """In equal steps no longer than `longest`."""
+
+    @abstractmethod
+    def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float: ...

@@ -159,7 +159,7 @@ class Twin(Source):
                 with torch.no_grad():
                     state = self._model.advance_flat(state, parameters, self._time(index), self._time(index + 1))
                 states.append(state)
-            if not state.is_meta and not state.isfinite().all():
+            if not state.isfinite().all():
                 states = self._without_lost(states, self._time(first + len(states)))
                 state = states[-1]
             errors = noise.normal(block, len(self.sensors))[..., : len(states), :]

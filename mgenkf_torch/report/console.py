@@ -22,6 +22,9 @@ _LABELS = {
 
 
 def printable(text: str) -> str:
+    """Control characters, and those that the output's encoding lacks, are escaped."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    text = text.encode(encoding, "backslashreplace").decode(encoding)
     return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 

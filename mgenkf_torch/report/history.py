@@ -16,6 +16,7 @@ from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import unflattened
 from mgenkf_torch.numerics.space import FORCES, Space
+from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.divergence import WINDOW
@@ -81,10 +82,6 @@ def _joined(chunks: list[Table]) -> Table:
         )
         for name, sample in samples.items()
     }
-
-
-def _rms(values: Tensor, space: Space) -> Tensor:
-    return values[..., : space.evolved].square().mean(-1).sqrt()
 
 
 def force_names(space: Space) -> list[str]:
@@ -225,10 +222,10 @@ class History:
         if truths := [cycle.truth for cycle in cycles if cycle.truth is not None]:
             truth = torch.stack(truths).squeeze(-2)
             for level, resample in self._truth_on.items():
-                true = resample(truth)
-                columns[f"rmse_{level}"] = _rms(states[level] - true, self._grids[level])
+                true = resample(truth)[..., : self._grids[level].evolved]
+                columns[f"rmse_{level}"] = rms(states[level][..., : true.shape[-1]] - true)
             if self._grid.constrained:
-                columns["truth_rms"], states["true"] = _rms(true, self._grids[level]), truth
+                columns["truth_rms"], states["true"] = rms(true), truth
         if self.forces:
             if self._recentred:
                 # The members' mean then holds the fine run's forces.

@@ -111,16 +111,16 @@ class Assimilation:
     def _last_time(self) -> float:
         return self.end_time + 1e-9 * (self.end_time - self.start_time) + clock_rounding(self.end_time)
 
-    def run(self, progress: bool = False) -> None:
-        """However it ends, the last cycles are logged and the logs closed."""
+    def run(self, progress: bool = False, sweep: Path | None = None) -> None:
+        """However it ends, the last cycles are logged and the logs closed. A `sweep` needs no last checkpoint."""
         try:
-            self._cycle_to_the_end(progress)
+            self._cycle_to_the_end(progress, sweep)
         finally:
             self._publish()
             for log in self._logs:
                 log.events.close()
 
-    def _cycle_to_the_end(self, progress: bool) -> None:
+    def _cycle_to_the_end(self, progress: bool, sweep: Path | None) -> None:
         estimator, like, checkpoints, last = self.estimator, self.estimator.ensemble, self._checkpoints, self._last_time
         began = running_seconds() - self.seconds
 
@@ -146,10 +146,10 @@ class Assimilation:
                 if self.history.add(estimator.step(reading), truth) or (checkpoints and checkpoints.due):
                     settle(write=False)
                     report((reading.time - self.start_time) / (last - self.start_time or 1))
-            settle(write=True)
+            settle(write=sweep is None or bool(signals))
             if signals and checkpoints:
-                message = f"stopped at t = {estimator.time:g}; go on with: mgenkf run --resume {checkpoints.directory}"
-                raise Interrupted(signals[0], message)
+                command = f"sweep --resume {sweep}" if sweep else f"run --resume {checkpoints.directory}"
+                raise Interrupted(signals[0], f"stopped at t = {estimator.time:g}; go on with: mgenkf {command}")
             report(1.0)
 
     def _of_experiment(self, table: Table, index: int) -> Table:

@@ -72,6 +72,7 @@ class Checkpoints:
         self._moment = {
             "filter": self._estimator.state_dict(),
             "source": self._source.state_dict(),
+            "lost_truths": list(self._source.failures.items()),
             "history": self._history.place(),
             "seconds": seconds,
             "timing": dict(self._estimator.stopwatch.seconds),
@@ -104,6 +105,7 @@ class Checkpoints:
             f"the observations up to t = {now:g} are not those that were assimilated; only append, or start a new run",
         )
         self._source.load_state_dict(saved["source"])
+        self._source.failures = dict(saved.get("lost_truths", ()))
         self._history.restore(saved["history"], saved["tables"])
         self._estimator.stopwatch.seconds |= saved.get("timing", {})
         return saved["seconds"]

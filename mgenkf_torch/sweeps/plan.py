@@ -15,7 +15,7 @@ from mgenkf_torch.config.grids import build_grids, longest_step
 from mgenkf_torch.config.limits import estimated_bytes
 from mgenkf_torch.config.loading import load_config
 from mgenkf_torch.config.schema import Config
-from mgenkf_torch.devices import checked_device, machine_bytes
+from mgenkf_torch.devices import checked_device, device_bytes
 from mgenkf_torch.errors import InputError, require
 
 # On a CPU a larger batch saves no more dispatch, and leaves the cache.
@@ -63,11 +63,10 @@ def _shape_and_size(config: Config) -> tuple[str, float]:
 
 def _batch_size(config: Config, runs: int, size: float, processes: int) -> int:
     device = checked_device(config.device, getattr(torch, config.dtype))
-    if device.type == "cuda":
-        return int(min(math.ceil(runs / processes), 0.5 * torch.cuda.get_device_properties(device).total_memory / size))
-    # It follows the cores rather than the processes, so that results do not depend on how many were started.
-    cores = os.cpu_count() or 1
-    return int(min(_LARGEST_CPU_BATCH, math.ceil(runs / cores), 0.5 * machine_bytes() / cores / size))
+    on_this_node = int(os.environ.get("LOCAL_WORLD_SIZE", processes))
+    sharing = math.ceil(on_this_node / torch.cuda.device_count()) if device.type == "cuda" else on_this_node
+    largest = _LARGEST_CPU_BATCH if device.type == "cpu" else runs
+    return int(min(largest, math.ceil(runs / processes), 0.5 * device_bytes(device) / sharing / size))
 
 
 def batches(runs: Sequence[Run], processes: int, largest: int | None) -> list[list[Run]]:

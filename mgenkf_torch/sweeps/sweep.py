@@ -1,31 +1,43 @@
 """Runs a sweep, or what is left of it."""
 
+import contextlib
 import functools
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 import xarray as xr
 from torch.utils.tensorboard.summary import hparams
 
 from mgenkf_torch.config.defaults import as_begun, left_out
 from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
+from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import InputError, MGEnKFError, require, require_count
 from mgenkf_torch.io.atomic import write_json, write_text
 from mgenkf_torch.io.text import read_text
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.events import EventFile
-from mgenkf_torch.runs.directory import RUN_FILES, prepare
+from mgenkf_torch.runs.directory import CHECKPOINT_FILE, RESULT_FILES, RUN_FILES, prepare
 from mgenkf_torch.runs.experiment import build_assimilation
+from mgenkf_torch.runs.inputs import fixed_settings
 from mgenkf_torch.runs.result import Result, load_summary, write_dataset
 from mgenkf_torch.sweeps.gather import csv_text, figures_of, label, sweep_dataset, sweep_table
 from mgenkf_torch.sweeps.plan import Run, batches, planned_runs
 from mgenkf_torch.sweeps.processes import joined_processes
 
-_OWN_FILES = ("sweep.yaml", "sweep.nc", "table.csv", *(f"runs/{'[0-9]' * 5}/{name}" for name in RUN_FILES))
+_NUMBERED = "[0-9]" * 5
+# Lists the runs that a batch's checkpoint holds.
+_BATCH_FILE = "runs.json"
+_OWN_FILES = (
+    *("sweep.yaml", "sweep.nc", "table.csv"),
+    *(f"runs/{_NUMBERED}/{name}" for name in RUN_FILES),
+    *(f"checkpoints/{_NUMBERED}/{name}" for name in (CHECKPOINT_FILE, _BATCH_FILE)),
+)
 _RELEASED_SURROGATE_STD = 1e-4
 
 
@@ -50,21 +62,55 @@ def _log_hyperparameters(folder: Path, run: Run, summary: Mapping[str, Any]) -> 
     events.close()
 
 
+def _checkpointed_batches(out: Path) -> list[list[int]]:
+    """They go on as they were, however many processes there are now."""
+    found = []
+    for path in sorted(out.glob(f"checkpoints/{_NUMBERED}/{CHECKPOINT_FILE}")):
+        try:
+            found.append(json.loads(path.with_name(_BATCH_FILE).read_bytes()))
+        except (OSError, ValueError):
+            _drop_checkpoint(path.parent)
+    return found
+
+
+def _drop_checkpoint(folder: Path) -> None:
+    for name in (CHECKPOINT_FILE, _BATCH_FILE):
+        (folder / name).unlink(missing_ok=True)
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+
+
+def _batches_left(out: Path, runs: Sequence[Run], processes: int, largest: int | None) -> list[list[int]]:
+    begun = _checkpointed_batches(out)
+    taken = {number for numbers in begun for number in numbers}
+    rest = [run for run in runs if run.number not in taken and not _finished(_folder(out, run))]
+    return begun + [[run.number for run in chunk] for chunk in batches(rest, processes, largest)]
+
+
 def _run_batch(out: Path, runs: Sequence[Run]) -> None:
     output, folders = runs[0].config.output, [_folder(out, run) for run in runs]
+    saved = out / "checkpoints" / folders[0].name
+    resuming = (saved / CHECKPOINT_FILE).exists()
     for run, folder in zip(runs, folders, strict=True):
-        prepare(folder, overwrite=True)
+        prepare(folder, overwrite=True, own_files=RESULT_FILES if resuming else RUN_FILES)
         save_config(run.config, folder / "config.yaml")
+    saved.mkdir(parents=True, exist_ok=True)
+    write_json(saved / _BATCH_FILE, [run.number for run in runs])
     try:
         assimilation, configs = build_assimilation([run.config for run in runs])
         for config, folder in zip(configs, folders, strict=True):
             save_config(config, folder / "config.yaml")
+        assimilation.keep_checkpoints(saved, output.checkpoint_seconds, resuming, fixed_settings(configs[0]))
         assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
-        assimilation.run()
+        assimilation.run(sweep=out)
         results = assimilation.results()
     except OSError:
         raise
     except Exception as error:
+        _drop_checkpoint(saved)
+        if resuming and isinstance(error, InputError):
+            warnings.warn(f"{error}; these runs start again", stacklevel=2)
+            return _run_batch(out, runs)
         if len(runs) > 1:
             # Halving finds the culprit, and also a size that fits when memory ran out.
             _run_batch(out, runs[: len(runs) // 2])
@@ -77,6 +123,7 @@ def _run_batch(out: Path, runs: Sequence[Run]) -> None:
         if output.tensorboard and "failure" not in result.summary:
             _log_hyperparameters(folder, run, result.summary)
         result.save(folder, figures=False)
+    _drop_checkpoint(saved)
 
 
 def _gather(out: Path, axes: Mapping[str, Sequence[Any]], runs: Sequence[Run]) -> None:
@@ -143,13 +190,13 @@ def carry_out(
         write_text(out / "sweep.yaml", dump_yaml(plan))
 
     with joined_processes() as processes:
-        chunks = batches(runs, processes.count, batch)
+        # Every process checks its device, before anything is written.
+        for device, dtype in {(run.config.device, run.config.dtype) for run in runs}:
+            checked_device(device, getattr(torch, dtype))
         if not resuming:
             processes.first_does(begin)
-        done = {run.number for run in runs if processes.rank == 0 and _finished(_folder(out, run))}
-        done = processes.first_says(done)
-        left = [rest for chunk in chunks if (rest := [run for run in chunk if run.number not in done])]
-        own = left[processes.rank :: processes.count]
+        left = processes.first_says(processes.rank or _batches_left(out, runs, processes.count, batch))
+        own = [[runs[number] for number in numbers] for numbers in left[processes.rank :: processes.count]]
         with progress_bar("sweeping", progress and processes.rank == 0) as report, warnings.catch_warnings():
             # Each run's own warning is in its summary, and is raised with its folder's name below.
             warnings.filterwarnings("ignore", "the filter has diverged")
@@ -158,6 +205,8 @@ def carry_out(
                 report(index / len(own))
         processes.wait()
         if processes.rank == 0:
+            for folder in [*out.glob(f"checkpoints/{_NUMBERED}"), out / "checkpoints"]:
+                _drop_checkpoint(folder)
             _gather(out, plan["axes"], runs)
         processes.wait()
     return xr.load_dataset(out / "sweep.nc"), processes.rank == 0

@@ -23,7 +23,7 @@ from mgenkf_torch.config.inner import build_correction
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.priors import parameters_of
 from mgenkf_torch.config.schema import Config
-from mgenkf_torch.devices import checked_device
+from mgenkf_torch.devices import checked_device, widest
 from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.io.atomic import write_text
 from mgenkf_torch.io.corrections import save_correction
@@ -80,7 +80,7 @@ def _in_first_process(launch: Launch, action: Callable[[], None]) -> None:
 
 def _devices(config: Config, launch: Launch) -> tuple[str, int | list[int]]:
     """Those of one node."""
-    device, count = checked_device(config.device, torch.float64), config.train.devices // launch.nodes
+    device, count = checked_device(config.device, getattr(torch, config.dtype)), config.train.devices // launch.nodes
     if device.type != "cuda":
         return device.type, count
     indices = list(range(device.index or 0, (device.index or 0) + count))
@@ -93,7 +93,7 @@ def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, 
     _devices(config, launch)
     coarse, fine, _, interval, _, config = build_setup(config)
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
-    options["dtype"] = getattr(torch, config.dtype) if config.is_flow else torch.float64
+    options["dtype"] = getattr(torch, config.dtype)
     if section.file is not None:
         options["time_origin"] = config.read.get("time_origin")
         data = FineRunData.from_netcdf(section.file, coarse.grid, list(config.parameters), **options)
@@ -103,7 +103,7 @@ def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, 
         options |= {"initial_length": config.initial.length, "restriction": config.grid.restriction}
         initial = FirstState([config], fine).on(fine.grid)
         data = FineRunData.simulate(fine, coarse.grid, initial, parameters=parameters_of([config]), **options)
-    correction = build_correction(config, coarse, interval)
+    correction = build_correction(config, coarse, interval).to(widest(checked_device(config.device, options["dtype"])))
     return CorrectionModule(correction, section.learning_rate, through_solver=section.through_solver), data
 
 

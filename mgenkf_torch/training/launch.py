@@ -29,7 +29,7 @@ class Launch:
 
 @contextlib.contextmanager
 def launched(config: Config) -> Iterator[Launch]:
-    backend = "nccl" if checked_device(config.device, torch.float64).type == "cuda" else "gloo"
+    backend = "nccl" if checked_device(config.device, getattr(torch, config.dtype)).type == "cuda" else "gloo"
     with joined_processes(backend, _PATIENCE) as processes:
         count, wanted = processes.count, config.train.devices
         if count == 1 and "TORCHELASTIC_RUN_ID" not in os.environ:

@@ -9,11 +9,12 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.devices import ieee_float32
 from mgenkf_torch.errors import DivergenceError, require, require_positive
 from mgenkf_torch.inner.descent import COEFFICIENT_STEP
 from mgenkf_torch.inner.gauss_newton import with_fitted_base
-from mgenkf_torch.inner.replay import Replay, Windows
-from mgenkf_torch.inner.replay_fitter import calibrated, rms
+from mgenkf_torch.inner.replay import Replay, Windows, mismatches
+from mgenkf_torch.inner.replay_fitter import calibrated
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.numerics.model import named_columns
 
@@ -37,6 +38,11 @@ class CorrectionModule(LightningModule):
         self.correction, self.learning_rate, self.through_solver = correction, learning_rate, through_solver
         self._failed_steps = 0
 
+    def transfer_batch_to_device(self, batch: dict[str, Any], device: torch.device, dataloader_idx: int) -> Any:
+        """The times stay on the host, in float64."""
+        named = {name: values.to(device) for name, values in batch["parameters"].items()}
+        return batch | {"states": batch["states"].to(device), "parameters": named}
+
     def _windows(self, batch: dict[str, Any], horizon: int | None = None) -> Windows:
         times, states, named = batch["times"].cpu().numpy(), batch["states"], batch["parameters"]
         count, length = len(states), states.shape[1] - 1
@@ -46,25 +52,26 @@ class CorrectionModule(LightningModule):
             times[:, 1:].ravel(),
             self.correction.model.grid,
             lambda columns, _: named_columns(list(named), columns),
-            theta.repeat_interleave(length, 0).unsqueeze(1),
-            states[:, :-1].flatten(0, 1).unsqueeze(1),
-            states[:, 1:].flatten(0, 1).unsqueeze(1),
+            theta.repeat_interleave(length, 0)[None, :, None],
+            states[:, :-1].flatten(0, 1)[None, :, None],
+            states[:, 1:].flatten(0, 1)[None, :, None],
+            np.arange(1),
         )
         return Windows(replay, length * np.arange(count), min(length, horizon or length))
 
     def _errors(self, windows: Windows) -> Tensor:
-        psi = self.correction.flat_weights().to(windows.replay.forecast)
-        return windows.errors(self.correction.for_training(psi, self.through_solver))
+        psi = self.correction.flat_weights().to(windows.replay.forecast)[None, None]
+        return windows.errors(self.correction, psi, through_solver=self.through_solver)
 
     @torch.no_grad()
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
         if self.global_step == 0:
             replay = self._windows(batch).replay
-            psi = self.correction.flat_weights().to(replay.forecast)
+            psi = self.correction.flat_weights().to(replay.forecast)[None, None]
             psi = psi if self.through_solver else with_fitted_base(self.correction, psi, self._windows(batch))
             psi = calibrated(self.correction, psi, replay)
             psi = self.correction.project(psi, replay.latest_parameters)
-            self.correction.load_flat_weights(self.trainer.strategy.broadcast(psi.cpu()))
+            self.correction.load_flat_weights(self.trainer.strategy.broadcast(psi[0, 0].cpu()))
 
     def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
         windows = self._windows(batch, 2 ** min(20, self.global_step // _STEPS_PER_DOUBLING))
@@ -74,6 +81,10 @@ class CorrectionModule(LightningModule):
             {"train/error": error.detach().nan_to_num(BLOWN_UP, BLOWN_UP), "train/horizon": float(windows.horizon)}
         )
         return error.log()
+
+    def backward(self, loss: Tensor, *arguments: Any, **options: Any) -> None:
+        with ieee_float32():
+            super().backward(loss, *arguments, **options)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """A rollout that blew up must not poison the weights."""
@@ -98,7 +109,7 @@ class CorrectionModule(LightningModule):
         self.correction.load_flat_weights(self.correction.project(psi, means))
 
     def validation_step(self, batch: dict[str, Any], batch_idx: int) -> None:
-        error = min(rms(self._errors(self._windows(batch))), BLOWN_UP)
+        error = min(float(mismatches(self._errors(self._windows(batch)))[0]), BLOWN_UP)
         self.log("val/free_run_error", error, batch_size=len(batch["states"]), sync_dist=True, prog_bar=True)
 
     def configure_optimizers(self) -> Any:
