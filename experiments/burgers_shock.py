@@ -14,12 +14,16 @@ import mgenkf_torch as mg
 TRUE_VISCOSITY = 0.01 / np.pi
 
 
-def viscosity(path, method, seed):
-    """`method` is `none`, `iterated`, or `fine` for a dual EnKF on the fine grid. Returns the mean and std."""
+def shock_readings(path, seed):
+    """Every eighth node, with noise of 1% of the data's std."""
     data = scipy.io.loadmat(path)
     noise, exact = 0.01 * data["usol"].std(), data["usol"][4::8].T
     readings = exact + noise * np.random.default_rng(seed).standard_normal(exact.shape)
-    observations = mg.Observations(data["t"].ravel(), readings, data["x"].ravel()[4::8], std=noise)
+    return mg.Observations(data["t"].ravel(), readings, data["x"].ravel()[4::8], std=noise)
+
+
+def viscosity(path, method, seed):
+    """`method` is `none`, `iterated`, or `fine` for a dual EnKF on the fine grid. Returns the mean and std."""
     scheme = mg.burgers("viscosity", left=mg.Fixed(0), right=mg.Fixed(0))
     fine, coarse = (mg.StencilModel(scheme, mg.Grid((-1, 1), cells), 0.05 / cells) for cells in (1024, 128))
     options = {"parameters": {"viscosity": mg.Parameter(0.006, 0.002, lower=0.001, upper=0.015)}, "seed": seed}
@@ -32,7 +36,7 @@ def viscosity(path, method, seed):
     estimator = (
         mg.DualEnKF(fine, initial, **options) if method == "fine" else mg.MGEnKF(fine, coarse, initial, **options)
     )
-    estimate = mg.assimilate(estimator, observations).summary["parameters"]["viscosity"]
+    estimate = mg.assimilate(estimator, shock_readings(path, seed)).summary["parameters"]["viscosity"]
     return estimate["mean"], estimate["std"]
 
 

@@ -109,7 +109,7 @@ def of_models(
     chosen, ensemble = Settings(**settings), coarse or fine
     like = torch.zeros(0, dtype=dtype, device=checked_device(device, dtype))
     exact = torch.zeros(0, dtype=torch.float64, device="cpu" if like.is_mps else like.device)
-    noise = FieldNoise(ensemble.grid, initial_length, initial_std, "initial_std")
+    noise = FieldNoise(ensemble.grid, initial_length, initial_std, "initial_std", precise=True)
     require(not (steady and noise.active), "a steady state does not depend on the first one; drop the initial std")
     space = ParameterSpace(
         _by_transform(parameters or {}), (), exact, fine.non_negative, ensemble.grid, noise if noise.active else None

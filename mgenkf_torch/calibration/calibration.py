@@ -30,7 +30,7 @@ _MOST_ITERATIONS = 20
 # A member this many times further from the median than the usual one has blown up.
 _OUTLIER = 300
 _FEWEST_SOUND = 0.25
-_RESOLVED_VARIANCE = 0.995
+_RESOLVED_VARIANCE = 0.998
 _SPARE_MEMBERS, _MEMBERS_PER_NUMBER, _MOST_MEMBERS, _MOST_COARSE_MEMBERS = 16, 8, 100, 300
 
 
@@ -51,6 +51,8 @@ class Settings:
         require_count("iterations", self.iterations or (self.iterations is None))
         require_count("fine_runs", self.fine_runs)
         require(np.ndim(self.seed) == 0, "a calibration takes a single seed; loop over several")
+        if isinstance(self.localisation, str):
+            require_choice("localisation, unless it is a half-width or None,", self.localisation, ("auto",))
         require(
             self.method != "ies" or not self.half_width,
             "the iterative smoother stays in the prior's span and cannot be localised; use esmda, or more members",
@@ -122,6 +124,10 @@ class Calibration:
         return self.prior if self.smoother is None else self.smoother.members
 
     @property
+    def spans_prior(self) -> bool:
+        return self._modes < len(self.prior)
+
+    @property
     def method(self) -> str:
         return self.settings.method.replace("auto", "esmda" if self.half_width else "ies")
 
@@ -162,7 +168,7 @@ class Calibration:
     def _explored(self, members: Tensor, reserved: int) -> bool:
         spare = self.settings.fine_runs - self.counts["fine_runs"] - reserved
         # A few probes would make no dent in a field.
-        if spare <= 0 or not self.bias.places or modes_holding(self.space.factors, 1.0) >= self.settings.fine_runs:
+        if spare <= 0 or modes_holding(self.space.factors, 1.0) >= self.settings.fine_runs:
             return False
         places = members.mean(0) + self.bias.unexplored(members)[:spare]
         if not len(places):
@@ -211,7 +217,7 @@ class Calibration:
         """Members that span the prior need none."""
         space, grid = self.space, self.ensemble.grid
         wanted = self.settings.localisation == "auto" and self.settings.method != "ies" and self.record.can_localise
-        if not (wanted and space.spaces and grid and self._modes >= len(self.prior)):
+        if self.spans_prior or not (wanted and space.spaces and grid):
             return None
         tests = space.draw(self._streams["tests"], TEST_DRAWS, independent=True)
         predicted = self._run(self.ensemble, tests).predicted
@@ -228,7 +234,7 @@ class Calibration:
         return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], fixed)
 
     def _whitened_bias(self, theta: Tensor) -> Tensor:
-        return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
+        return self.record.whiten(self.bias(theta))
 
     @torch.no_grad()
     def iterate(self) -> dict[str, Any]:
@@ -246,7 +252,8 @@ class Calibration:
             self.half_width = self.half_width or self._chosen_half_width(trial)
             self.smoother, self.fits = self._new_smoother(), {"prior": fits["members"]}
         step = self.smoother.step if self.rows else 0.0
-        self.smoother.advance(trial, Bias(self._whitened_bias, self._explored), self.most_iterations - len(self.rows))
+        bias = Bias(self._whitened_bias, self._explored) if self.bias.places else None
+        self.smoother.advance(trial, bias, self.most_iterations - len(self.rows))
         self.fits = self.fits | fits if self.smoother.accepted else self.fits
         values = self.space.values(members)
         row: dict[str, Any] = {

@@ -4,6 +4,7 @@ Readings are in units of their error, and members are rows of θ.
 """
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -67,8 +68,8 @@ class Smoother(ABC):
     _saved: tuple[str, ...]
 
     @abstractmethod
-    def advance(self, trial: Trial | None, bias: Bias, left: int) -> None:
-        """`trial` is `None` if too many members failed. `left` more trials are allowed."""
+    def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
+        """`trial` is `None` if too many members failed, and `bias` on a single grid. `left` more trials are allowed."""
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -82,13 +83,13 @@ class Smoother(ABC):
 class MultipleAssimilation(Smoother):
     """ES-MDA (Emerick and Reynolds, 2013): the readings several times, in shares that sum to one."""
 
-    _saved = ("_remaining",)
+    _saved = ("_remaining", "_planned")
 
     def __init__(
         self, prior: Tensor, readings: Tensor, updater: ParameterUpdater, stream: Stream, use_all: bool
     ) -> None:
         self.members, self._readings, self._updater, self._stream = prior, readings, updater, stream
-        self._remaining, self._use_all = 1.0, use_all
+        self._remaining, self._use_all, self._planned = 1.0, use_all, sys.maxsize
 
     def _plan(self, departures: Departures, left: int) -> tuple[int, float]:
         """The steps to come and the next one's share. Each shrinks the best-seen direction by the same factor."""
@@ -98,15 +99,17 @@ class MultipleAssimilation(Smoother):
         steps = left if self._use_all else min(left, math.ceil(total / math.log(_SHRINKAGE)))
         return steps, self._remaining if steps <= 1 or not signal else math.expm1(total / steps) / signal
 
-    def advance(self, trial: Trial | None, bias: Bias, left: int) -> None:
+    def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
         assert trial is not None
         self.members = members = trial.repair(self.members)
         self.done = self._remaining == 0
         if self.done:
             return
-        predicted = trial.predicted + bias.at(members)
-        steps, self.step = self._plan(departures_of(predicted, self._readings), left)
-        if bias.explore(members, steps):
+        predicted = trial.predicted + (bias.at(members) if bias else 0)
+        # A localised step shrinks less than was planned, so planning anew would put off the end.
+        left = min(left, self._planned - 1) if self._updater.localised else left
+        self._planned, self.step = self._plan(departures_of(predicted, self._readings), left)
+        if bias and bias.explore(members, self._planned):
             predicted = trial.predicted + bias.at(members)
         self._remaining -= self.step
         departures = departures_of(predicted, self._readings, self.step)
@@ -140,8 +143,9 @@ class IterativeSmoother(Smoother):
     def _members_at(self, coordinates: Tensor) -> Tensor:
         return torch.addmm(self._mean, coordinates, self._modes)
 
-    def _proposal(self, bias: Bias) -> Tensor:
-        best, predicted = self._best, self._best_predicted + bias.at(self._members_at(self._best))
+    def _proposal(self, bias: Bias | None) -> Tensor:
+        best = self._best
+        predicted = self._best_predicted + (bias.at(self._members_at(best)) if bias else 0)
         slopes = torch.linalg.pinv(best - best.mean(0)) @ (predicted - predicted.mean(0))
         # What the slopes leave unexplained stays in, and holds a step back where the model is nonlinear.
         analysed = mixing(departures_of(predicted + (self._prior - best) @ slopes, self._readings)) @ self._prior
@@ -158,7 +162,7 @@ class IterativeSmoother(Smoother):
         informed = (1 - anomalies.square().sum(0) / freedom).sum().clamp(min=1)
         return float((torch.maximum(shift, ratios.log().square().sum()) / informed).sqrt())
 
-    def advance(self, trial: Trial | None, bias: Bias, left: int) -> None:
+    def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
         from_prior = float(self._trial.mean(0).square().sum())
         cost = math.inf if trial is None else trial.misfit + from_prior
         self.accepted = cost < self._ceiling
@@ -166,7 +170,7 @@ class IterativeSmoother(Smoother):
             self._best, self._best_predicted = trial.repair(self._trial), trial.predicted
             self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _SLACK
         proposal = self._proposal(bias)
-        if self._distance_to(proposal) < _NEAR and bias.explore(self._members_at(proposal), 0):
+        if bias and self._distance_to(proposal) < _NEAR and bias.explore(self._members_at(proposal), 0):
             proposal = self._proposal(bias)
         distance = self._distance_to(proposal)
         closer = self.accepted and (distance < self._distance or cost < self._cost - _SLACK)

@@ -11,7 +11,7 @@ from mgenkf_torch.config.initial import initial_field
 from mgenkf_torch.config.models import build_model, truth_outline
 from mgenkf_torch.config.schema import Config, InflationConfig, LegendreConfig
 from mgenkf_torch.filters import choices
-from mgenkf_torch.filters.parameters import Parameter, ParameterSpace, Priors
+from mgenkf_torch.filters.parameters import Parameter, Priors, at_least_zero
 from mgenkf_torch.io.corrections import stored_step
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, split_interval, unflattened
@@ -35,8 +35,9 @@ def _extreme_members(config: Config, model: Model, priors: Priors) -> tuple[Tens
     state = state + FieldNoise(grid, initial.length, initial.std, "initial.std")(stream, _SAMPLES)
     if initial.develop:
         state = state + FieldNoise(grid, initial.develop.length, initial.develop.std)(stream, _SAMPLES)
-    space = ParameterSpace(priors, (), state, model.non_negative, grid)
-    ends = {name: _range_of(prior) for name, prior in space.priors.items()}
+    ends = {
+        name: _range_of(at_least_zero(each) if name in model.non_negative else each) for name, each in priors.items()
+    }
     return grid.admissible(state), {
         name: state.new_tensor(own * (_SAMPLES // 2))[:, None] for name, own in ends.items()
     }

@@ -85,7 +85,7 @@ def as_gaussian(prior: Parameter | Prior, std: float) -> Parameter:
     return Parameter(float(values.mean()), float(values.std()), lower, upper)
 
 
-def _at_least_zero(prior: Parameter | Prior) -> Parameter | Prior:
+def at_least_zero(prior: Parameter | Prior) -> Parameter | Prior:
     return prior.at_least(0.0) if isinstance(prior, Prior) else replace(prior, lower=max(prior.lower, 0.0))
 
 
@@ -110,9 +110,7 @@ class ParameterSpace:
                 isinstance(prior, Parameter | Prior),
                 f"parameter '{name}' is {prior!r:.60}; give, for example, Parameter(mean, std)",
             )
-        self.priors = {
-            name: _at_least_zero(each) if name in non_negative else each for name, each in parameters.items()
-        }
+        self.priors = {name: at_least_zero(each) if name in non_negative else each for name, each in parameters.items()}
         self.names = [name for name, prior in self.priors.items() if not is_field(prior)]
         self.count, self._initial = len(self.names), initial
         self.fields: dict[str, FieldBlock] = {}

@@ -58,7 +58,9 @@ def load_state(path: Path, kind: str, device: torch.device | str = "cpu") -> Any
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise InputError(f"{path} is damaged or not a {kind} ({error}); restore it from a copy") from None
-    require(header.get("kind") == kind, f"{path} holds a {header.get('kind')}; give a {kind}")
+    command = {"run checkpoint": "run", "calibration checkpoint": "calibrate"}.get(header.get("kind", ""))
+    other = f", or go on with mgenkf {command} --resume" if command else ""
+    require(header.get("kind") == kind, f"{path} holds a {header.get('kind')}; give a {kind}{other}")
     structure = header.get("structure", "")
     require(
         header.get("checksum") == _checksum(structure, tensors),

@@ -13,28 +13,34 @@ from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, Stencil
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.randomness import Stream
 
-_REACH = 3
+# Bumps per correlation length, and how many on either side reach a position.
+_ROUGH, _PRECISE = (1.0, 3), (1.5, 5)
 
 
-def _bumps(positions: np.ndarray, start: float, span: float, wraps: bool, length: float) -> tuple[int, Stencils]:
-    """Gaussian bumps at most `length` apart, weighted for unit variance: their count, and those near each position."""
-    gaps = math.ceil(span / length)
+def _bumps(
+    positions: np.ndarray, start: float, span: float, wraps: bool, length: float, density: float, reach: int
+) -> tuple[int, Stencils]:
+    """Gaussian bumps, weighted for unit variance: their count, and those near each position."""
+    gaps = math.ceil(density * span / length)
     places = (positions - start) * (gaps / span)
-    nearby = np.floor(places).astype(np.int64)[:, None] + np.arange(1 - _REACH, 1 + _REACH)
+    nearby = np.floor(places).astype(np.int64)[:, None] + np.arange(1 - reach, 1 + reach)
     weights = np.exp(-np.square((places[:, None] - nearby) * span / gaps / length))
-    nearby = nearby % gaps if wraps else nearby + _REACH
+    nearby = nearby % gaps if wraps else nearby + reach
     # Round a short period a bump is met more than once.
     variance = np.einsum("pa,pb,pab->p", weights, weights, nearby[:, :, None] == nearby[:, None])
-    return gaps if wraps else gaps + 2 * _REACH + 1, (nearby, weights / np.sqrt(variance)[:, None])
+    return gaps if wraps else gaps + 2 * reach + 1, (nearby, weights / np.sqrt(variance)[:, None])
 
 
 class FieldNoise:
     """Draws of standard deviation `std`, one or one per variable, with the correlation exp(-r²/2 `length`²), or none.
 
-    On a flow that is their size once the draw has been made divergence-free.
+    On a flow that is their size once the draw has been made divergence-free. The correlation holds to about 0.01,
+    which serves for noise. A prior must be `precise`, as readings leave only the small part that this would spoil.
     """
 
-    def __init__(self, space: Space, length: float | None = None, std: Any = 1.0, name: str = "std") -> None:
+    def __init__(
+        self, space: Space, length: float | None = None, std: Any = 1.0, name: str = "std", precise: bool = False
+    ) -> None:
         require_each(require_non_negative, name, std)
         stds = np.nan_to_num(space.one_per_variable(name, std))
         self.active, free = bool(stds.any()), space.perturbable()
@@ -43,6 +49,7 @@ class FieldNoise:
         self._weights = constant(stds[:1] * gain if uniform else free * gain * np.repeat(stds, space.sizes))
         self._space, self._counts = space, [space.size]
         self._maps: list[LinearMap] = []
+        self._spacing = _PRECISE if precise else _ROUGH
         if length is not None:
             require_positive("the correlation length", length)
             # Finer bumps than the entries would only cost draws.
@@ -56,7 +63,7 @@ class FieldNoise:
         space = self._space
         axes = axes or tuple(np.linspace(a, b, 4 + int(2 * (b - a) / length)) for a, b in space.domain)
         along = zip(axes, space.domain[:, 0], space.lengths, space.periodic, strict=True)
-        counts, stencils = zip(*(_bumps(*each, length) for each in along), strict=True)
+        counts, stencils = zip(*(_bumps(*each, length, *self._spacing) for each in along), strict=True)
         smooth = SeparableMap(counts, stencils)
         if places is None:
             return math.prod(counts), smooth

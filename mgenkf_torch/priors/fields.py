@@ -88,7 +88,7 @@ class FieldBlock:
     @property
     def noise(self) -> FieldNoise:
         assert isinstance(self.prior, RandomField)
-        return FieldNoise(self.space, self.prior.length)
+        return FieldNoise(self.space, self.prior.length, precise=True)
 
     def on(self, grid: Space, scores: Tensor) -> Tensor:
         """The values at the grid's `sites`, flat."""

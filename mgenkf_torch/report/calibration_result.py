@@ -116,6 +116,8 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             f"the model cannot fit the readings: chi-square is {chi_square:.3g} per reading, and sensor "
             f"{dataset['sensor'].values[column]}{when} is {float(misses[row, column]):.3g} stds off. The error bars "
             "do not allow for that. Check the readings and their std, the model and the priors"
+            + ", or use more members, as these do not span the prior"
+            * (not calibration.spans_prior)
         )
     if not calibration.smoother.converged:
         found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")

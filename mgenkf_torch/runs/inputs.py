@@ -67,4 +67,6 @@ def fixed_settings(config: Config) -> dict[str, Any]:
                 flat[f"{prefix}{key}"] = value
         return flat
 
-    return flattened(config.model_dump(exclude={"train", "format_version"}), "")
+    # In a checkpoint, a bare `fine` is the fine run's shape.
+    absent = {key for key in ("fine", "coarse") if getattr(config, key) is None}
+    return flattened(config.model_dump(exclude={"train", "format_version", *absent}), "")

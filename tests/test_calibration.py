@@ -1,0 +1,230 @@
+"""Calibrations of functions, against exact posteriors."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import mgenkf_torch as mg
+from mgenkf_torch.calibration import calibration, grid_bias
+
+RANDOM = np.random.default_rng(3)
+MATRIX, TILT, OFFSET = RANDOM.normal(size=(12, 3)), RANDOM.normal(size=(12, 3)), RANDOM.normal(size=12)
+MEANS, STDS, NOISE = np.array([1.0, -2.0, 0.5]), np.array([1.0, 0.5, 2.0]), 0.1
+READINGS = MATRIX @ [1.5, -2.2, -1] + NOISE * RANDOM.normal(size=12)
+PRIORS = {name: mg.Normal(mean, std) for name, mean, std in zip("abc", MEANS, STDS, strict=True)}
+
+
+def vector(parameters):
+    return np.array([parameters[name] for name in "abc"])
+
+
+def linear(parameters):
+    return MATRIX @ vector(parameters)
+
+
+def biased(parameters):
+    return (MATRIX + 0.2 * TILT) @ vector(parameters) + OFFSET
+
+
+def exact_posterior(errors=NOISE**2 * np.eye(12), rows=slice(None)):  # noqa: B008
+    matrix, weights = MATRIX[rows], np.linalg.inv(errors[rows][:, rows])
+    covariance = np.linalg.inv(np.diag(STDS**-2) + matrix.T @ weights @ matrix)
+    return covariance @ (MEANS / STDS**2 + matrix.T @ weights @ READINGS[rows]), covariance
+
+
+def distance(result, mean, covariance):
+    """The worst error of the samples' mean and covariance, in units of the posterior."""
+    white = (result.dataset["parameter_samples"].values - mean) @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+    return max(abs(white.mean(0)).max(), abs(np.cov(white.T) - np.eye(len(mean))).max())
+
+
+def calibrated(function=linear, readings=READINGS, **options):
+    return mg.calibrate(function, readings, **{"std": NOISE, "parameters": PRIORS} | options)
+
+
+@pytest.mark.parametrize("method", ["ies", "esmda"])
+@pytest.mark.parametrize("coarse, tolerance", [(None, 1e-8), (biased, 0.02)])
+def test_a_linear_problem_gives_the_exact_posterior(method, coarse, tolerance):
+    result = calibrated(method=method, coarse=coarse, members=12)
+    assert distance(result, *exact_posterior()) < tolerance
+    assert coarse is None or result.summary["fine_runs"] <= 10
+
+
+def test_reweighted_samples_stay_near_a_normal_posterior():
+    result = calibrated()
+    assert result.dataset.sizes["member"] == 1000
+    assert distance(result, *exact_posterior()) < 0.15
+
+
+def test_correlated_errors_and_missing_readings_are_weighed_exactly():
+    errors = NOISE**2 * 0.6 ** abs(np.subtract.outer(range(12), range(12)))
+    present = np.arange(12) % 5 > 0
+    result = calibrated(readings=np.where(present, READINGS, np.nan), std=None, covariance=errors, members=12)
+    assert distance(result, *exact_posterior(errors, present)) < 1e-8
+
+
+def test_the_coarse_function_alone_is_far_off():
+    with pytest.warns(UserWarning, match="cannot fit"):
+        assert distance(calibrated(biased), *exact_posterior()) > 5
+
+
+def test_the_slopes_of_the_bias_and_the_probes_for_them_are_both_needed(monkeypatch):
+    def error():
+        return distance(calibrated(coarse=biased, members=12), *exact_posterior())
+
+    monkeypatch.setattr(calibration.Calibration, "_explored", lambda *_: False)
+    assert error() > 0.05
+    monkeypatch.setattr(grid_bias.GridBias, "__call__", lambda self, theta: self.differences[-1])
+    assert error() > 0.1
+
+
+def test_fine_runs_are_counted_and_capped():
+    calls = []
+    result = calibrated(lambda parameters: calls.append(1) or linear(parameters), coarse=biased, fine_runs=5)
+    assert result.summary["fine_runs"] == len(calls) <= 5
+
+
+@pytest.mark.parametrize("method", ["ies", "esmda"])
+@pytest.mark.parametrize("coarse", [False, True])
+def test_a_skewed_posterior_equals_quadrature(method, coarse):
+    times, noise = np.linspace(0.2, 2, 6), 0.06
+    readings = np.exp(-1.5 * times) + noise * np.random.default_rng(1).normal(size=6)
+    rates = np.geomspace(0.1, 10, 4000)
+    weights = norm.pdf(np.exp(-np.outer(rates, times)), readings, noise).prod(1)
+    mean = np.average(rates, weights=weights)
+    std = np.average((rates - mean) ** 2, weights=weights) ** 0.5
+    found = mg.calibrate(
+        lambda parameters: np.exp(-parameters["rate"] * times),
+        readings,
+        std=noise,
+        coarse=(lambda parameters: (1 + parameters["rate"] * times / 2) ** -2) if coarse else None,
+        parameters={"rate": mg.LogUniform(0.1, 10)},
+        method=method,
+    ).summary["parameters"]["rate"]
+    assert abs(found["mean"] - mean) < 0.15 * std
+    assert found["std"] == pytest.approx(std, rel=0.15)
+
+
+def test_a_step_that_overshoots_is_taken_back():
+    result = mg.calibrate(
+        lambda parameters: np.arctan([parameters["a"] - 2]), [0.0], std=0.01, parameters={"a": mg.Normal(0, 0.8)}
+    )
+    assert result.dataset["step"][1:].min() < 1
+    assert result.summary["parameters"]["a"]["mean"] == pytest.approx(2, abs=0.005)
+
+
+@pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: np.full(12, np.nan), lambda: np.full(12, 1e30)])
+@pytest.mark.filterwarnings("ignore:member")
+def test_failed_members_are_survived(failure):
+    result = calibrated(lambda parameters: failure() if parameters["c"] > 2.5 else linear(parameters))
+    assert result.summary["replaced_members"] > 0
+    assert distance(result, *exact_posterior()) < 0.2
+
+
+def test_a_model_that_always_fails_is_quoted():
+    with pytest.raises(mg.DivergenceError, match="division by zero"):
+        calibrated(lambda parameters: 1 / 0)
+
+
+def test_it_says_when_the_model_cannot_fit():
+    with pytest.warns(UserWarning, match="cannot fit the readings.*sensor 4"):
+        calibrated(readings=READINGS + 3 * (np.arange(12) == 4))
+
+
+def test_it_says_when_a_parameter_is_unseen_or_beyond_its_prior():
+    with pytest.warns(UserWarning, match="nothing about d"):
+        calibrated(lambda parameters: linear(parameters) + 0 * parameters["d"], parameters=PRIORS | {"d": PRIORS["a"]})
+    with pytest.warns(UserWarning, match="edge of its prior"):
+        calibrated(parameters=PRIORS | {"a": mg.Normal(0.5, 0.2)})
+
+
+def test_an_executor_changes_nothing():
+    with ThreadPoolExecutor(2) as executor:
+        assert calibrated(executor=executor).summary["parameters"] == calibrated().summary["parameters"]
+
+
+@pytest.mark.parametrize("method, stop_at", [("ies", 3), ("esmda", 7)])
+def test_a_resumed_calibration_equals_an_unbroken_one(method, stop_at, tmp_path):
+    calls = []
+
+    def fine(parameters):
+        calls.append(1)
+        if len(calls) == stop_at:
+            raise KeyboardInterrupt
+        return linear(parameters)
+
+    options = {"coarse": biased, "method": method, "out": tmp_path / "run"}
+    with pytest.raises(KeyboardInterrupt):
+        calibrated(fine, **options)
+    with pytest.raises(mg.InputError, match="readings"):
+        calibrated(fine, READINGS + 1, resume=True, **options)
+    resumed, unbroken = calibrated(fine, resume=True, **options), calibrated(coarse=biased, method=method)
+    assert resumed.summary["parameters"] == unbroken.summary["parameters"]
+    assert len(calls) < stop_at + unbroken.summary["fine_runs"]
+    assert mg.Result.load(tmp_path / "run").dataset["parameter_samples"].equals(unbroken.dataset["parameter_samples"])
+
+
+def field_problem(cells, length, every):
+    """Readings of a field itself, and the exact posterior mean and std."""
+    grid = mg.Grid((0, 1), cells, periodic=True)
+    gaps = abs((np.subtract.outer(np.arange(cells), np.arange(cells)) / cells + 0.5) % 1 - 0.5)
+    covariance, seen = np.exp(-0.5 * (gaps / length) ** 2), np.arange(0, cells, every)
+    random = np.random.default_rng(0)
+    readings = random.multivariate_normal(np.zeros(cells), covariance, method="eigh", check_valid="ignore")[seen]
+    readings += NOISE * random.normal(size=len(seen))
+    gain = covariance[:, seen] @ np.linalg.inv(covariance[np.ix_(seen, seen)] + NOISE**2 * np.eye(len(seen)))
+
+    def run(**options):
+        return mg.calibrate(
+            lambda parameters: parameters["level"][seen],
+            mg.Observations([0], readings[None], seen / cells, std=NOISE),
+            parameters={"level": mg.RandomField(mg.Normal(0, 1), length)},
+            grid=grid,
+            **options,
+        )
+
+    return run, gain @ readings, np.diag(covariance - gain @ covariance[seen]) ** 0.5
+
+
+def test_a_field_s_posterior_equals_kriging():
+    run, mean, std = field_problem(64, 0.08, 6)
+    found = run().dataset
+    assert abs(found["field_mean_level"] - mean).max() < 0.02 * std.mean()
+    np.testing.assert_allclose(found["field_std_level"], std, rtol=0.01)
+
+
+def test_too_few_members_for_a_field_are_localised_by_themselves():
+    run, mean, std = field_problem(400, 0.008, 5)
+    chosen = run(members=30)
+    with pytest.warns(UserWarning, match="cannot fit"):
+        unlocalised = run(members=30, localisation=None)
+    errors = [float((each.dataset["field_mean_level"] - mean).std()) for each in (chosen, unlocalised)]
+    assert chosen.summary["method"] == "esmda" and errors[0] < 0.4 * errors[1]
+    assert float(chosen.dataset["field_std_level"].mean()) == pytest.approx(std.mean(), rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"parameters": {}}, "nothing to calibrate"),
+        ({"parameters": PRIORS | {"d": mg.Normal(0, 1)}}, "'d'"),
+        ({"parameters": {"a": 1.0}}, "parameter 'a'"),
+        ({"parameters": {"a": mg.RandomField(mg.Normal(0, 1), 1)}}, "needs a grid"),
+        ({"readings": READINGS[:5]}, "return the readings"),
+        ({"readings": np.full(12, math.nan)}, "no reading"),
+        ({"std": None}, "std"),
+        ({"method": "mcmc"}, "esmda"),
+        ({"members": 2}, "members"),
+        ({"seed": [0, 1]}, "single seed"),
+        ({"localisation": 0.3}, "acts on fields"),
+        ({"localisation": "wide"}, "localisation"),
+        ({"fine_runs": 0}, "fine_runs"),
+        ({"resume": True}, "to resume"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(mg.InputError, match=message):
+        calibrated(**options)

@@ -1,0 +1,234 @@
+"""Calibrations of simulations: steady and averaged readings, fields, files and commands."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from calibration_outside import cavity, shock
+from helpers import ROOT, assert_close, randn
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import mgenkf_torch as mg
+from mgenkf_torch.cli import main
+from mgenkf_torch.observations.whole_runs import read_in_time
+
+SMALL_FIELD = {
+    "grid.fine_cells": 32,
+    "grid.coarse_cells": 16,
+    "twin.cells": 40,
+    "observations.std": 0.01,
+    "parameters.eddy.length": 1.0,
+}
+
+
+def test_boxes_read_exact_means_and_integrals():
+    grid = mg.Grid([(0, 2), (0, 1)], [80, 40])
+    x, y = torch.tensor(grid.sites.points).T
+    centres, extents = [[1, 0.5], [0.5, 0.5]], [[1, 0.5], [0, 1]]
+    means = np.array([(1 + 1 / 12) * 0.5, 0.25 * 0.5])
+    assert_close(mg.Sensors(centres, extent=extents).on(grid)(x**2 * y), means, 1e-4)
+    assert_close(mg.Sensors(centres, extent=extents, integral=True).on(grid)(x**2 * y), means * [0.5, 1], 1e-4)
+    with pytest.raises(mg.InputError, match="out of the domain"):
+        mg.Sensors(centres, extent=2).on(grid)
+
+
+def decay(grid):
+    return mg.TorchModel(
+        lambda state, parameters, start, stop: state * (-parameters["rate"] * (stop - start)).exp(), grid
+    )
+
+
+def test_windows_read_the_exact_mean_over_time():
+    times, rate = np.array([1.0, 1.5, 4.0]), torch.tensor([[0.7]], dtype=torch.float64)
+    found, _ = read_in_time(
+        decay(mg.Grid((0, 1), 2)), torch.ones(1, 3).double(), {"rate": rate}, 0, times, torch.clone, 1.0
+    )
+    assert_close(found[0, :, 0], np.exp(-0.7 * times) * np.expm1(0.7) / 0.7, 1e-4)
+
+
+def test_means_over_time_calibrate_and_a_filter_refuses_them():
+    model, times, prior = decay(mg.Grid((0, 1), 2)), np.array([2.0, 4.0]), {"rate": mg.LogNormal(1, 0.5)}
+    values = np.exp(-0.7 * times) * np.expm1(1.4) / 1.4
+    readings = mg.Observations(times, values, [0.5], std=1e-3).averaged(window=2)
+    found = mg.calibrate(model, readings, initial=1.0, parameters=prior).summary["parameters"]["rate"]
+    assert found["mean"] == pytest.approx(0.7, abs=0.5 * found["std"])
+    with pytest.raises(mg.InputError, match="calibrate on them"):
+        mg.assimilate(mg.EnKF(model, 1.0, parameters=prior), readings)
+
+
+def rod(cells, diffusivity="diffusivity"):
+    return mg.StencilModel(
+        mg.diffusion(diffusivity, decay=4.0, left=mg.Fixed(1), right=mg.Fixed(0)), mg.Grid((0, 1), cells)
+    )
+
+
+def test_a_steady_state_gives_the_exact_solution_s_coefficient():
+    places = np.array([0.125, 0.25, 0.5])
+    readings = mg.Observations([0], [np.sinh(5 * (1 - places)) / np.sinh(5)], places, std=1e-3)
+    options = {"parameters": {"diffusivity": mg.LogUniform(0.03, 1)}, "steady": True}
+    both, alone = (mg.calibrate(rod(cells), readings, coarse=rod(8), **options) for cells in (64, 8))
+    assert both.summary["parameters"]["diffusivity"]["mean"] == pytest.approx(0.16, rel=0.002)
+    assert alone.summary["parameters"]["diffusivity"]["mean"] < 0.156
+
+
+def test_a_model_without_a_steady_state_is_refused():
+    drifting = mg.TorchModel(
+        lambda state, parameters, start, stop: 0 * state + parameters["a"] * np.sin(stop), mg.Grid((0, 1), 2)
+    )
+    with pytest.raises(mg.DivergenceError, match="no steady state"):
+        mg.calibrate(
+            drifting, mg.Observations([1], [1.0], [0.5], std=0.01), parameters={"a": mg.Normal(1, 0.1)}, steady=True
+        )
+
+
+def test_a_varying_diffusivity_conserves_its_flux():
+    model = mg.StencilModel(mg.diffusion("k", left=mg.Fixed(0), right=mg.Fixed(1)), mg.Grid((0, 1), 20), 2e-4)
+    x = torch.linspace(0, 1, 21, dtype=torch.float64)
+    assert_close(model.advance(x[None], {"k": 1 + 3 * x[None]}, 0, 1.5)[0], (1 + 3 * x).log() / np.log(4), 3e-4)
+
+
+def test_the_first_state_is_found_from_later_readings():
+    def waves(cells):
+        return mg.StencilModel(mg.advection(1.0), mg.Grid((0, 1), cells, periodic=True), 0.5 / cells)
+
+    def first(x):
+        return np.sin(2 * np.pi * x) + 0.5 * np.cos(4 * np.pi * x)
+
+    times, places = np.arange(1, 21) / 20, np.array([0.2, 0.7])
+    readings = mg.Observations(times, first(places - times[:, None]), places, std=0.02)
+    found = mg.calibrate(waves(200), readings, coarse=waves(25), initial_std=1, initial_length=0.12).dataset
+    assert abs(found["initial_ensemble_mean"] - first(found["x_coarse"])).max() < 0.02
+    assert found["initial_ensemble_spread"].max() < 0.02
+
+
+def channel(backend):
+    sides = {"left": mg.Inflow("inlet"), "right": mg.Outflow(), "bottom": mg.Wall(), "top": mg.Wall()}
+    grid = mg.StaggeredGrid([(0, 2), (0, 1)], [16, 8], boundaries=sides)
+    forces = [mg.BodyForce("force", along="y")]
+    return mg.NavierStokes(grid, 0.01, viscosity=0.01, eddy_viscosity="eddy", forces=forces, backend=backend)
+
+
+def test_a_flow_s_fields_act_alike_on_both_paths_and_as_numbers_when_uniform():
+    numbers = {"inlet": 1.0, "eddy": 0.02, "force": 0.3}
+
+    def advanced(backend, scatter):
+        model, noise = channel(backend), 1 + (0 if scatter is None else scatter * randn(2, 128))
+        fields = {name: torch.full((2, 1), value).double() * noise for name, value in numbers.items()}
+        return model.advance(model.prepared(torch.zeros(2, model.grid.size).double(), fields, 0), fields, 0, 0.2)
+
+    assert_close(advanced("fused", 0.2), advanced("torch", 0.2))
+    assert_close(advanced("fused", 0.0), advanced("torch", None))
+    assert (advanced("fused", 0.2) - advanced("fused", 0.0)).abs().max() > 0.05
+
+
+def test_an_eddy_viscosity_gives_the_exact_couette_profile():
+    grid = mg.StaggeredGrid([(0, 1), (0, 1)], [4, 24], boundaries={"bottom": mg.Wall(), "top": mg.Wall((1.0, 0))})
+    y = torch.tensor(grid.sites.points[:, 1])
+    model = mg.NavierStokes(grid, 2e-4, viscosity=0.5, eddy_viscosity="eddy")
+    state = model.advance(torch.zeros(1, grid.size).double(), {"eddy": y[None]}, 0, 1.5)
+    assert_close(grid.fields(state[0])["u"][0], (1 + 2 * y[:24]).log() / np.log(3), 0.005)
+
+
+def test_an_inlet_profile_is_found():
+    def model(cells):
+        sides = {"left": mg.Inflow("inlet"), "right": mg.Outflow(), "bottom": mg.SlipWall(), "top": mg.SlipWall()}
+        return mg.NavierStokes(mg.StaggeredGrid([(0, 1), (0, 1)], cells, boundaries=sides), viscosity=0.01)
+
+    probes = mg.Sensors([[0.3, y] for y in np.linspace(0.05, 0.95, 10)], variable="u")
+    truth = {"inlet": lambda x, y: 1 + 0.3 * torch.cos(5 * y)}
+    twin = mg.Twin(model(40), 0.0, truth=truth, sensors=probes, interval=1, end_time=1, std=0.005)
+    prior = {"inlet": mg.RandomField(mg.Normal(1, 0.2), 0.25, along="y")}
+    found = mg.calibrate(model(24), twin, coarse=model(12), parameters=prior, steady=True).summary["fields"]["inlet"]
+    assert found["rmse"] < 0.015
+
+
+def test_a_learned_correction_brings_the_coarse_grid_alone_to_the_truth():
+    short = {"end_time": 12, "filter": "enkf", "calibrate.start": 6}
+    stored = {"correction.file": str(ROOT / "models" / "burgers-neural" / "correction.safetensors")}
+    with pytest.warns(UserWarning, match="cannot fit|edge"):
+        plain = mg.calibrate("burgers", short).summary["parameters"]["amplitude"]["error"]
+    corrected = mg.calibrate("burgers-neural", short | stored).summary["parameters"]["amplitude"]["error"]
+    assert corrected < 0.01 < plain
+
+
+def test_the_command_finds_a_field_and_leaves_a_run_s_files(tmp_path, capsys):
+    out, settings = (
+        tmp_path / "run",
+        [each for pair in SMALL_FIELD.items() for each in ("--set", "{}={}".format(*pair))],
+    )
+    assert main(["calibrate", "viscosity-field", "--out", str(out), *settings]) == 0
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary["fields"]["eddy"]["rmse"] < 0.004 and summary["fine_runs"] <= 10
+    assert {"fields.png", "fit.png", "iterations.png"} <= {path.name for path in out.rglob("*.png")}
+    logged = EventAccumulator(str(out / "tensorboard")).Reload().Scalars("calibration/chi_square")
+    np.testing.assert_allclose([each.value for each in logged], mg.Result.load(out).dataset["chi_square"], rtol=1e-5)
+    assert main(["calibrate", "--resume", str(out)]) == 0
+    assert json.loads((out / "summary.json").read_text())["fields"] == summary["fields"]
+    assert main(["run", "--resume", str(out)]) != 0
+    assert "mgenkf calibrate --resume" in capsys.readouterr().err
+    again = {"parameters.eddy": {"prior": "samples", "file": str(out / "results.nc")}, "truth.eddy": 0.03}
+    narrowed = mg.calibrate("viscosity-field", {**SMALL_FIELD, **again, "observations.std": 1.0}).summary["fields"][
+        "eddy"
+    ]
+    assert narrowed["std"] == pytest.approx(summary["fields"]["eddy"]["std"], rel=0.1)
+
+
+def test_the_summary_has_a_run_s_keys():
+    short = {"end_time": 6, "outer.start": 5, "members": 10}
+    ran = mg.run("burgers", short | {"filter": "fine-enkf", "inner.method": "none"}).summary
+    calibrated = mg.calibrate("burgers", short).summary
+    assert set(ran) - set(calibrated) <= {"warning"}
+    assert set(ran["parameters"]["amplitude"]) <= set(calibrated["parameters"]["amplitude"])
+
+
+FUNCTIONS = """
+import os, pathlib, signal
+
+def fine(parameters):
+    flag = pathlib.Path(__file__).with_name("stop")
+    if flag.exists() and flag.read_text() == "xx":
+        flag.unlink()
+        os.kill(os.getpid(), signal.SIGTERM)
+    elif flag.exists():
+        flag.write_text(flag.read_text() + "x")
+    return [parameters["a"] ** 2, parameters["a"] ** 3]
+
+def coarse(parameters):
+    return [1.1 * parameters["a"] ** 2, parameters["a"] ** 3 - 1]
+"""
+
+
+def test_functions_in_a_file_are_stopped_by_a_signal_and_resumed(tmp_path):
+    (tmp_path / "own.py").write_text(FUNCTIONS)
+    (tmp_path / "stop").touch()
+    experiment = {
+        "fine": {"function": "own.py:fine"},
+        "coarse": {"function": "own.py:coarse"},
+        "parameters": {"a": {"prior": "uniform", "lower": 1, "upper": 5}},
+        "observations": {"values": [4, 8], "std": 0.05},
+        "output": {"figures": False},
+    }
+    (tmp_path / "own.yaml").write_text(yaml.safe_dump(experiment))
+    command = [sys.executable, "-m", "mgenkf_torch", "calibrate", tmp_path / "own.yaml", "--out", tmp_path / "run"]
+    stopped = subprocess.run(command, capture_output=True, text=True)
+    assert stopped.returncode == 128 + signal.SIGTERM and "calibrate --resume" in stopped.stderr
+    resumed = mg.calibrate(out=tmp_path / "run", resume=True).summary
+    assert resumed["parameters"] == mg.calibrate(tmp_path / "own.yaml").summary["parameters"]
+    assert resumed["parameters"]["a"]["mean"] == pytest.approx(2, abs=0.002)
+
+
+def test_the_shock_s_viscosity_from_outside_data(outside_data):
+    error, summary = shock(outside_data / "burgers-shock" / "burgers_shock.mat", 100, (768, 128))
+    assert abs(error) < 4 and summary["fine_runs"] <= 10
+
+
+def test_ghia_s_reynolds_number_improves_on_the_coarse_grid_s(outside_data):
+    path = outside_data / "cavity" / "ghia_et_al_1982_lid_driven_cavity.dat"
+    with pytest.warns(UserWarning, match="cannot fit"):
+        both, alone = (cavity(path, 100, cells, members=8)[0] for cells in ((48, 16), (16,)))
+    assert abs(both) < 0.5 * abs(alone)
