@@ -37,7 +37,7 @@ def readings_of(model, values):
     return torch.stack(readings, 1)
 
 
-def markov_chains(model, readings, random, chains=48, steps=900):
+def markov_chains(model, readings, random, chains=48, steps=600):
     """Metropolis with differential-evolution proposals. It shares no code with the calibration."""
 
     def log_density(values):
@@ -69,8 +69,17 @@ def mcmc(first):
         "ies, multigrid": ({"coarse": coarse}, None),
         "esmda, multigrid": ({"coarse": coarse, "method": "esmda"}, None),
         "ies, no reweighting": ({"coarse": coarse}, (calibration, "reweighted", lambda *_: None)),
+        "ies, all curvature": ({"coarse": coarse}, (calibration, "trusted_curvature", lambda _, misfits, __: misfits)),
         "ies, no probes": ({"coarse": coarse}, (calibration.Calibration, "_explored", lambda *_: False)),
-        "ies, no slopes": ({"coarse": coarse}, (grid_bias.GridBias, "__call__", lambda self, _: self.differences[-1])),
+        "ies, no slopes": (
+            {"coarse": coarse},
+            (grid_bias.GridBias, "__call__", lambda self, rows: self.differences[-1].expand(len(rows), -1, -1)),
+        ),
+        "esmda, no reweighting": ({"coarse": coarse, "method": "esmda"}, (calibration, "reweighted", lambda *_: None)),
+        "esmda, all curvature": (
+            {"coarse": coarse, "method": "esmda"},
+            (calibration, "trusted_curvature", lambda _, misfits, __: misfits),
+        ),
         "ies, coarse grid": ({}, None),
     }
     worst = {name: [] for name in cases}

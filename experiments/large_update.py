@@ -6,6 +6,7 @@ update adds (Linux only). The rival is GPL, and is only called.
 
 import multiprocessing
 import re
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -60,7 +61,7 @@ def measured(kind, unknowns, readings):
     random = np.random.default_rng(0)
     arrays = [random.standard_normal((MEMBERS, count)) for count in (unknowns, readings)]
     fresh, seconds, added = (rival if kind == "rival" else ours)(kind, *arrays), [], []
-    for _ in range(REPEATS):
+    for _ in range(1 if kind == "localised" else REPEATS):
         update = fresh()
         Path("/proc/self/clear_refs").write_text("5")
         before, began = megabytes("VmRSS"), time.process_time()
@@ -74,7 +75,7 @@ def measured(kind, unknowns, readings):
 if __name__ == "__main__":
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         for size in ((250_000, 10_000), (1_000_000, 10_000), (10_000, 40_000), (10_000, 160_000)):
-            for kind in ("rival", "esmda", "ies", "localised"):
+            for kind in sys.argv[1:] or ("rival", "esmda", "ies", "localised"):
                 seconds, added = pool.submit(measured, kind, *size).result()
                 print(
                     f"{size[0]:9} unknowns {size[1]:7} readings {kind:10} {seconds:6.2f} s {added:6.0f} MB", flush=True

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import norm, skew
 
 import mgenkf_torch as mg
 from mgenkf_torch.calibration import calibration, grid_bias
@@ -77,7 +77,9 @@ def test_the_slopes_of_the_bias_and_the_probes_for_them_are_both_needed(monkeypa
 
     monkeypatch.setattr(calibration.Calibration, "_explored", lambda *_: False)
     assert error() > 0.05
-    monkeypatch.setattr(grid_bias.GridBias, "__call__", lambda self, theta: self.differences[-1])
+    monkeypatch.setattr(
+        grid_bias.GridBias, "__call__", lambda self, theta: self.differences[-1].expand(len(theta), -1, -1)
+    )
     assert error() > 0.1
 
 
@@ -106,6 +108,22 @@ def test_a_skewed_posterior_equals_quadrature(method, coarse):
     ).summary["parameters"]["rate"]
     assert abs(found["mean"] - mean) < 0.15 * std
     assert found["std"] == pytest.approx(std, rel=0.15)
+
+
+def test_a_coarse_model_with_the_wrong_slope_is_not_believed_about_its_curvature(monkeypatch):
+    def skewness():
+        found = mg.calibrate(
+            lambda parameters: [parameters["a"]],
+            [0.0],
+            std=0.3,
+            coarse=lambda parameters: [0.2 * parameters["a"] + 0.5 * parameters["a"] ** 2],
+            parameters={"a": mg.Normal(0, 1)},
+        )
+        return abs(skew(found.dataset["parameter_samples"].values[:, 0]))
+
+    trusting_less = skewness()
+    monkeypatch.setattr(calibration, "trusted_curvature", lambda values, misfits, bias: misfits)
+    assert trusting_less < 0.5 * skewness()
 
 
 def test_a_step_that_overshoots_is_taken_back():

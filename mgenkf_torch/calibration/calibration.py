@@ -15,7 +15,7 @@ from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
 from mgenkf_torch.calibration.record import Record
-from mgenkf_torch.calibration.reweighting import SAMPLES, reweighted
+from mgenkf_torch.calibration.reweighting import SAMPLES, reweighted, trusted_curvature
 from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
 from mgenkf_torch.filters.health import redrawing_weights
@@ -134,7 +134,7 @@ class Calibration:
     @property
     def most_iterations(self) -> int:
         """Updates. One more run of the members shows the last."""
-        with_fine_runs = self.fine is not None and self.method == "esmda"
+        with_fine_runs = self.fine is not None and self.method == "esmda" and not self._probes
         return self.settings.iterations or (max(1, self.settings.fine_runs - 1) if with_fine_runs else _MOST_ITERATIONS)
 
     def _run(self, level: Level, theta: Tensor) -> Outcome:
@@ -150,8 +150,19 @@ class Calibration:
         distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1)
         return distances <= _OUTLIER * (distances.nanmedian() + 1)
 
+    @property
+    def _spare_runs(self) -> int:
+        return self.settings.fine_runs - self.counts["fine_runs"]
+
+    @property
+    def _probes(self) -> int:
+        # A few probes would make no dent in a field.
+        directions = modes_holding(self.space.factors, 1.0)
+        return directions if directions < self.settings.fine_runs else 0
+
     def _with_fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
-        if self.fine is None or self.counts["fine_runs"] >= self.settings.fine_runs or not coarse.isfinite().all():
+        reserved = self.smoother.reserved_runs(self._probes) if self.smoother and self.bias.places else 0
+        if self.fine is None or self._spare_runs <= reserved or not coarse.isfinite().all():
             return None
         try:
             outcome = self._run(self.fine, centre)
@@ -166,9 +177,8 @@ class Calibration:
         return outcome
 
     def _explored(self, members: Tensor, reserved: int) -> bool:
-        spare = self.settings.fine_runs - self.counts["fine_runs"] - reserved
-        # A few probes would make no dent in a field.
-        if spare <= 0 or modes_holding(self.space.factors, 1.0) >= self.settings.fine_runs:
+        spare = self._spare_runs - reserved
+        if spare <= 0 or not self._probes:
             return False
         places = members.mean(0) + self.bias.unexplored(members)[:spare]
         if not len(places):
@@ -252,7 +262,7 @@ class Calibration:
             self.half_width = self.half_width or self._chosen_half_width(trial)
             self.smoother, self.fits = self._new_smoother(), {"prior": fits["members"]}
         step = self.smoother.step if self.rows else 0.0
-        bias = Bias(self._whitened_bias, self._explored) if self.bias.places else None
+        bias = Bias(self._whitened_bias, self._explored, self._probes) if self.bias.places else None
         self.smoother.advance(trial, bias, self.most_iterations - len(self.rows))
         self.fits = self.fits | fits if self.smoother.accepted else self.fits
         values = self.space.values(members)
@@ -278,6 +288,8 @@ class Calibration:
             return self.members
         ran, predicted = self.fits["theta"], self.fits["uncorrected"]
         misfits = self.record.whiten(predicted + self.bias(ran)) - self.record.values
+        if len(self.bias.places) > 1:
+            misfits = trusted_curvature(self.space.values(ran), misfits, self._whitened_bias(ran))
         stream = Stream(self.settings.seed, "samples", ran.dtype, ran.device)
         samples = reweighted(ran, misfits, self.space.values, self.prior, stream)
         return self.members if samples is None else samples

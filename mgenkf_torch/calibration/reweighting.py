@@ -30,6 +30,20 @@ def _fitted(inputs: Tensor, misfits: Tensor) -> tuple[float, Callable[[Tensor], 
     return float(miss), lambda given: (terms(given) @ root).square().sum(-1)
 
 
+def trusted_curvature(values: Tensor, misfits: Tensor, bias: Tensor) -> Tensor:
+    """The `misfits`, with less of their bend the more of their slope the `bias` had to put right.
+
+    The fine runs correct only the slopes. A coarse model that has those wrong has its curvature wrong too.
+    """
+    basis = torch.linalg.svd(values - values.mean(0), full_matrices=False).U
+    slopes = basis.T @ misfits
+    # Directions that the readings hardly see are held by the prior, whatever their slopes.
+    information = slopes @ slopes.T + len(values) / 4 * torch.eye(len(slopes)).to(slopes)
+    wrong = torch.linalg.solve_triangular(torch.linalg.cholesky(information), basis.T @ bias, upper=False)
+    plane = misfits.mean(0) + basis @ slopes
+    return misfits.lerp(plane, torch.linalg.matrix_norm(wrong, 2).clamp(max=1))
+
+
 def reweighted(
     members: Tensor, misfits: Tensor, values: Callable[[Tensor], Tensor], prior: Tensor, stream: Stream
 ) -> Tensor | None:

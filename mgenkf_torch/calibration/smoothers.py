@@ -32,6 +32,8 @@ class Bias(NamedTuple):
     """What the fine model would read for these members, beyond the coarse one."""
     explore: Callable[[Tensor, int], bool]
     """Spends fine runs, but for so many, on the slopes of that across these members. Says whether it did."""
+    probes: int
+    """How many runs all the slopes take, or 0 if there are too many to try."""
 
 
 class Trial(NamedTuple):
@@ -67,6 +69,10 @@ class Smoother(ABC):
     converged = True
     _saved: tuple[str, ...]
 
+    def reserved_runs(self, probes: int) -> int:
+        """How many fine runs are better spent after the next trial than on it."""
+        return 0
+
     @abstractmethod
     def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
         """`trial` is `None` if too many members failed, and `bias` on a single grid. `left` more trials are allowed."""
@@ -91,6 +97,10 @@ class MultipleAssimilation(Smoother):
         self.members, self._readings, self._updater, self._stream = prior, readings, updater, stream
         self._remaining, self._use_all, self._planned = 1.0, use_all, sys.maxsize
 
+    def reserved_runs(self, probes: int) -> int:
+        # The last steps take most of the readings' weight, so they most need the bias and its slopes.
+        return probes + 2 if probes and 3 < self._planned < sys.maxsize else 0
+
     def _plan(self, departures: Departures, left: int) -> tuple[int, float]:
         """The steps to come and the next one's share. Each shrinks the best-seen direction by the same factor."""
         anomalies = departures.anomalies
@@ -109,7 +119,8 @@ class MultipleAssimilation(Smoother):
         # A localised step shrinks less than was planned, so planning anew would put off the end.
         left = min(left, self._planned - 1) if self._updater.localised else left
         self._planned, self.step = self._plan(departures_of(predicted, self._readings), left)
-        if bias and bias.explore(members, self._planned):
+        first, last = self._remaining == 1, self._planned <= 1
+        if bias and (first or last) and bias.explore(members, 1 if last else 3 + bias.probes):
             predicted = trial.predicted + bias.at(members)
         self._remaining -= self.step
         departures = departures_of(predicted, self._readings, self.step)
