@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.stats import norm, skew
+from scipy.stats import norm
 
 import mgenkf_torch as mg
 from mgenkf_torch.calibration import calibration, grid_bias
@@ -111,19 +111,19 @@ def test_a_skewed_posterior_equals_quadrature(method, coarse):
 
 
 def test_a_coarse_model_with_the_wrong_slope_is_not_believed_about_its_curvature(monkeypatch):
-    def skewness():
-        found = mg.calibrate(
+    def std():
+        return mg.calibrate(
             lambda parameters: [parameters["a"]],
             [0.0],
             std=0.3,
-            coarse=lambda parameters: [0.2 * parameters["a"] + 0.5 * parameters["a"] ** 2],
+            coarse=lambda parameters: [0.3 * parameters["a"] + 0.5 * parameters["a"] ** 2],
             parameters={"a": mg.Normal(0, 1)},
-        )
-        return abs(skew(found.dataset["parameter_samples"].values[:, 0]))
+        ).summary["parameters"]["a"]["std"]
 
-    trusting_less = skewness()
+    exact = (1 + 0.3**-2) ** -0.5
+    assert std() == pytest.approx(exact, rel=0.15)
     monkeypatch.setattr(calibration, "trusted_curvature", lambda values, misfits, bias: misfits)
-    assert trusting_less < 0.5 * skewness()
+    assert std() > 1.5 * exact
 
 
 def test_a_step_that_overshoots_is_taken_back():
