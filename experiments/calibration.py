@@ -154,7 +154,7 @@ def field(first):
         "multigrid, 100 members": {"members": 100},
         "the same, not localised": {"members": 100, "calibrate.localisation": None, "calibrate.method": "esmda"},
         "24² alone": _single(24, 300, "ies", 4),
-        "40², 85 members": _single(40, 85, "esmda", 3),
+        "40², 130 members, 2 x esmda": _single(40, 130, "esmda", 2),
         "96², 100 members, 4 x esmda": fine,
     }
     _field_table(cases, range(first, first + SEEDS))

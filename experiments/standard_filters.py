@@ -45,9 +45,11 @@ def published(seed):
 
 
 def ks_multigrid(seed):
-    """the preset against no inner loop, and against fine-grid LETKFs of several sizes and localisations; two seeds"""
+    """the preset against no inner loop, fine-grid LETKFs, and a spectral LETKF on the coarse grid; two seeds"""
     plain = {"inner.method": "none"}
-    cases = {"learned": {}, "no inner loop": plain}
+    spectral = {"filter": "enkf", "equation.name": "ks", "grid.dt": 0.25}
+    truth = {"twin.equation": {"name": "ks-differences"}, "twin.cells": 640, "twin.dt": 7e-5}
+    cases = {"learned": {}, "spectral": plain | spectral | truth, "no inner loop": plain}
     cases |= {f"no inner loop, additive {std}": plain | {"outer.inflation.additive": std} for std in (0.1, 0.3)}
     for members, width in ((4, 5), (4, 10), (6, 10), (6, 15)):
         fine = {"filter": "fine-enkf", "members": members, "outer.localisation": width}
@@ -55,7 +57,7 @@ def ks_multigrid(seed):
     for name, overrides in cases.items():
         runs = summaries("ks-multigrid", overrides, [seed, seed + 1])
         levels = (f"{level} {errors(runs, level).round(3)}" for level in runs[0]["rmse"])
-        print(f"{name}:", *levels, f"{np.mean([run['seconds'] for run in runs]):.1f} s", flush=True)
+        print(f"{name}:", *levels, f"{np.mean([run['timing']['filter'] for run in runs]):.1f} s", flush=True)
 
 
 def surrogate_sensors(seed):
