@@ -15,7 +15,7 @@ from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
 from mgenkf_torch.calibration.record import Record
-from mgenkf_torch.calibration.reweighting import SAMPLES, reweighted
+from mgenkf_torch.calibration.reweighting import SAMPLES, reweighted, trusted_curvature
 from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
 from mgenkf_torch.filters.health import redrawing_weights
@@ -30,7 +30,7 @@ _MOST_ITERATIONS = 20
 # A member this many times further from the median than the usual one has blown up.
 _OUTLIER = 300
 _FEWEST_SOUND = 0.25
-_RESOLVED_VARIANCE = 0.995
+_RESOLVED_VARIANCE = 0.998
 _SPARE_MEMBERS, _MEMBERS_PER_NUMBER, _MOST_MEMBERS, _MOST_COARSE_MEMBERS = 16, 8, 100, 300
 
 
@@ -51,6 +51,8 @@ class Settings:
         require_count("iterations", self.iterations or (self.iterations is None))
         require_count("fine_runs", self.fine_runs)
         require(np.ndim(self.seed) == 0, "a calibration takes a single seed; loop over several")
+        if isinstance(self.localisation, str):
+            require_choice("localisation, unless it is a half-width or None,", self.localisation, ("auto",))
         require(
             self.method != "ies" or not self.half_width,
             "the iterative smoother stays in the prior's span and cannot be localised; use esmda, or more members",
@@ -122,13 +124,17 @@ class Calibration:
         return self.prior if self.smoother is None else self.smoother.members
 
     @property
+    def spans_prior(self) -> bool:
+        return self._modes < len(self.prior)
+
+    @property
     def method(self) -> str:
         return self.settings.method.replace("auto", "esmda" if self.half_width else "ies")
 
     @property
     def most_iterations(self) -> int:
         """Updates. One more run of the members shows the last."""
-        with_fine_runs = self.fine is not None and self.method == "esmda"
+        with_fine_runs = self.fine is not None and self.method == "esmda" and not self._probes
         return self.settings.iterations or (max(1, self.settings.fine_runs - 1) if with_fine_runs else _MOST_ITERATIONS)
 
     def _run(self, level: Level, theta: Tensor) -> Outcome:
@@ -144,8 +150,19 @@ class Calibration:
         distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1)
         return distances <= _OUTLIER * (distances.nanmedian() + 1)
 
+    @property
+    def _spare_runs(self) -> int:
+        return self.settings.fine_runs - self.counts["fine_runs"]
+
+    @property
+    def _probes(self) -> int:
+        # A few probes would make no dent in a field.
+        directions = modes_holding(self.space.factors, 1.0)
+        return directions if directions < self.settings.fine_runs else 0
+
     def _with_fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
-        if self.fine is None or self.counts["fine_runs"] >= self.settings.fine_runs or not coarse.isfinite().all():
+        reserved = self.smoother.reserved_runs(self._probes) if self.smoother and self.bias.places else 0
+        if self.fine is None or self._spare_runs <= reserved or not coarse.isfinite().all():
             return None
         try:
             outcome = self._run(self.fine, centre)
@@ -160,9 +177,8 @@ class Calibration:
         return outcome
 
     def _explored(self, members: Tensor, reserved: int) -> bool:
-        spare = self.settings.fine_runs - self.counts["fine_runs"] - reserved
-        # A few probes would make no dent in a field.
-        if spare <= 0 or not self.bias.places or modes_holding(self.space.factors, 1.0) >= self.settings.fine_runs:
+        spare = self._spare_runs - reserved
+        if spare <= 0 or not self._probes:
             return False
         places = members.mean(0) + self.bias.unexplored(members)[:spare]
         if not len(places):
@@ -211,7 +227,7 @@ class Calibration:
         """Members that span the prior need none."""
         space, grid = self.space, self.ensemble.grid
         wanted = self.settings.localisation == "auto" and self.settings.method != "ies" and self.record.can_localise
-        if not (wanted and space.spaces and grid and self._modes >= len(self.prior)):
+        if self.spans_prior or not (wanted and space.spaces and grid):
             return None
         tests = space.draw(self._streams["tests"], TEST_DRAWS, independent=True)
         predicted = self._run(self.ensemble, tests).predicted
@@ -228,7 +244,7 @@ class Calibration:
         return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], fixed)
 
     def _whitened_bias(self, theta: Tensor) -> Tensor:
-        return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
+        return self.record.whiten(self.bias(theta))
 
     @torch.no_grad()
     def iterate(self) -> dict[str, Any]:
@@ -246,7 +262,8 @@ class Calibration:
             self.half_width = self.half_width or self._chosen_half_width(trial)
             self.smoother, self.fits = self._new_smoother(), {"prior": fits["members"]}
         step = self.smoother.step if self.rows else 0.0
-        self.smoother.advance(trial, Bias(self._whitened_bias, self._explored), self.most_iterations - len(self.rows))
+        bias = Bias(self._whitened_bias, self._explored, self._probes) if self.bias.places else None
+        self.smoother.advance(trial, bias, self.most_iterations - len(self.rows))
         self.fits = self.fits | fits if self.smoother.accepted else self.fits
         values = self.space.values(members)
         row: dict[str, Any] = {
@@ -271,6 +288,8 @@ class Calibration:
             return self.members
         ran, predicted = self.fits["theta"], self.fits["uncorrected"]
         misfits = self.record.whiten(predicted + self.bias(ran)) - self.record.values
+        if len(self.bias.places) > 1:
+            misfits = trusted_curvature(self.space.values(ran), misfits, self._whitened_bias(ran))
         stream = Stream(self.settings.seed, "samples", ran.dtype, ran.device)
         samples = reweighted(ran, misfits, self.space.values, self.prior, stream)
         return self.members if samples is None else samples
