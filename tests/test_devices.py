@@ -1,19 +1,16 @@
 """The GPU path, as far as a machine without one can show; the CUDA tests run wherever there is one."""
 
 import shutil
-from dataclasses import replace
-from itertools import islice
 from types import SimpleNamespace
 
 import pytest
 import torch
+from device_calls import counted_cycles
 from helpers import QUICK, amplitude_prior, assert_close, burgers_pair, burgers_twin, randn, stepped
 from pretend_device import DEVICE, pretend_device
 
 import mgenkf_torch as mg
 from mgenkf_torch import devices
-from mgenkf_torch.config.build import build
-from mgenkf_torch.config.loading import load_config
 from mgenkf_torch.inner.minimise import minimise
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
@@ -51,7 +48,7 @@ def options_of(case, coarse):
 
 
 def small_pair():
-    scheme = mg.burgers(0.005, left=mg.Inlet(1, [mg.Sinusoid("amplitude")]), right=mg.Series([0, 1], [1, 1]))
+    scheme = mg.burgers(0.05, left=mg.Inlet(1, [mg.Sinusoid("amplitude")]), right=mg.Series([0, 1], [1, 1]))
     return [mg.StencilModel(scheme, mg.Grid((0, 2), cells), 1 / 32) for cells in (16, 8)]
 
 
@@ -80,10 +77,11 @@ def test_a_float32_cycle_needs_no_float64_on_its_device(case, without_float64):
     assert last_cycle(case, device=DEVICE, dtype=torch.float32).ensemble.isfinite().all()
 
 
+SMALL_BURGERS = {"grid.fine_dx": 0.0625, "grid.cfl": 0.125, "equation.viscosity": 0.05, "twin.spin_up": 0}
 SMALL_FLOW = {"grid.fine_cells": 16, "grid.coarse_cells": 8, "twin.cells": 16, "initial.develop.time": 0.2}
 SMALL_FLOW |= {"twin.random": 5, "end_time": 0.8, "output.average_from": None}
-SMALL_WAKE = {"grid.fine_dx": 0.25, "grid.coarse_dx": 0.5, "twin.dx": 0.25, "twin.dt": 0.125, "twin.spin_up": 0}
-SMALL_WAKE |= {"initial.spin_up": 0, "end_time": 0.5, "output.average_from": None}
+SMALL_WAKE = {"grid.domain": [[-2, 10], [-2, 2]], "grid.fine_dx": 0.25, "twin.dx": 0.25, "twin.dt": 0.125}
+SMALL_WAKE |= {"twin.spin_up": 0, "initial.spin_up": 0, "end_time": 0.5, "output.average_from": None}
 SMALL_RUNS = {
     "advection": {"end_time": 0.25, "outer.start": 0, "twin.spin_up": 0, "inner.method": "none"},
     "kolmogorov": SMALL_FLOW,
@@ -102,8 +100,8 @@ def test_a_float32_run_is_recorded_and_saved_from_a_device(preset, without_float
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("method", ["ies", "esmda"])
 def test_a_float32_calibration_runs_on_a_device(method, without_float64):
-    keys = {"device": DEVICE.type, "dtype": "float32", "members": 6, "end_time": 0.125, "twin.spin_up": 0}
-    keys |= {"grid.fine_dx": 0.0625, "grid.cfl": 0.05, "twin.region": [0, 0.3]}
+    keys = {"device": DEVICE.type, "dtype": "float32", "members": 6, "end_time": 0.125}
+    keys |= SMALL_BURGERS | {"twin.region": [0, 0.3]}
     result = mg.calibrate("burgers", keys | {"calibrate.method": method, "calibrate.iterations": 2})
     assert without_float64["operators"] and 0 < result.summary["parameters"]["amplitude"]["std"] < 0.05
 
@@ -145,37 +143,11 @@ def test_mps_is_refused_until_torch_may_fall_back_on_the_cpu(monkeypatch):
     assert devices.checked_device("mps", torch.float32).type == "mps"
 
 
-FIRST_FIT_IN_FOURTH_CYCLE = {
-    "burgers": {"outer.start": 0},
-    "burgers-neural": {
-        "outer.start": 0,
-        "inner.gradient": {"horizon": 1, "replay": 8, "evaluations": 2, "tolerance": 0},
-    },
-    "kolmogorov": SMALL_FLOW,
-}
-
-
-def counted_cycles(preset, seeds):
-    """Operator calls and host reads of the third cycle, and of the fourth with its fit."""
-    keys = FIRST_FIT_IN_FOURTH_CYCLE[preset] | {"members": 12}
-    _, source = build([load_config(preset, keys | {"seed": seed, "device": "cpu"}) for seed in seeds])
-    like = torch.zeros(0, dtype=getattr(torch, load_config(preset).dtype))
-    readings, found = [reading for reading, _ in islice(source.readings(0, like), 4)], []
-    with torch.no_grad(), pretend_device() as counts:
-        estimator, _ = build([load_config(preset, keys | {"seed": seed, "device": DEVICE.type}) for seed in seeds])
-        for reading in readings:
-            reading = replace(reading, values=reading.values.to(DEVICE), weights=reading.weights.to(DEVICE))
-            counts.clear()
-            fitted = estimator.step(reading).inner is not None
-            found.append((counts["operators"], counts["reads"], fitted))
-    return found[2:]
-
-
-@pytest.mark.parametrize("preset", FIRST_FIT_IN_FOURTH_CYCLE)
+@pytest.mark.parametrize("preset", ["burgers", "burgers-neural", "kolmogorov"])
 def test_a_cycles_calls_and_reads_do_not_grow_with_the_batch(preset):
+    keys = {"members": 6} | (SMALL_FLOW if preset == "kolmogorov" else SMALL_BURGERS)
     # The same two seeds again, since how many steps a fit takes depends on the data.
-    few, many = (counted_cycles(preset, [100, 101] * repeats) for repeats in (1, 8))
-    print(preset, "(operator calls, host reads, with a fit):", many)
+    few, many = (counted_cycles(preset, [100, 101] * repeats, keys) for repeats in (1, 8))
     assert few == many and [fitted for *_, fitted in many] == [False, True]
 
 
@@ -195,14 +167,13 @@ def test_the_line_search_never_waits_for_the_device():
 def test_convolutions_ask_for_ieee_precision_and_restore_the_setting(monkeypatch):
     switches = torch.backends.cudnn.conv, torch.backends.cuda.matmul
     seen, original = set(), torch.conv1d
-    for each in switches:
-        monkeypatch.setattr(each, "fp32_precision", "tf32")
     monkeypatch.setattr(
         torch, "conv1d", lambda *given: (seen.update(each.fp32_precision for each in switches), original(*given))[1]
     )
     _, coarse = burgers_pair("conv1d")
+    before = [each.fp32_precision for each in switches]
     mg.Neural(coarse, 1 / 16)(torch.ones(2, 41), {"amplitude": 0.1}, 0, 1 / 16)
-    assert (seen, {each.fp32_precision for each in switches}) == ({"ieee"}, {"tf32"})
+    assert seen == {"ieee"} and [each.fp32_precision for each in switches] == before != ["ieee", "ieee"]
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")

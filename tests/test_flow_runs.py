@@ -8,8 +8,8 @@ import pytest
 import torch
 from helpers import ROOT, assert_close, randn
 from PIL import Image
+from pretend_device import DEVICE, pretend_device
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from test_devices import NoStrayTensors
 
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
@@ -114,10 +114,10 @@ def test_force_and_pressure_sensors_find_the_inflow():
 def test_a_flow_cycle_keeps_every_tensor_on_its_device():
     fine, coarse = wake_pair(loads=True)
     correction = mg.Neural(coarse, 0.1, base=mg.FlowTerms(coarse), kernel=3)
-    with NoStrayTensors():
-        estimator = mg.MGEnKF(fine, coarse, (1, 0), correction=correction, **wake_options(device="meta", seed=[0, 1]))
+    with pretend_device():
+        estimator = mg.MGEnKF(fine, coarse, (1, 0), correction=correction, **wake_options(device=DEVICE, seed=[0, 1]))
         *_, cycle = estimator.assimilating(mg.Observations([0.1], randn(1, 2), [[2, 1], [3, 1]], std=0.1))
-    assert cycle.fine.is_meta and cycle.ensemble.shape == (2, 12, coarse.grid.size)
+    assert cycle.fine.device == DEVICE and cycle.ensemble.shape == (2, 12, coarse.grid.size)
 
 
 def test_a_three_dimensional_twin_gains():

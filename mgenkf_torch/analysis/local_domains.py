@@ -17,6 +17,11 @@ from mgenkf_torch.numerics.space import Space
 _NUMBERS_AT_ONCE = 1 << 23
 
 
+def columns_at_once(values: Tensor, numbers_on_cpu: int) -> int:
+    """Elsewhere the limit is for each experiment, so that a larger batch makes larger calls and not more."""
+    return numbers_on_cpu // math.prod(values.shape[:-1]) if values.is_cpu else _NUMBERS_AT_ONCE // values.shape[-2]
+
+
 class Neighbourhoods:
     """For each of some points, the nearby sensors, whose error variance is divided by the taper."""
 
@@ -37,7 +42,7 @@ class Neighbourhoods:
         self, departures: Departures, extra: Tensor | None
     ) -> Iterator[tuple[slice, Departures, Tensor | None]]:
         """Some of the points, with their departures and `extra` innovation along one more batch axis."""
-        at_once = max(1, _NUMBERS_AT_ONCE // (math.prod(departures.anomalies.shape[:-1]) * self._most))
+        at_once = max(1, columns_at_once(departures.anomalies, _NUMBERS_AT_ONCE) // self._most)
         for first in range(0, self.count, at_once):
             points = slice(first, first + at_once)
             anomalies, innovation, errors, own_extra = (

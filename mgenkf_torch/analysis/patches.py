@@ -1,7 +1,6 @@
 """Local analyses on a sparse lattice, whose weights are interpolated between."""
 
 import itertools
-import math
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,13 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.base import Analysis, Departures, stacked, unstacked
-from mgenkf_torch.analysis.local_domains import Neighbourhoods
+from mgenkf_torch.analysis.local_domains import Neighbourhoods, columns_at_once
 from mgenkf_torch.analysis.update import Localiser, Update
 from mgenkf_torch.devices import constant, indices_on_device
 from mgenkf_torch.numerics.space import Space, lattice_points
 
 # The products' operands then stay in the processor's cache.
-_NUMBERS_AT_ONCE = 1 << 17
+_NUMBERS_IN_CACHE = 1 << 17
 
 
 class Patches(Localiser):
@@ -52,7 +51,7 @@ class Patches(Localiser):
         def update(values: Tensor) -> tuple[Tensor, Tensor | None]:
             tables = [each.like(values) for each in (self._grouped, self._corners, self._shares)]
             increments = []
-            at_once = max(1, _NUMBERS_AT_ONCE // (math.prod(values.shape[:-1]) * tables[2][0].numel()))
+            at_once = max(1, columns_at_once(values, _NUMBERS_IN_CACHE) // tables[2][0].numel())
             for entries, corners, shares in zip(*(table.split(at_once) for table in tables), strict=True):
                 own = values.index_select(-1, entries.flatten())
                 # The weights sum to zero over the members, so this only saves digits.

@@ -239,7 +239,7 @@ class StencilModel(SteppedModel):
     def _culprit(self, parameters: Parameters, speed: float) -> str:
         """The parameter whose extreme member, with the others at their means, makes waves grow the most."""
         values = {name: torch.as_tensor(value).detach() for name, value in parameters.items()}
-        means = {name: float(value.double().mean()) for name, value in values.items()}
+        means = {name: float(value.cpu().double().mean()) for name, value in values.items()}
         trials = [(name, float(extreme)) for name, value in values.items() for extreme in value.aminmax()]
         growths = [self._growth(means | {name: extreme}, speed) for name, extreme in trials]
         if not trials or max(growths) == min(growths) == self._growth(dict.fromkeys(means, 0.0), speed):

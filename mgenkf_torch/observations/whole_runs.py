@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import widest
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import Model, unflattened
@@ -29,7 +30,7 @@ def read_in_time(
     samples = window / (_STEPS_PER_SAMPLE * model.dt) if model.dt else 0
     spacing = window / min(max(samples, _FEWEST_SAMPLES), _MOST_SAMPLES)
     now, values = start, observe(state)
-    total, kept = torch.zeros_like(values, dtype=torch.float32 if values.is_mps else torch.float64), []
+    total, kept = torch.zeros_like(values, dtype=widest(values.device)), []
     for stop in stops.tolist():
         averaged = ((times - window < (now + stop) / 2) & (times > (now + stop) / 2)).any()
         for end in np.linspace(now, stop, 1 + (math.ceil((stop - now) / spacing) if averaged else 1))[1:].tolist():
