@@ -14,7 +14,7 @@ from mgenkf_torch.calibration.calibration import Calibration, Settings
 from mgenkf_torch.calibration.levels import Course, Function, Level, Simulation
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.devices import checked_device
+from mgenkf_torch.devices import checked_device, precise
 from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative
 from mgenkf_torch.filters.parameters import Parameter, ParameterSpace, Priors
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
@@ -108,7 +108,7 @@ def of_models(
     require_kind("coarse", coarse, Model, "a model on a coarser grid, or a correction of one")
     chosen, ensemble = Settings(**settings), coarse or fine
     like = torch.zeros(0, dtype=dtype, device=checked_device(device, dtype))
-    exact = torch.zeros(0, dtype=torch.float64, device="cpu" if like.is_mps else like.device)
+    exact = precise(like.new_zeros(0))
     noise = FieldNoise(ensemble.grid, initial_length, initial_std, "initial_std", precise=True)
     require(not (steady and noise.active), "a steady state does not depend on the first one; drop the initial std")
     space = ParameterSpace(
