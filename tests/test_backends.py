@@ -1,4 +1,7 @@
 import math
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from helpers import assert_close, burgers_pair, open_ends, randn
 
 import mgenkf_torch as mg
 from mgenkf_torch.backends import kernel_cache, threads
+from mgenkf_torch.randomness import Stream, generator
 
 BACKENDS = ("conv1d", "fused")
 
@@ -104,8 +108,30 @@ def test_threads_do_not_change_the_result(monkeypatch):
 def test_kernels_load_when_the_cache_cannot_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("MGENKF_CACHE", str(tmp_path / "file" / "cache"))
-    monkeypatch.setattr(kernel_cache, "_directory", kernel_cache._directory.__wrapped__)
     assert kernel_cache.load_kernel("def kernel():\n    return 7\n")() == 7
+
+
+def test_the_cache_notices_a_change_in_a_called_kernel_and_keeps_processors_apart(tmp_path):
+    package = tmp_path / "kernels"
+    package.mkdir()
+    head = "import numba\nfrom mgenkf_torch.backends.kernel_cache import cached\n"
+    calling = "from kernels.inner import inner\n@cached(numba.njit)\ndef outer():\n    return inner()\n"
+    (package / "outer.py").write_text(head + calling)
+
+    def result(value, **variables):
+        (package / "inner.py").write_text(f"{head}@cached(numba.njit)\ndef inner():\n    return {value}\n")
+        script = "from kernels.outer import outer; print(outer(), len(outer.stats.cache_hits))"
+        environment = os.environ | {"MGENKF_CACHE": str(tmp_path / "cache")} | variables
+        return subprocess.check_output([sys.executable, "-B", "-c", script], cwd=tmp_path, env=environment).split()
+
+    assert [result(1), result(2), result(2)] == [[b"1", b"0"], [b"2", b"0"], [b"2", b"1"]]
+    assert result(2, NUMBA_CPU_NAME="generic") == [b"2", b"0"] and len(list((tmp_path / "cache").iterdir())) == 2
+
+
+def test_a_batch_draws_what_numpy_draws_for_each_seed():
+    draws = Stream([3, 4], "noise", torch.float64, torch.device("cpu")).normal(300, 1000)
+    assert draws.abs().max() > 4
+    assert_close(draws, np.array([generator(seed, "noise", 1).standard_normal((300, 1000)) for seed in (3, 4)]), 1e-12)
 
 
 def test_a_state_of_the_wrong_size_is_refused():

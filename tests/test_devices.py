@@ -101,7 +101,7 @@ def test_a_float32_run_is_recorded_and_saved_from_a_device(preset, without_float
 @pytest.mark.parametrize("method", ["ies", "esmda"])
 def test_a_float32_calibration_runs_on_a_device(method, without_float64):
     keys = {"device": DEVICE.type, "dtype": "float32", "members": 6, "end_time": 0.125}
-    keys |= SMALL_BURGERS | {"twin.region": [0, 0.3]}
+    keys |= SMALL_BURGERS | {"twin.region": [0, 0.3], "calibrate.start": 0}
     result = mg.calibrate("burgers", keys | {"calibrate.method": method, "calibrate.iterations": 2})
     assert without_float64["operators"] and 0 < result.summary["parameters"]["amplitude"]["std"] < 0.05
 
@@ -147,7 +147,7 @@ def test_mps_is_refused_until_torch_may_fall_back_on_the_cpu(monkeypatch):
 def test_a_cycles_calls_and_reads_do_not_grow_with_the_batch(preset):
     keys = {"members": 6} | (SMALL_FLOW if preset == "kolmogorov" else SMALL_BURGERS)
     # The same two seeds again, since how many steps a fit takes depends on the data.
-    few, many = (counted_cycles(preset, [100, 101] * repeats, keys) for repeats in (1, 8))
+    few, many = (counted_cycles(preset, [100, 101] * repeats, keys) for repeats in (2, 8))
     assert few == many and [fitted for *_, fitted in many] == [False, True]
 
 

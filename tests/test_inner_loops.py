@@ -50,6 +50,31 @@ def test_every_inner_method_improves_every_correction(method, kind):
     ).norm()
 
 
+@pytest.mark.parametrize(
+    "inner",
+    [
+        mg.Iterated(horizon=4, replay=8, sensors=mg.GreedySensors(9)),
+        mg.Gradient(horizon=2, replay=16, evaluations=4, tolerance=0),
+        mg.Gradient(horizon=2, replay=16, evaluations=4, tolerance=0, through_solver=False),
+    ],
+)
+def test_a_batch_fits_what_each_experiment_fits_alone(inner):
+    fine, coarse = burgers_pair(length=2)
+    correction = mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0), width=2, depth=1, kernel=3)
+    priors = np.array([[0.05, 0.01], [0.3, 0.0], [0.2, 0.05]])
+
+    def fitted(seed, prior):
+        options = {"parameters": {"amplitude": mg.Parameter(*prior)}, "members": 8, "seed": seed}
+        estimator = mg.MGEnKF(fine, coarse, 1.0, correction=correction, inner=inner, **options)
+        with torch.no_grad():
+            return stepped(estimator, burgers_twin(fine, end_time=0.5, seed=seed))[-1].psi
+
+    together = fitted([0, 1, 2], priors.T)
+    assert not correction.untrained(together)
+    for seed, prior in enumerate(priors):
+        torch.testing.assert_close(together[seed], fitted(seed, prior), atol=1e-5, rtol=0)
+
+
 def test_a_net_that_fails_the_free_run_is_not_used(monkeypatch):
     monkeypatch.setattr(gradient, "stays_bounded", lambda *_: np.array([False]))
     fine, coarse = burgers_pair(length=2)

@@ -1,5 +1,8 @@
+import contextlib
 import csv
+import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -15,6 +18,7 @@ from test_long_runs import CASES
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
 from mgenkf_torch.config.loading import read_config
+from mgenkf_torch.devices import machine_bytes
 from mgenkf_torch.sweeps import sweep as sweeps
 from mgenkf_torch.sweeps.plan import batches, planned_runs
 
@@ -39,6 +43,49 @@ def test_each_run_in_a_batch_equals_the_same_run_alone(case, tmp_path):
 def test_only_runs_of_one_shape_share_a_batch():
     runs = planned_runs(read_config("burgers"), {"members": [10, 20], "truth.amplitude": [0.1, 0.2], "seed": [0, 1]})
     assert [[run.number for run in chunk] for chunk in batches(runs, 1, 3)] == [[0, 1, 2], [3], [4, 5, 6], [7]]
+
+
+def test_a_lone_process_keeps_a_full_batch_however_many_cores_there_are(monkeypatch):
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    runs = planned_runs(read_config("burgers"), {"seed": list(range(64))})
+    assert [[len(chunk) for chunk in batches(runs, count, None)] for count in (1, 4)] == [[64], [16] * 4]
+
+
+@pytest.mark.parametrize(
+    ("entry", "folder", "name"), [("0::", "", "memory.max"), ("7:memory:", "memory", "memory.limit_in_bytes")]
+)
+def test_the_memory_is_that_of_the_tightest_control_group(entry, folder, name, tmp_path):
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/cgroup").write_text(f"3:cpu:/other\n{entry}/job/step\n")
+    (step := tmp_path / "sys/fs/cgroup" / folder / "job/step").mkdir(parents=True)
+    (step / name).write_text("max\n")
+    assert machine_bytes(tmp_path) > 1e9
+    (step.parent / name).write_text("123456\n")
+    assert machine_bytes(tmp_path) == 123456
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_stopped_sweep_goes_on_within_its_runs(damaged, tmp_path, monkeypatch):
+    def swept(out, **options):
+        return mg.sweep("burgers", seeds=3, overrides=QUICK | {"end_time": 3}, out=tmp_path / out, **options)
+
+    whole, times, step = swept("whole"), [], mg.MGEnKF.step
+
+    def watched(self, reading):
+        times.append(reading.time)
+        if len(times) == 30:
+            signal.raise_signal(signal.SIGTERM)
+        return step(self, reading)
+
+    monkeypatch.setattr(mg.MGEnKF, "step", watched)
+    with pytest.raises(KeyboardInterrupt, match="mgenkf sweep --resume"):
+        swept("stopped")
+    if damaged:
+        next(tmp_path.glob("stopped/checkpoints/*/*.safetensors")).write_bytes(b"half")
+    with pytest.warns(UserWarning, match="start again") if damaged else contextlib.nullcontext():
+        resumed = swept("stopped", batch=1)
+    assert len(times) == 48 + 30 * damaged and not (tmp_path / "stopped" / "checkpoints").exists()
+    assert resumed.drop_vars("seconds").identical(whole.drop_vars("seconds"))
 
 
 def test_a_sweep_survives_a_failed_run_reports_and_resumes(tmp_path, monkeypatch):
@@ -80,6 +127,7 @@ def test_two_processes_give_what_one_gives(tmp_path):
             "--out",
             str(tmp_path / out),
             "--seeds=3",
+            "--batch=2",
             "--over=outer.reforecast=true,false",
             *SETTINGS,
         ]

@@ -139,14 +139,15 @@ class KernelWriter:
         ]
 
     def gather(self, source: str, work: str, start: str, count: str, scale: float = 1.0) -> list[str]:
-        """Copy this tile's rows of `source` into a work row; consecutive members may share a row."""
+        """Copy this tile's rows of `source` into a work row, unless it shares one row with the tile before."""
         return [
-            f"if tile_start == first or {source}.shape[0] > 1:",
-            f"    sharing = rows // {source}.shape[0]",
+            f"sharing = rows // {source}.shape[0]",
+            f"if tile_start == first or (tile_start - {self.tile}) // sharing < (tile_stop - 1) // sharing:",
             f"    for lane in range({self.tile}):",
-            f"        row = {source}[min(tile_start + lane, last - 1) // sharing]",
+            "        row = min(tile_start + lane, last - 1)",
+            "        row = np.uintp(row if sharing == 1 else row // sharing)",
             f"        for j in range({count}):",
-            f"            {work}[np.uintp({start} + j * {self.tile} + lane)] = {scale!r} * row[np.uintp(j)]",
+            f"            {work}[np.uintp({start} + j * {self.tile} + lane)] = {scale!r} * {source}[row, np.uintp(j)]",
         ]
 
     def gather_inputs(self, first_row: str) -> list[str]:
@@ -161,10 +162,10 @@ class KernelWriter:
 
     def scatter(self, work: str, target: str, start: str, count: str) -> list[str]:
         return [
-            f"for lane in range(min({self.tile}, last - tile_start)):",
-            f"    row = {target}[tile_start + lane]",
+            "for lane in range(tile_stop - tile_start):",
+            "    row = np.uintp(tile_start + lane)",
             f"    for j in range({count}):",
-            f"        row[np.uintp(j)] = {work}[np.uintp({start} + j * {self.tile} + lane)]",
+            f"        {target}[row, np.uintp(j)] = {work}[np.uintp({start} + j * {self.tile} + lane)]",
         ]
 
     def function(self, arguments: list[str], setup: list[str], per_tile: list[str]) -> str:
@@ -172,7 +173,7 @@ class KernelWriter:
             *self.allocate(),
             *setup,
             f"for tile_start in range(first, last, {self.tile}):",
-            *indented(per_tile),
+            *indented([f"tile_stop = min(tile_start + {self.tile}, last)", *per_tile]),
         ]
         names = ["first", "last", "steps", "state", *self.coefficients, *self.prescribed, *arguments]
         return HEADER + "\n".join([f"def kernel({', '.join(names)}):", *indented(body)]) + "\n"

@@ -3,6 +3,7 @@
 import functools
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +12,15 @@ from mgenkf_torch.bench import numpy_mgenkf
 from mgenkf_torch.bench.c_loop import Forecast, compiled_forecast
 from mgenkf_torch.bench.timing import Lines, Setting, fastest, timed
 from mgenkf_torch.equations.burgers import burgers
+from mgenkf_torch.io.trained import trained_paths
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Inlet, Outlet, Sinusoid
 from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.sweeps.sweep import sweep
 
 FINE_ENKF = {"filter": "fine-enkf", "inner.method": "none"}
+# Enough to share its overhead. More would only leave the cache.
+_FINE_SEEDS = 4
 
 
 def _kernel_ratio(forecast: Forecast, members: int, nodes: int, steps: int) -> float:
@@ -55,6 +60,21 @@ def whole_run(setting: Setting) -> Lines:
     yield "NumPy MGEnKF over the preset, both with the paper's inner loop", plain / papers
     if torch.device(setting.device).type == "cpu":
         yield "the preset on conv1d over the same on fused", preset(backend="conv1d") / default
+
+
+def in_a_sweep(setting: Setting) -> Lines:
+    """Each side is a real sweep, with its logs, in one batch."""
+    seeds, span = (4, {"end_time": 12, "outer.start": 2}) if setting.quick else (32, {})
+    stored = {"correction.file": trained_paths()["burgers-neural"], "inner.method": "none"}
+
+    def seconds(preset: str, overrides: dict[str, Any], count: int) -> float:
+        with tempfile.TemporaryDirectory() as out:
+            data = sweep(preset, seeds=range(100, 100 + count), overrides=setting.keys | span | overrides, out=out)
+            return float(data["seconds"].mean())
+
+    legendre, fine = seconds("burgers", {}, seeds), seconds("burgers", FINE_ENKF, _FINE_SEEDS)
+    yield f"dual EnKF on the fine grid over the preset, in a sweep of {seeds}", fine / legendre
+    yield "the same with the stored net", fine / seconds("burgers-neural", stored, seeds)
 
 
 def logging(setting: Setting) -> Lines:

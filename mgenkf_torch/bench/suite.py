@@ -19,7 +19,7 @@ BENCHMARKS: dict[str, list[Callable[[Setting], Lines]]] = {
     "flow": [flows.stage, flows.threads],
     "scaling": [processes.scaling],
     "overheads": [burgers.logging, processes.start_up],
-    "sweep": [processes.sweep],
+    "sweep": [burgers.in_a_sweep, processes.sweep],
 }
 
 

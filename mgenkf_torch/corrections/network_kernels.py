@@ -6,8 +6,12 @@
 
 import numpy as np
 
+from mgenkf_torch.backends.kernel_cache import processor
 from mgenkf_torch.backends.simd import VECTOR_BYTES, at_least, at_most, load, magnitude, store
 from mgenkf_torch.native import jit, jit_without_allocation
+
+# Without AVX-512 the sums of eight units do not fit the registers. Unused ones are then compiled away.
+_UNITS_AT_ONCE = 8 if "+avx512f" in processor()[1] else 4
 
 
 @jit
@@ -25,9 +29,9 @@ def _source_node(node: int, nodes: int, periodic: int) -> int:
 def _hidden_layer(
     psi: np.ndarray, at: int, fan_in: int, fan_out: int, work: np.ndarray, source: int, nodes: int
 ) -> None:
-    """Eight units at a time share each load and hide each other's latency. Spare rows take any excess."""
+    """Several units at a time share each load and hide each other's latency. Spare rows take any excess."""
     lanes, units, pitch = VECTOR_BYTES // work.itemsize, work.shape[1], work.shape[2]
-    for unit in range(0, fan_out, 8):
+    for unit in range(0, fan_out, _UNITS_AT_ONCE):
         width, first = fan_in + 1, at + unit * (fan_in + 1)
         last = at + (fan_out - 1) * width
         p, q = psi[first:], psi[min(first + width, last) :]
@@ -43,8 +47,11 @@ def _hidden_layer(
                 a, b, c, d = a + x * p[k], b + x * q[k], c + x * r[k], d + x * s[k]
                 e, f, g, h = e + x * t[k], f + x * u[k], g + x * v[k], h + x * w[k]
             target = source + (units + unit) * pitch + node
-            for offset, values in enumerate((a, b, c, d, e, f, g, h)):
+            for offset, values in enumerate((a, b, c, d)):
                 store(work, target + offset * pitch, _activated(values))
+            if _UNITS_AT_ONCE == 8:
+                for offset, values in enumerate((e, f, g, h)):
+                    store(work, target + (4 + offset) * pitch, _activated(values))
 
 
 @jit_without_allocation

@@ -1,5 +1,6 @@
 """A twin experiment: noisy readings of a run whose parameters are known."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -21,6 +22,7 @@ from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.steps import SteppedModel
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.observations.source import (
@@ -134,12 +136,25 @@ class Twin(Source):
         """Working a block of times at once keeps the cost per reading close to the model's own."""
         return min(64, max(1, _NUMBERS_PER_BLOCK // max(self._model.grid.size, len(self.sensors))))
 
+    @functools.cached_property
+    def _shared(self) -> bool:
+        """Whether a batch has one truth. A user's model may have noise of its own."""
+        alike = not any(np.ptp(each) for each in self.true_parameters.values()) and not self.true_fields
+        alike = alike and self._initial.numel() == self._model.grid.size and not self._noise.active
+        return bool(self.batch) and alike and isinstance(self._model, SteppedModel)
+
+    def _advanced(self, state: Tensor, parameters: dict[str, Tensor], start: float, stop: float) -> Tensor:
+        if not self._shared:
+            return self._model.advance_flat(state, parameters, start, stop)
+        first = {name: values[0] for name, values in parameters.items()}
+        return self._model.advance_flat(state[0], first, start, stop).expand_as(state)
+
     def _developed(self, like: Tensor) -> Tensor:
         _, _, state, parameters = self.beginning(like)
         pieces = math.ceil(self._spin_up / self._interval - 1e-9)
         for index in range(-pieces, 0):
             start = max(self._time(index), self._start_time - self._spin_up)
-            state = self._model.advance_flat(state, parameters, start, self._time(index + 1))
+            state = self._advanced(state, parameters, start, self._time(index + 1))
         return state
 
     def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, Tensor]]:
@@ -157,7 +172,7 @@ class Twin(Source):
             states = []
             for index in range(first, min(first + block, self._count)):
                 with torch.no_grad():
-                    state = self._model.advance_flat(state, parameters, self._time(index), self._time(index + 1))
+                    state = self._advanced(state, parameters, self._time(index), self._time(index + 1))
                 states.append(state)
             if not state.isfinite().all():
                 states = self._without_lost(states, self._time(first + len(states)))
