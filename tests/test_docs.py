@@ -1,6 +1,7 @@
 """The manual's examples run, and its references are complete."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,11 @@ def test_the_references_name_every_key_and_public_name():
     for page, names in (("config.md", keys), ("api.md", mg.__all__)):
         quoted = re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", (ROOT / "docs" / page).read_text())))
         assert set(names) - set(quoted) == set()
+
+
+def test_the_api_reference_is_current():
+    generated = runpy.run_path(ROOT / "docs" / "write_reference.py")["reference"]()
+    assert (ROOT / "docs" / "reference.md").read_text("utf-8") == generated, "run python docs/write_reference.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -19,6 +19,7 @@ def advection_diffusion(
     left: Boundary | None = None,
     right: Boundary | None = None,
 ) -> Scheme:
+    """The terms of `advection` and of `diffusion` in one scheme, with the arguments of both."""
     spreading = diffusion(diffusivity, decay=decay, left=left, right=right)
     transport = advection(speed, scheme=scheme, left=left, right=right)
 

@@ -8,6 +8,7 @@ from mgenkf_torch.numerics.stencil import CENTRED_DIFFERENCE, SECOND_DIFFERENCE,
 
 
 def burgers(viscosity: Coefficient, *, left: Boundary | None = None, right: Boundary | None = None) -> Scheme:
+    """The scheme for u_t + u u_x = ν u_xx. The viscosity is a number or a parameter's name."""
     if not isinstance(viscosity, str):
         require_non_negative("viscosity", viscosity)
 

@@ -12,6 +12,7 @@ from mgenkf_torch.numerics.stencil import SECOND_DIFFERENCE, Term
 def diffusion(
     diffusivity: Coefficient, *, decay: Coefficient = 0.0, left: Boundary | None = None, right: Boundary | None = None
 ) -> Scheme:
+    """The scheme for u_t = (κ u_x)_x - λ u. The diffusivity κ and the decay λ are numbers or parameters' names."""
     if not isinstance(diffusivity, str):
         require_non_negative("diffusivity", diffusivity)
 

@@ -30,6 +30,7 @@ class Result:
     dataset: xr.Dataset
 
     def save(self, directory: str | Path, *, figures: bool = True) -> None:
+        """Write `results.nc`, `summary.json` and the figures."""
         directory = Path(directory)
         directory.mkdir(parents=True, exist_ok=True)
         write_dataset(self.dataset, directory / "results.nc")
@@ -41,6 +42,7 @@ class Result:
 
     @classmethod
     def load(cls, directory: str | Path) -> "Result":
+        """Open the directory of a run, a calibration or a forecast."""
         summary, path = load_summary(Path(directory)), Path(directory) / "results.nc"
         with _reading(path):
             dataset = xr.load_dataset(path, engine="netcdf4")
