@@ -254,3 +254,10 @@ def test_garbage_gives_readings_or_a_message(saved, lines, header):
 def test_the_wave_speed_from_blanked_and_irregular_readings(outside_data, saved):
     table = readers.thinned(pd.read_csv(outside_data / "wave-flume" / "Dingemans.csv"), seed=0)
     assert readers.wave_speed(saved(table.to_csv(index=False))) == pytest.approx(2.616, rel=0.03)
+
+
+@pytest.mark.parametrize("times", [("00:00+02:00", "01:00"), ("00:00", "01:00Z")])
+def test_a_time_without_a_zone_among_zoned_ones_is_refused(times, tmp_path):
+    (path := tmp_path / "zones.csv").write_text("time,a\n" + "".join(f"2024-01-01 {each},1\n" for each in times))
+    with pytest.raises(mg.InputError, match="differ in having a zone"):
+        mg.read_series(path, time_origin="2024-01-01 00:00Z")

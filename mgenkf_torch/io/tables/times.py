@@ -80,6 +80,13 @@ def read_times(table: Table, columns: list[int]) -> np.ndarray:
     return _since_origin(table, _moments(table, text), name)[codes]
 
 
+def _zone_was_lent(text: pd.Series, moments: pd.DatetimeIndex) -> bool:
+    """pandas 2 silently gives a time without a zone that of the time before it."""
+    if moments.tz is None or not pd.__version__.startswith("2."):
+        return False
+    return text.dropna().astype(str).str.strip().str.contains(_ZONE).nunique() > 1
+
+
 def _clean_moments(cells: pd.Series) -> pd.DatetimeIndex | None:
     """A column that is ISO 8601 throughout needs none of the slow repairs."""
     if not isinstance(cells.iloc[0], str) or not re.match(r"\d{4}-\d\d-\d\d", cells.iloc[0]):
@@ -91,7 +98,8 @@ def _clean_moments(cells: pd.Series) -> pd.DatetimeIndex | None:
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("error", FutureWarning)
-            return pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", cache=False))
+            moments = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", cache=False))
+        return None if _zone_was_lent(cells, moments) else moments
     except (TypeError, ValueError, FutureWarning):
         return None
 
@@ -187,13 +195,14 @@ def _moments(table: Table, original: pd.Series) -> pd.DatetimeIndex:
 
 
 def _parse(table: Table, text: pd.Series, pattern: str) -> pd.DatetimeIndex:
-    try:
+    with contextlib.suppress(ValueError, FutureWarning, re.error):
         with warnings.catch_warnings():
             # Differing offsets are a warning in pandas 2, and an error from 3 on.
             warnings.simplefilter("error", FutureWarning)
-            return pd.DatetimeIndex(pd.to_datetime(text, format=pattern, errors="coerce"))
-    except (ValueError, FutureWarning, re.error):
-        zoned = text.str.contains(_ZONE, na=False).to_numpy()
+            moments = pd.DatetimeIndex(pd.to_datetime(text, format=pattern, errors="coerce"))
+        if not _zone_was_lent(text.where(moments.notna()), moments):
+            return moments
+    zoned = text.str.contains(_ZONE, na=False).to_numpy()
     _refuse(table, text.dropna(), (zoned != zoned[0])[text.notna()], "and the first differ in having a zone; add it")
     try:
         return pd.DatetimeIndex(pd.to_datetime(text, format=pattern, errors="coerce", utc=True))
