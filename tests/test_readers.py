@@ -8,6 +8,7 @@ import xarray as xr
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import mgenkf_torch as mg
 from mgenkf_torch import Grid, InputError
 from mgenkf_torch.io.tables import read_field, read_observations, read_series
 from mgenkf_torch.io.text import read_text
@@ -260,4 +261,4 @@ def test_the_wave_speed_from_blanked_and_irregular_readings(outside_data, saved)
 def test_a_time_without_a_zone_among_zoned_ones_is_refused(times, tmp_path):
     (path := tmp_path / "zones.csv").write_text("time,a\n" + "".join(f"2024-01-01 {each},1\n" for each in times))
     with pytest.raises(mg.InputError, match="differ in having a zone"):
-        mg.read_series(path, time_origin="2024-01-01 00:00Z")
+        mg.read_series(path, "a", time_origin="2024-01-01 00:00Z")
