@@ -122,7 +122,7 @@ def test_a_coarse_model_with_the_wrong_slope_is_not_believed_about_its_curvature
 
     exact = (1 + 0.3**-2) ** -0.5
     assert std() == pytest.approx(exact, rel=0.15)
-    monkeypatch.setattr(calibration, "trusted_curvature", lambda values, misfits, bias: misfits)
+    monkeypatch.setattr(calibration, "trusted_curvature", lambda values, misfits, error: misfits)
     assert std() > 1.5 * exact
 
 
@@ -178,11 +178,65 @@ def test_a_resumed_calibration_equals_an_unbroken_one(method, stop_at, tmp_path)
     with pytest.raises(KeyboardInterrupt):
         calibrated(fine, **options)
     with pytest.raises(mg.InputError, match="readings"):
-        calibrated(fine, READINGS + 1, resume=True, **options)
+        calibrated(fine, READINGS[::-1], resume=True, **options)
+    with pytest.raises(mg.InputError, match="priors"):
+        calibrated(fine, resume=True, parameters=PRIORS | {"c": mg.Uniform(-2, 2)}, **options)
     resumed, unbroken = calibrated(fine, resume=True, **options), calibrated(coarse=biased, method=method)
     assert resumed.summary["parameters"] == unbroken.summary["parameters"]
     assert len(calls) < stop_at + unbroken.summary["fine_runs"]
     assert mg.Result.load(tmp_path / "run").dataset["parameter_samples"].equals(unbroken.dataset["parameter_samples"])
+
+
+def test_results_without_a_checkpoint_are_not_resumed_over(tmp_path):
+    calibrated().save(tmp_path, figures=False)
+    with pytest.raises(mg.InputError, match="no checkpoint"):
+        calibrated(out=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_prior_of_four_decades_does_not_stall(seed):
+    times, prior = np.linspace(0.1, 1, 10), {"a": mg.LogUniform(0.01, 100)}
+    found = mg.calibrate(lambda given: given["a"] ** 1.1 * times, 2**1.1 * times, std=0.01, parameters=prior, seed=seed)
+    assert found.summary["parameters"]["a"]["mean"] == pytest.approx(2, abs=0.002)
+
+
+def test_a_fixed_parameter_and_nan_at_a_missing_reading_change_nothing():
+    present = np.arange(12) > 0
+    result = calibrated(
+        lambda parameters: np.where(present, linear(parameters) * parameters["d"] / 0.1, np.nan),
+        np.where(present, READINGS, np.nan),
+        parameters=PRIORS | {"d": mg.Parameter(0.1, 0)},
+    )
+    result = mg.Result(result.summary, result.dataset.isel(parameter=slice(3)))
+    assert result.summary["iterations"] <= 2 and distance(result, *exact_posterior(rows=present)) < 1e-6
+
+
+def many_numbers(count, scale, **options):
+    """The worst error of a mean, in exact stds, with a coarse model whose slopes are `scale` times the fine ones."""
+    random = np.random.default_rng(count)
+    matrix = random.normal(size=(60, count))
+    readings, wrong = matrix @ random.normal(size=count), matrix * (scale + 0.2 * random.normal(size=matrix.shape))
+    covariance = np.linalg.inv(np.eye(count) + matrix.T @ matrix / NOISE**2)
+
+    def model(slopes):
+        return lambda parameters: slopes @ [parameters[str(number)] for number in range(count)]
+
+    priors = {str(number): mg.Normal(0, 1) for number in range(count)}
+    found = calibrated(model(matrix), readings, coarse=model(wrong), parameters=priors, **options).dataset
+    error = found["parameter_samples"].values.mean(0) - covariance @ matrix.T @ readings / NOISE**2
+    return abs(error / np.diag(covariance) ** 0.5).max()
+
+
+@pytest.mark.parametrize("count", [5, 7, 9, 14])
+@pytest.mark.parametrize("method", ["ies", "esmda"])
+def test_two_grids_serve_any_number_of_unknowns(count, method):
+    assert many_numbers(count, 1.0, method=method) < 0.6
+
+
+def test_it_says_when_the_error_bars_are_the_coarse_model_s():
+    with pytest.warns(UserWarning, match="Raise fine_runs to 18"):
+        many_numbers(12, 2.0)
+    assert many_numbers(12, 2.0, fine_runs=18) < 0.3
 
 
 def field_problem(cells, length, every):
@@ -217,7 +271,7 @@ def test_a_field_s_posterior_equals_kriging():
 def test_too_few_members_for_a_field_are_localised_by_themselves():
     run, mean, std = field_problem(400, 0.008, 5)
     chosen = run(members=30)
-    with pytest.warns(UserWarning, match="cannot fit"):
+    with pytest.warns(UserWarning, match="do not span the prior"):
         unlocalised = run(members=30, localisation=None)
     errors = [float((each.dataset["field_mean_level"] - mean).std()) for each in (chosen, unlocalised)]
     assert chosen.summary["method"] == "esmda" and errors[0] < 0.4 * errors[1]

@@ -86,6 +86,24 @@ def test_a_model_without_a_steady_state_is_refused():
         )
 
 
+@pytest.mark.parametrize("offset, dtype", [(0, torch.float64), (300, torch.float32)])
+def test_a_slow_drift_is_not_taken_for_a_steady_state(offset, dtype):
+    def advance(state, parameters, start, stop):
+        target = offset + parameters["q"]
+        return target + (state - target) * torch.exp(-(stop - start) / torch.tensor([0.2, 1e4, 1e4]))
+
+    readings = mg.Observations([0], [[offset + 2.0] * 2], [0, 1], std=0.02)
+    options = {"parameters": {"q": mg.Normal(1, 1)}, "initial": offset, "dtype": dtype}
+    found = mg.calibrate(mg.TorchModel(advance, mg.Grid((0, 1), 2)), readings, steady=True, **options).summary
+    assert found["chi_square"] < 1 and found["parameters"]["q"]["mean"] == pytest.approx(2, abs=0.01)
+
+
+def test_a_steady_table_needs_no_time(tmp_path):
+    (tmp_path / "probes.csv").write_text("x,y,u,v\n0.5,0.25,1,2\n0.5,0.75,3,4\n")
+    readings = mg.read_observations(tmp_path / "probes.csv", std=0.1, time_column=False)
+    assert readings.times.tolist() == [0] and readings.values.tolist() == [[1, 2, 3, 4]]
+
+
 def test_a_varying_diffusivity_conserves_its_flux():
     model = mg.StencilModel(mg.diffusion("k", left=mg.Fixed(0), right=mg.Fixed(1)), mg.Grid((0, 1), 20), 2e-4)
     x = torch.linspace(0, 1, 21, dtype=torch.float64)
@@ -172,6 +190,8 @@ def test_the_command_finds_a_field_and_leaves_a_run_s_files(tmp_path, capsys):
     assert main(["run", "--resume", str(out)]) != 0
     assert "mgenkf calibrate --resume" in capsys.readouterr().err
     again = {"parameters.eddy": {"prior": "samples", "file": str(out / "results.nc")}, "truth.eddy": 0.03}
+    with pytest.raises(mg.InputError, match="would be replaced"):
+        mg.calibrate("viscosity-field", SMALL_FIELD | again, out=out, overwrite=True)
     narrowed = mg.calibrate("viscosity-field", {**SMALL_FIELD, **again, "observations.std": 1.0}).summary["fields"][
         "eddy"
     ]

@@ -49,6 +49,10 @@ def test_samples_of_a_field_keep_their_mean_and_covariance():
     assert_close(drawn.T.cov(), own.T.cov())
 
 
+def test_positive_samples_of_a_field_stay_positive():
+    assert members_of({"a": mg.Samples(randn(7, 5).cumsum(1).exp())})["a"].min() > 0
+
+
 def lattice(count):
     return np.stack(np.meshgrid(*[(np.arange(count) + 0.5) / count] * 2, indexing="ij"), -1).reshape(-1, 2)
 

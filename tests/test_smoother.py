@@ -71,6 +71,15 @@ def test_a_lag_improves_the_past_and_leaves_the_filter_alone(preset, end_time):
     assert lagged.dataset["smoothed_ensemble_mean"][1:].notnull().all()
 
 
+def test_past_states_are_bounded_and_recentred_as_the_present_one_is():
+    biased = mg.TorchModel(lambda state, *_: state @ TRANSITION.T + 0.3, GRID)
+    options = {"initial_std": 1, "members": 20, "lag": 3}
+    recentred = stepped(mg.MGEnKF(linear(), biased, 0.0, bias="recentre", **options), READINGS)[-1]
+    assert_close(recentred.past[-1].ensemble.mean(0), recentred.fine[0])
+    bounded = stepped(mg.MGEnKF(linear(), biased, 0.0, bounds=(0, None), **options), READINGS)[-1]
+    assert all(state.ensemble.min() >= 0 and state.fine.min() >= 0 for state in bounded.past)
+
+
 def test_a_smoother_goes_on_after_its_first_end(tmp_path):
     settings = {"outer.lag": 4, "output.figures": False, "output.snapshots": 1000, "output.average_from": 1}
     whole = mg.run("lorenz96", settings | {"end_time": 3})

@@ -15,7 +15,7 @@ from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
 from mgenkf_torch.calibration.record import Record
-from mgenkf_torch.calibration.reweighting import SAMPLES, reweighted, trusted_curvature
+from mgenkf_torch.calibration.reweighting import SAMPLES, corrected_share, reweighted, trusted_curvature
 from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
 from mgenkf_torch.filters.health import redrawing_weights
@@ -29,8 +29,8 @@ from mgenkf_torch.stopwatch import Stopwatch
 _MOST_ITERATIONS = 20
 # A member this many times further from the median than the usual one has blown up.
 _OUTLIER = 300
-_FEWEST_SOUND = 0.25
-_RESOLVED_VARIANCE = 0.998
+_FEWEST_SOUND, _FEWEST_CELLS = 0.25, 2
+_RESOLVED_VARIANCE, _ENOUGH_VARIANCE = 0.998, 0.97
 _SPARE_MEMBERS, _MEMBERS_PER_NUMBER, _MOST_MEMBERS, _MOST_COARSE_MEMBERS = 16, 8, 100, 300
 
 
@@ -85,6 +85,10 @@ class Calibration:
         if self.half_width:
             require(space.spaces, "localisation acts on fields, and there is none; drop it")
             require(record.can_localise, "localisation needs positions and independent errors; drop it")
+            require(
+                2 * np.min(self.half_width) >= record.widest_box,
+                f"a reading covers a box {record.widest_box:g} wide; localise by at least half of that, or not at all",
+            )
             self._updater(Localisation(self.half_width))
         for level in filter(None, (ensemble, fine)):
             level.prepare(self.prior, ensemble.grid.cell_size if ensemble.grid else 0.0)
@@ -128,6 +132,11 @@ class Calibration:
         return self._modes < len(self.prior)
 
     @property
+    def overconfident(self) -> bool:
+        """Whether the members miss a good part of the prior, with no localisation to make up for it."""
+        return not self.half_width and modes_holding(self.space.factors, _ENOUGH_VARIANCE) >= len(self.prior)
+
+    @property
     def method(self) -> str:
         return self.settings.method.replace("auto", "esmda" if self.half_width else "ies")
 
@@ -144,9 +153,7 @@ class Calibration:
         return Outcome(predicted.to(theta), state)
 
     def _sound(self, predicted: Tensor) -> Tensor:
-        whitened = self.record.whiten(
-            predicted.masked_fill(~predicted.isfinite().flatten(1).all(1)[:, None, None], math.nan)
-        )
+        whitened = self.record.whiten(predicted.masked_fill(~self.record.finite(predicted)[:, None, None], math.nan))
         distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1)
         return distances <= _OUTLIER * (distances.nanmedian() + 1)
 
@@ -158,15 +165,16 @@ class Calibration:
     def _probes(self) -> int:
         # A few probes would make no dent in a field.
         directions = modes_holding(self.space.factors, 1.0)
-        return directions if directions < self.settings.fine_runs else 0
+        # ES-MDA cannot take a step again, so it needs a few runs along its way too.
+        return directions if directions + (3 if self.method == "esmda" else 0) < self.settings.fine_runs else 0
 
     def _with_fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
         reserved = self.smoother.reserved_runs(self._probes) if self.smoother and self.bias.places else 0
-        if self.fine is None or self._spare_runs <= reserved or not coarse.isfinite().all():
+        if self.fine is None or self._spare_runs <= reserved or not self.record.finite(coarse):
             return None
         try:
             outcome = self._run(self.fine, centre)
-            if not outcome.predicted.isfinite().all():
+            if not self.record.finite(outcome.predicted):
                 raise DivergenceError("it blew up; lower its time step, or narrow the priors")
         except DivergenceError as error:
             if not self.bias.places:
@@ -188,7 +196,7 @@ class Calibration:
         with contextlib.suppress(DivergenceError):
             differences = self._run(self.fine, places).predicted - self._run(self.ensemble, places).predicted
             for place, difference in zip(places, differences, strict=True):
-                if difference.isfinite().all():
+                if self.record.finite(difference):
                     self.bias.add(place, difference)
         return True
 
@@ -233,7 +241,7 @@ class Calibration:
         predicted = self._run(self.ensemble, tests).predicted
         readings = self.record.whiten(predicted) + self._streams["tests"].normal(TEST_DRAWS, len(self.record.values))
         sound, prior = self._sound(predicted), (trial.repair(self.prior), trial.predicted)
-        sizes = float(grid.lengths.max()), grid.cell_size
+        sizes = float(grid.lengths.max()), max(_FEWEST_CELLS * grid.cell_size, self.record.widest_box / 2)
         return best_half_width(self._updater, prior, (tests[sound], readings[sound]), self._weights, *sizes)
 
     def _new_smoother(self) -> Smoother:
@@ -282,14 +290,22 @@ class Calibration:
         anomalies = torch.linalg.qr(numbers - numbers.mean(0)).R / (len(like) - 1) ** 0.5
         return space.values(numbers.mean(0) + scores[:, : len(anomalies)] @ anomalies)
 
+    def _last_misfits(self) -> Tensor:
+        return self.record.whiten(self.fits["uncorrected"] + self.bias(self.fits["theta"])) - self.record.values
+
+    def slope_error(self) -> float:
+        """Of the coarse model's response to the numbers, as far as the fine runs have shown it."""
+        if len(self.bias.places) < 2 or self.space.blocks:
+            return 0.0
+        ran = self.fits["theta"]
+        return corrected_share(self.space.values(ran), self._last_misfits(), self._whitened_bias(ran))
+
     def posterior(self) -> Tensor:
         """Rows of θ: the members, or many more if the last runs can be reweighted."""
         if self.space.blocks or not (self.smoother and self.smoother.converged):
             return self.members
-        ran, predicted = self.fits["theta"], self.fits["uncorrected"]
-        misfits = self.record.whiten(predicted + self.bias(ran)) - self.record.values
-        if len(self.bias.places) > 1:
-            misfits = trusted_curvature(self.space.values(ran), misfits, self._whitened_bias(ran))
+        ran, misfits = self.fits["theta"], self._last_misfits()
+        misfits = trusted_curvature(self.space.values(ran), misfits, self.slope_error())
         stream = Stream(self.settings.seed, "samples", ran.dtype, ran.device)
         samples = reweighted(ran, misfits, self.space.values, self.prior, stream)
         return self.members if samples is None else samples

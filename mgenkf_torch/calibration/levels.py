@@ -85,7 +85,7 @@ class Simulation(Level):
             model.rewindable, "a calibration runs the model many times, and this one is not rewindable; use a filter"
         )
         self.model, self.grid, self.own_threads = model, model.grid, model.own_threads
-        self.initial, self._space, self._record, self._course = initial, space, record, course
+        self.initial, self._space, self._record, self.course = initial, space, record, course
         self._from_ensemble = from_ensemble
 
     def _start(self, theta: Tensor) -> tuple[Tensor, Named]:
@@ -96,15 +96,15 @@ class Simulation(Level):
 
     def prepare(self, prior: Tensor, coarse_dx: float) -> None:
         self._record.operator(self.grid)
-        if not self._course.steady:
-            self.model.check_span(self._course.start, float(self._record.times[-1]))
+        if not self.course.steady:
+            self.model.check_span(self.course.start, float(self._record.times[-1]))
         self.model.settle_step(*unflattened(self.grid, *self._start(prior)), coarse_dx)
-        prepared_flat(self.model, *self._start(prior.mean(0, keepdim=True)), self._course.start)
+        prepared_flat(self.model, *self._start(prior.mean(0, keepdim=True)), self.course.start)
 
     def __call__(self, theta: Tensor) -> Outcome:
         state, parameters = self._start(theta)
-        state = self.model.prepared(*unflattened(self.grid, state, parameters), self._course.start).reshape(state.shape)
-        return self._course.run(self.model, state, parameters, self._record)
+        state = self.model.prepared(*unflattened(self.grid, state, parameters), self.course.start).reshape(state.shape)
+        return self.course.run(self.model, state, parameters, self._record)
 
 
 def _called(function: Callable[..., Any], parameters: dict[str, Any]) -> tuple[np.ndarray, set[str]]:

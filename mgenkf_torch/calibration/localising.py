@@ -11,7 +11,7 @@ from mgenkf_torch.calibration.smoothers import departures_of
 from mgenkf_torch.filters.parameter_update import ParameterUpdater
 
 TEST_DRAWS = 12
-_RATIO, _FEWEST_CELLS = 1.6, 2
+_RATIO = 1.6
 
 
 def best_half_width(
@@ -20,7 +20,7 @@ def best_half_width(
     tests: tuple[Tensor, Tensor],
     weights: Tensor,
     length: float,
-    cell: float,
+    narrowest: float,
 ) -> float | None:
     """`prior` and `tests` hold members and their readings, the tests' with noise. `length` is the domain's."""
     (members, predicted), (wanted, readings) = prior, tests
@@ -33,7 +33,7 @@ def best_half_width(
         return float(((members.mean(0) + increments - wanted) * weights).square().sum())
 
     errors: dict[float | None, float] = {None: error(None)}
-    for half_width in length / _RATIO ** np.arange(np.log(length / (_FEWEST_CELLS * cell)) / np.log(_RATIO)):
+    for half_width in length / _RATIO ** np.arange(np.log(length / narrowest) / np.log(_RATIO)):
         errors[float(half_width)] = last = error(float(half_width))
         if last > 1.05 * min(errors.values()):
             break

@@ -25,6 +25,7 @@ class Record:
         self.shape = len(self.times), sum(len(each.sensors) for each in self.parts)
         self.positions = observations.sensors.positions[np.nonzero(present)[1]]
         self.can_localise = observations.sensors.located and observations.correlation is None
+        self.widest_box = 0.0 if observations.sensors.extents is None else float(observations.sensors.extents.max())
         self._present = torch.as_tensor(np.flatnonzero(present), device=like.device)
         self._weights = weights_like(np.where(present, observations.std[self.rows], np.inf), like)
         roots = [correlation_root(observations.correlation, row, like) for row in present]
@@ -33,10 +34,14 @@ class Record:
 
     def whiten(self, predicted: Tensor) -> Tensor:
         """The assimilated readings that are present, `(..., reading)`, in units of their error."""
-        scaled = predicted[..., : self.sensors].to(self._weights) * self._weights
+        scaled = (predicted[..., : self.sensors].to(self._weights) * self._weights).masked_fill(self._weights == 0, 0)
         if self._roots is not None:
             scaled = torch.linalg.solve_triangular(self._roots, scaled.unsqueeze(-1), upper=False).squeeze(-1)
         return scaled.flatten(-2)[..., self._present]
+
+    def finite(self, predicted: Tensor) -> Tensor:
+        """For each member. What it predicts for a missing reading does not matter."""
+        return self.whiten(predicted).isfinite().all(-1)
 
     def operator(self, grid: Space) -> LinearMap:
         operators = [each.sensors.on(grid) for each in self.parts]

@@ -30,18 +30,25 @@ def _fitted(inputs: Tensor, misfits: Tensor) -> tuple[float, Callable[[Tensor], 
     return float(miss), lambda given: (terms(given) @ root).square().sum(-1)
 
 
-def trusted_curvature(values: Tensor, misfits: Tensor, bias: Tensor) -> Tensor:
-    """The `misfits`, with less of their bend the more of their slope the `bias` had to put right.
+def _directions(values: Tensor) -> Tensor:
+    """An orthonormal basis of the members' linear variation."""
+    return torch.linalg.svd(values - values.mean(0), full_matrices=False).U
 
-    The fine runs correct only the slopes. A coarse model that has those wrong has its curvature wrong too.
-    """
-    basis = torch.linalg.svd(values - values.mean(0), full_matrices=False).U
+
+def corrected_share(values: Tensor, misfits: Tensor, bias: Tensor) -> float:
+    """How much of the slope of the `misfits` is that of the `bias`, in the worst direction."""
+    basis = _directions(values)
     slopes = basis.T @ misfits
     # Directions that the readings hardly see are held by the prior, whatever their slopes.
     information = slopes @ slopes.T + len(values) / 4 * torch.eye(len(slopes)).to(slopes)
-    wrong = torch.linalg.solve_triangular(torch.linalg.cholesky(information), basis.T @ bias, upper=False)
-    plane = misfits.mean(0) + basis @ slopes
-    return misfits.lerp(plane, torch.linalg.matrix_norm(wrong, 2).clamp(max=1))
+    relative = torch.linalg.solve_triangular(torch.linalg.cholesky(information), basis.T @ bias, upper=False)
+    return float(torch.linalg.matrix_norm(relative, 2))
+
+
+def trusted_curvature(values: Tensor, misfits: Tensor, slope_error: float) -> Tensor:
+    """The `misfits` with less of their bend: a coarse model whose slopes were wrong has its curvature wrong too."""
+    basis = _directions(values)
+    return misfits.lerp(misfits.mean(0) + basis @ (basis.T @ misfits), min(slope_error, 1.0))
 
 
 def reweighted(

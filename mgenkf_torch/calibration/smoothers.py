@@ -25,6 +25,8 @@ _TOLERANCE, _NEAR = 0.15, 1.0
 _SHORTEST_STEP = 1 / 16
 # A change of χ² that statistics cannot tell from none.
 _SLACK = 2.0
+# A posterior's readings scatter by at most their error, whose variance is 1.
+_TOO_WIDE, _CAUTIONS = 100.0, (1.0, 0.5, 0.25, 0.1, 0.0)
 
 
 class Bias(NamedTuple):
@@ -51,6 +53,11 @@ class Trial(NamedTuple):
 def departures_of(predicted: Tensor, readings: Tensor, share: float = 1.0) -> Departures:
     mean = predicted.mean(0, keepdim=True)
     return Departures((predicted - mean) * share**0.5, (readings - mean) * share**0.5)
+
+
+def signal_of(anomalies: Tensor) -> float:
+    """The variance of the readings along the direction in which it is largest."""
+    return float(torch.linalg.eigvalsh(anomalies @ anomalies.T)[-1]) / (len(anomalies) - 1)
 
 
 def mixing(departures: Departures) -> Tensor:
@@ -103,8 +110,7 @@ class MultipleAssimilation(Smoother):
 
     def _plan(self, departures: Departures, left: int) -> tuple[int, float]:
         """The steps to come and the next one's share. Each shrinks the best-seen direction by the same factor."""
-        anomalies = departures.anomalies
-        signal = float(torch.linalg.eigvalsh(anomalies @ anomalies.T)[-1]) / (len(anomalies) - 1)
+        signal = signal_of(departures.anomalies)
         total = math.log1p(signal * self._remaining)
         steps = left if self._use_all else min(left, math.ceil(total / math.log(_SHRINKAGE)))
         return steps, self._remaining if steps <= 1 or not signal else math.expm1(total / steps) / signal
@@ -144,7 +150,8 @@ class IterativeSmoother(Smoother):
     def __init__(self, prior: Tensor, readings: Tensor) -> None:
         self.members, self._readings, self._mean = prior, readings, prior.mean(0)
         anomalies, freedom = prior - self._mean, len(prior) - 1
-        scaled = anomalies * anomalies.norm(dim=0).reciprocal().nan_to_num(posinf=0)
+        # A fixed parameter's anomalies are only rounding error.
+        scaled = anomalies / anomalies.norm(dim=0).where((prior != prior[0]).any(0), math.inf)
         variances, vectors = torch.linalg.eigh(scaled @ scaled.T)
         self._prior = self._trial = self._best = vectors[:, variances > 1e-11 * variances[-1]] * freedom**0.5
         self._modes = self._prior.T @ anomalies / freedom
@@ -155,13 +162,24 @@ class IterativeSmoother(Smoother):
         return torch.addmm(self._mean, coordinates, self._modes)
 
     def _proposal(self, bias: Bias | None) -> Tensor:
+        """What the slopes leave unexplained holds a step back, but must not stall members that are far too wide."""
         best = self._best
         predicted = self._best_predicted + (bias.at(self._members_at(best)) if bias else 0)
         slopes = torch.linalg.pinv(best - best.mean(0)) @ (predicted - predicted.mean(0))
-        # What the slopes leave unexplained stays in, and holds a step back where the model is nonlinear.
-        analysed = mixing(departures_of(predicted + (self._prior - best) @ slopes, self._readings)) @ self._prior
+        unexplained = predicted - predicted.mean(0) - (best - best.mean(0)) @ slopes
+        linear = predicted - unexplained + (self._prior - best) @ slopes
+        for caution in _CAUTIONS if signal_of(unexplained) > _TOO_WIDE else _CAUTIONS[:1]:
+            proposal = self._analysed(linear + caution * unexplained)
+            if self._distance_to(proposal) > _NEAR:
+                break
+        return proposal
+
+    def _analysed(self, predicted: Tensor) -> Tensor:
+        analysed = mixing(departures_of(predicted, self._readings)) @ self._prior
         # Its mean and covariance, in the prior's own pattern, which has no outliers.
-        _, sizes, axes = torch.linalg.svd((analysed - analysed.mean(0)) / (len(best) - 1) ** 0.5, full_matrices=False)
+        _, sizes, axes = torch.linalg.svd(
+            (analysed - analysed.mean(0)) / (len(analysed) - 1) ** 0.5, full_matrices=False
+        )
         return analysed.mean(0) + self._prior @ (axes.T * sizes) @ axes
 
     def _distance_to(self, proposal: Tensor) -> float:

@@ -37,6 +37,7 @@ def _of_functions(config: Config) -> Problem:
     coarse, fine = map(_function, (config.coarse, config.fine))
     grid = build_grids(config)[0] if config.grid.coarse_cells or config.grid.coarse_dx else None
     main, other = {"mgenkf": (fine, coarse), "enkf": (coarse, None), "fine-enkf": (fine, None)}[config.filter]
+    require(main, f"filter={config.filter} needs {'coarse' if config.filter == 'enkf' else 'fine'}.function; give it")
     return of_functions(main, measured_source(config), coarse=other, grid=grid, **_settings(config))
 
 

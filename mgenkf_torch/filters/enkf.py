@@ -142,7 +142,7 @@ class EnKF:
         self._space = ParameterSpace(parameters or {}, self.batch, self._state, model.non_negative, model.grid)
         self._parameter_updater: ParameterUpdater | None = None
         self.lag = lag
-        self._smoother = Smoother(lag, model.grid.admissible) if lag else None
+        self._smoother = Smoother(lag, model.grid.admissible, self._updater.bounded) if lag else None
         self._theta = self._space.draw(self._streams["prior"], members)
         model.settle_step(
             *unflattened(model.grid, self._state, self._named(self._theta)), model.grid.cell_size, self._corrects
@@ -254,8 +254,7 @@ class EnKF:
 
     def _finish(self, cycle: Cycle, outer: OuterStep) -> Cycle:
         if self._smoother:
-            present = self._state if outer.analysed is None else self.model.grid.admissible(outer.analysed)
-            self._smoother.add(PastState(cycle.time, present, cycle.fine))
+            self._smoother.add(PastState(cycle.time, self._state, cycle.fine), outer.analysed)
         if self._adapter:
             state, self._theta = self._adapter.finish(cycle, self._state, self._theta)
             self._state = self._updater.bounded(state)

@@ -93,8 +93,6 @@ class MGEnKF(DualEnKF):
         widest = field.abs() + self._state.std(-2, keepdim=True).amax(-1, keepdim=True) * (not fine.grid.constrained)
         fine.settle_step(*unflattened(fine.grid, widest, self._named(self._theta, fine)), coarse.grid.cell_size)
         self._fine = self._prepared(fine, field, member_mean(self._theta))
-        if self._smoother:
-            self._smoother.prolong = self.transfer.prolong
         self._shadow = None
         if self.adaptation and self.adaptation.error_bars and self.model_error.subtract and coarse.rewindable:
             self._shadow = ShadowRun(fine, coarse, self.transfer, self._space)
@@ -102,6 +100,8 @@ class MGEnKF(DualEnKF):
         if self.adaptation and self.adaptation.fade:
             self.model_error = replace(self.model_error, fade=False)
         self._fine_bounds = StateBounds(fine.grid, options.get("bounds"))
+        if self._smoother:
+            self._smoother.steered = lambda state, change: self._fine_bounds(state + self.transfer.prolong(change))
         self._treatment = ErrorTreatment(self.model_error, fine.grid, coarse.grid, self.transfer, self._space)
         self._relaxes = type(fine).relax is not Model.relax
         self._psi: Tensor | None = None

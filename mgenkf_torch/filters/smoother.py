@@ -20,9 +20,10 @@ class PastState(NamedTuple):
 class Smoother:
     """Holds the present state and the `lag` before it. Past states are not inflated, as no model error awaits them."""
 
-    def __init__(self, lag: int, admissible: LinearMap) -> None:
-        self.lag, self._admissible = lag, admissible
-        self.prolong: LinearMap | None = None
+    def __init__(self, lag: int, admissible: LinearMap, bounded: LinearMap) -> None:
+        self.lag, self._admissible, self._bounded = lag, admissible, bounded
+        self.steered: Callable[[Tensor, Tensor], Tensor] | None = None
+        """A fine state after a coarse increment."""
         self.states: list[PastState] = []
 
     def begin(self) -> None:
@@ -33,15 +34,19 @@ class Smoother:
 
     def _revised(self, past: PastState, ensemble: Tensor, increment: Tensor | None) -> PastState:
         fine = past.fine
-        if fine is not None and increment is not None and self.prolong is not None:
-            fine = fine + self.prolong(self._admissible(increment[..., :1, :]))
-        return PastState(past.time, self._admissible(ensemble), fine)
+        if fine is not None and increment is not None and self.steered is not None:
+            fine = self.steered(fine, self._admissible(increment[..., :1, :]))
+        return PastState(past.time, self._bounded(self._admissible(ensemble)), fine)
 
     def mix(self, members: Callable[[Tensor], Tensor]) -> None:
         """Whatever redraws or rotates the present members must do the same to their past."""
         self.states = [past._replace(ensemble=members(past.ensemble)) for past in self.states]
 
-    def add(self, present: PastState) -> None:
+    def add(self, present: PastState, analysed: Tensor | None) -> None:
+        """The `analysed` members are those before inflation. They follow the present ones if these were recentred."""
+        if analysed is not None:
+            shift = (present.ensemble - analysed).mean(-2, keepdim=True)
+            present = present._replace(ensemble=self._bounded(self._admissible(analysed + shift)))
         self.states = [*self.states, present]
 
     def load(self, states: list[list[Any]]) -> None:

@@ -14,10 +14,12 @@ from mgenkf_torch.numerics.space import LinearMap
 
 Named = dict[str, Tensor]
 
-_STEPS_PER_SAMPLE, _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 32, 1024
+# Prime counts, so that a window of a round number of periods is not always sampled at one phase.
+_STEPS_PER_SAMPLE, _FEWEST_SAMPLES, _MOST_SAMPLES = 4, 61, 1021
 _FIRST_STEPS, _GROWTH, _MOST_PIECES, _PATIENCE = 64, 1.25, 70, 8
 # Of the readings' error, and of the whole way that the state has come.
 _SETTLED_READINGS, _SETTLED_STATE = 0.05, 0.01
+_SLOWING, _CALM_PIECES = 0.9, 2
 
 
 def read_in_time(
@@ -32,7 +34,9 @@ def read_in_time(
     total, kept = torch.zeros_like(values, dtype=torch.float32 if values.is_mps else torch.float64), []
     for stop in stops.tolist():
         averaged = ((times - window < (now + stop) / 2) & (times > (now + stop) / 2)).any()
-        for end in np.linspace(now, stop, 1 + (math.ceil((stop - now) / spacing) if averaged else 1))[1:].tolist():
+        for end in np.linspace(now, stop, 1 + (math.ceil((stop - now) / spacing - 1e-6) or 1 if averaged else 1))[
+            1:
+        ].tolist():
             state = model.advance_flat(state, parameters, now, end) if end > now else state
             before, values = values, observe(state)
             total, now = total + (before + values) * ((end - now) / 2 * averaged), end
@@ -56,28 +60,37 @@ def steady_state(
     first, evolved = state, model.grid.evolved
     elapsed, piece = 0.0, _FIRST_STEPS * model.dt if model.dt else interval
     result, active = torch.full_like(state, torch.nan), torch.arange(len(state), device=state.device)
-    # For each member: the furthest it has come, its least and its last change, and the pieces without progress.
-    furthest, least, last, idle = state.new_zeros(4, len(state))
+    # For each member: the furthest it has come, its least and last change, and the pieces without progress or calm.
+    furthest, least, last, idle, calm = state.new_zeros(5, len(state))
     for _ in range(_MOST_PIECES):
         own = {name: value.expand(len(first), -1)[active] for name, value in parameters.items()}
+        origin = first[active]
         before, state = state, model.advance_flat(state, own, start + elapsed, start + elapsed + piece)
         elapsed, piece = elapsed + piece, max(piece, (_GROWTH - 1) * (elapsed + piece))
-        change, way = ((state - other)[:, :evolved].norm(dim=-1) for other in (before, first[active]))
+        change, way, before_way = (
+            (end - other)[:, :evolved].norm(dim=-1)
+            for end, other in ((state, before), (state, origin), (before, origin))
+        )
         moved = whitened(state) - whitened(before)
         advancing = way > 1.05 * furthest
-        progress = advancing | (change < 0.8 * least)
+        # A drift of unchanged speed may take long to add to the way.
+        drifting = (change > _SLOWING * _GROWTH * last) & (change < _GROWTH * last / _SLOWING) & (way >= before_way)
+        progress = advancing | drifting | (change < 0.8 * least)
         furthest, least = way.where(advancing, furthest), change.where(progress, least)
-        idle, slowing, last = (idle + 1) * ~progress, change <= last, change
+        idle, slowing, last = (idle + 1) * ~progress, change <= _SLOWING * last, change
         # Rounding error can keep up a little change for ever.
         quiet = moved.norm(dim=-1) <= _SETTLED_READINGS * (1 + (idle >= _PATIENCE) * moved.shape[-1] ** 0.5)
-        rounding = 16 * torch.finfo(state.dtype).eps * state[:, :evolved].norm(dim=-1)
-        settled = (change <= rounding) | (quiet & (slowing | (idle >= _PATIENCE)) & (change <= _SETTLED_STATE * way))
+        rounding = change <= 16 * torch.finfo(state.dtype).eps * state[:, :evolved].norm(dim=-1)
+        near = quiet & (change <= _SETTLED_STATE * way)
+        # A slow drift shows only once the fast change is gone, so one calm piece is not enough.
+        calm = (calm + 1) * (near & slowing)
+        settled = (calm >= _CALM_PIECES) | ((idle >= _PATIENCE) & (near | rounding))
         result[active[settled]] = state[settled]
         going = ~settled & (idle < _PATIENCE) & change.isfinite()
         if not going.any():
             break
-        active, state, furthest, least, last, idle = (
-            each[going] for each in (active, state, furthest, least, last, idle)
+        active, state, furthest, least, last, idle, calm = (
+            each[going] for each in (active, state, furthest, least, last, idle, calm)
         )
     if result.isnan().all() and change.isfinite().any():
         raise DivergenceError(

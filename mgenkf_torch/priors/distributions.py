@@ -133,7 +133,8 @@ class Samples(Prior):
     """The distribution of your own `values`: numbers `(sample,)`, or fields `(sample, *shape)` on the ensemble's grid.
 
     Parameters with equally many samples are taken row by row, so their correlation is kept. Numbers keep their
-    histogram, with normal tails beyond the extremes. Fields keep their mean and covariance.
+    histogram, with normal tails beyond the extremes. Fields keep their mean and covariance; if they are
+    positive throughout, those of their logarithm, so that they stay positive.
     """
 
     def __init__(self, values: Any) -> None:
@@ -144,7 +145,8 @@ class Samples(Prior):
         )
         require(np.ptp(self.values, axis=0).any(), "a prior's samples are all equal; put the number in the model")
         self.is_field = self.values.ndim > 1
-        self.scores = self.values.reshape(len(self.values), -1)
+        self._positive = bool(self.values.min() > 0)
+        self.scores = (np.log(self.values) if self._positive else self.values).reshape(len(self.values), -1)
         if not self.is_field:
             scores = ndtri((rankdata(self.values) - 0.5) / len(self.values))
             self.scores = ((scores - scores.mean()) / scores.std(ddof=1))[:, None]
@@ -152,7 +154,7 @@ class Samples(Prior):
 
     def value(self, score: Tensor) -> Tensor:
         if self.is_field:
-            return score
+            return score.exp() if self._positive else score
         scores, values = self._knots.like(score)
         inside = score.clamp(scores[0], scores[-1])
         right = torch.searchsorted(scores, inside.contiguous()).clamp(min=1)
@@ -160,9 +162,9 @@ class Samples(Prior):
         # Beyond the samples it goes on at their overall slope, in the logarithm if they are all positive.
         tail = (score - inside) / (scores[-1] - scores[0])
         within = values[right - 1].lerp(values[right], share)
-        if self.values.min() > 0:
+        if self._positive:
             return within * (values[-1] / values[0]) ** tail
         return within + (values[-1] - values[0]) * tail
 
     def quantile(self, score: float) -> float:
-        return float(self.values.mean() + score * self.values.std()) if self.is_field else super().quantile(score)
+        return super().quantile(self.scores.mean() + score * self.scores.std() if self.is_field else score)

@@ -22,7 +22,7 @@ from mgenkf_torch.report.misfit import misfit_warnings
 from mgenkf_torch.report.scores import ensemble_scores
 from mgenkf_torch.report.spread_warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed
 
-_POOR_FIT, _CHANCE = 1.5, 1e-3
+_POOR_FIT, _CHANCE, _WRONG_SLOPES = 1.5, 1e-3, 0.5
 # In prior stds, and in posterior stds.
 _FAR_TAIL, _UNVERIFIED = 3.2, 3.0
 
@@ -118,6 +118,16 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             "do not allow for that. Check the readings and their std, the model and the priors"
             + ", or use more members, as these do not span the prior"
             * (not calibration.spans_prior)
+        )
+    if calibration.overconfident:
+        found.append(
+            f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
+            "Use more, or for a field give the readings positions and let it be localised"
+        )
+    if len(calibration.bias.places) <= space.count and (error := calibration.slope_error()) > _WRONG_SLOPES:
+        found.append(
+            f"the coarse model's response to the parameters is {error:.0%} off, and the fine runs were too few to "
+            f"mend that, so the error bars are off too. Raise fine_runs to {space.count + 6}"
         )
     if not calibration.smoother.converged:
         found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
 from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.config.calibration import build_calibration
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.errors import require
@@ -93,17 +95,33 @@ def _of_experiment(
     return _carry_out(problem, out, fixed_settings(config), progress, output.tensorboard, output.figures)
 
 
+def _signature(values: Any) -> float:
+    """Changes with any entry and with their order, but hardly with rounding error."""
+    flat = as_array(values).ravel()
+    return float(f"{flat @ (2 + np.cos(np.arange(len(flat)))):.5g}")
+
+
 def _setup(calibration: Calibration) -> dict[str, Any]:
     """What a resumed calibration must share with its checkpoint."""
-    prior, settings = calibration.prior, calibration.settings
+    space, record, settings = calibration.space, calibration.record, calibration.settings
+    sensors, grids = record.observations.sensors, [calibration.ensemble.grid, calibration.fine_grid]
+    drawn = space.named(calibration.prior[:2], grids[0])  # type: ignore[arg-type]
     return {
-        "parameters": list(calibration.space.priors),
-        "members": list(prior.shape),
-        "priors": [float(f"{each:.6g}") for each in calibration.space.values(prior[:2]).flatten().tolist()],
-        "readings": float(f"{calibration.record.values.norm():.5g}"),
-        "times": calibration.record.times[[0, -1]].tolist(),
-        "grids": 1 + (calibration.fine is not None),
-        "settings": [settings.method, settings.iterations, settings.fine_runs, int(settings.seed)],
+        "parameters": list(space.priors),
+        "members and unknowns": list(calibration.prior.shape),
+        "priors": [_signature(each) for each in (calibration.prior[:2], *drawn.values())],
+        "readings": _signature(record.values),
+        "sensors": [_signature(record.positions), str(sensors.variables), record.window, record.widest_box],
+        "times": [float(record.times[0]), _signature(record.times - record.times[0])],
+        "grids": [grid and grid.size for grid in grids[: 1 + (calibration.fine is not None)]],
+        "course": [list(level.course) for level in [calibration.ensemble] if isinstance(level, Simulation)],
+        "settings": [
+            settings.method,
+            settings.iterations,
+            settings.fine_runs,
+            int(settings.seed),
+            str(settings.half_width),
+        ],
     }
 
 
@@ -122,13 +140,16 @@ def _carry_out(
         require_same_setup(saved["setup"], setup, path)
         calibration.load_state_dict(saved["calibration"])
         began -= saved["seconds"]
+    elif out:
+        require(not (out / "results.nc").exists(), f"{out} holds results but no checkpoint; choose another directory")
+    again = f"mgenkf calibrate --resume {out}" if settings else "the same call, and resume=True"
     with contextlib.ExitStack() as stack:
         stack.enter_context(
             tuned_for(len(calibration.prior) * (grid.size if grid else 1), calibration.ensemble.own_threads)
         )
         log = None
         if out:
-            stack.enter_context(signals_as_interrupts(f"stopped; go on with: mgenkf calibrate --resume {out}"))
+            stack.enter_context(signals_as_interrupts(f"stopped; go on with: {again}"))
         if out and logged:
             from mgenkf_torch.report.tensorboard import RunLog
 

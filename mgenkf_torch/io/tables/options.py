@@ -33,7 +33,8 @@ def axis_numbers(option: str, value: Any) -> list[int]:
 class TableOptions:
     """The keywords that all readers share. `None` means: detect it, and refuse to guess."""
 
-    time_column: str | int | None = None
+    time_column: str | int | bool | None = None
+    """`False` for steady readings, which all get the time 0."""
     time_origin: str | date | None = None
     """The date-time that is t = 0. It has no default, so that two files never get different ones unasked."""
     time_format: str | None = None
@@ -82,6 +83,7 @@ class TableOptions:
             f"delimiter is {self.delimiter!r}; give one character, such as ',', ';', a tab or a space",
         )
         require(self.day_first in (None, True, False), f"day_first is {self.day_first!r}; give true or false")
+        require(self.time_column is not True, "time_column is true; give a column's name, or false for none")
         require(self.error_column is not True, "error_column is true; give a column's name, or false for none")
         require(
             all(isinstance(fill, str | Real) for fill in listed(self.missing)),

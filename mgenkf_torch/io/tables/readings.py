@@ -43,9 +43,9 @@ class Readings:
 
 def read_readings(table: Table, wanted: Sequence[Any] | None = None, *, with_errors: bool = True) -> Readings:
     """The `wanted` sensors in that order, or all."""
-    time = time_columns(table)
-    table.drop_totals(time[0])
-    times = read_times(table, time)
+    time = [] if table.options.time_column is False else time_columns(table)
+    table.drop_totals(time[0] if time else 0)
+    times = read_times(table, time) if time else np.zeros(len(table.cells))
     long = _long_columns(table, time, wanted)
     if long is None:
         readings = _wide(table, times, time, wanted, with_errors)

@@ -38,7 +38,11 @@ def time_columns(table: Table) -> list[int]:
         found = short or dated or days or ([] if table.named else [0])
         if len(found) == 2 and DAY.fullmatch(_first(table, found[0])) and CLOCK.fullmatch(_first(table, found[1])):
             return found
-        require(len(found) == 1, f"{table.label}: which column is the time? Set time_column to one of {shown(names)}")
+        require(
+            len(found) == 1,
+            f"{table.label}: which column is the time? Set time_column to one of {shown(names)}, "
+            "or to false for steady readings",
+        )
         time = found[0]
     return [days[0], time] if days and days[0] != time and CLOCK.fullmatch(_first(table, time)) else [time]
 
