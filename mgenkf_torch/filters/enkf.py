@@ -151,8 +151,9 @@ class EnKF:
         if adaptation and not self._fades:
             adaptation = replace(adaptation, fade=False)
         self.adaptation = adaptation
-        self._adapter = adaptation and Adapter(
-            adaptation, model.grid, self._space, self._streams["model noise"], self._state, chaotic
+        noise = self._streams["model noise"]
+        self._adapter = (
+            Adapter(adaptation, model.grid, self._space, noise, self._state, chaotic) if adaptation else None
         )
 
     def _first_ensemble(
