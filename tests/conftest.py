@@ -26,5 +26,5 @@ def either_path(request, monkeypatch):
 def outside_data():
     folder = Path(os.environ.get("MGENKF_DATA") or Path(__file__).parents[2] / "shared" / "data")
     if not folder.is_dir():
-        pytest.skip(f"no outside data in {folder}; docs/results.md, under 'Outside data', says where to get each file")
+        pytest.skip(f"no outside data in {folder}; tests/outside-data.md says where to get each file")
     return folder
