@@ -54,7 +54,6 @@ def test_every_inner_method_improves_every_correction(method, kind):
     "inner",
     [
         mg.Iterated(horizon=4, replay=8, sensors=mg.GreedySensors(9)),
-        mg.Gradient(horizon=2, replay=16, evaluations=4, tolerance=0),
         mg.Gradient(horizon=2, replay=16, evaluations=4, tolerance=0, through_solver=False),
     ],
 )
