@@ -16,7 +16,13 @@ CASES = {
         "outer.start": 0,
         "inner.gradient": {"horizon": 1, "replay": 8, "evaluations": 2, "tolerance": 0},
     },
-    "kolmogorov": {"initial.develop.time": 0.2},
+    "kolmogorov": {
+        "grid.fine_cells": 16,
+        "grid.coarse_cells": 8,
+        "twin.cells": 16,
+        "twin.random": 5,
+        "initial.develop.time": 0.2,
+    },
 }
 
 
@@ -41,6 +47,7 @@ def counted_cycles(preset, seeds, overrides):
 
 if __name__ == "__main__":
     for preset in CASES:
-        for batch in (2, 4 if preset == "kolmogorov" else 16):
-            plain, fitting = counted_cycles(preset, range(100, 100 + batch), {})
+        for batch in (2, 16):
+            # The same two seeds again, since how many steps a fit takes depends on the data.
+            plain, fitting = counted_cycles(preset, [100, 101] * (batch // 2), {"members": 12})
             print(f"{preset}, batch of {batch}: calls and reads {plain[:2]}, with a fit {fitting[:2]}", flush=True)
