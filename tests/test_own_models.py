@@ -42,6 +42,7 @@ def test_a_function_that_returns_the_wrong_thing_is_named():
         model.advance(torch.ones(2, 5), {}, 0, 1)
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_the_learned_correction_rescues_ks_multigrid():
     short = {"end_time": 160, "output.average_from": 120}
     plain = mg.run("ks-multigrid", short | {"inner.method": "none"}).summary
