@@ -145,6 +145,7 @@ def test_a_forecast_spreads_out_and_leaves_the_run_alone(tmp_path):
     assert (tmp_path / "checkpoint.safetensors").read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_version_1_files_open_whole_and_resume(tmp_path):
     shutil.copytree(FIXTURES / "run", tmp_path / "run")
     stored = mg.Result.load(tmp_path / "run")

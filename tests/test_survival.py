@@ -33,6 +33,7 @@ def test_a_broken_member_is_replaced_and_counted(factor, either_path):
 
 
 @pytest.mark.parametrize("factor", [np.nan, 1e9])
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_too_many_failures_stop_the_run_and_keep_results_and_checkpoint(factor, tmp_path):
     def estimator(members):
         return mg.EnKF(spoiling(members, factor, at=100), 1.0, initial_std=1, members=6)
@@ -88,6 +89,7 @@ def test_a_positive_field_stays_positive_through_update_and_inflation():
 
 
 @pytest.mark.parametrize("method", ["enkf", "iterated", "gradient"])
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_float32_stays_float32(method):
     overrides = {"dtype": "float32", "inner.method": method, "end_time": 5, "outer.start": 1, "members": 16}
     dataset = mg.run("burgers", overrides).dataset
