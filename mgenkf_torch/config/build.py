@@ -13,6 +13,8 @@ from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.config.choices import chosen_values, filter_choices, step_choices
+from mgenkf_torch.config.external import with_own_models
+from mgenkf_torch.config.external_schema import EXTERNAL
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import multigrid_options
@@ -25,7 +27,7 @@ from mgenkf_torch.config.sources import (
     twin_interval,
     twin_source,
 )
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
@@ -143,26 +145,62 @@ def _check_start(config: Config, times: np.ndarray, interval: float) -> None:
         warnings.warn(f"{int((times < 0).sum())} times before t = 0 are skipped; to use them, {fix}", stacklevel=2)
 
 
-def _check_components(config: Config, measured: Observations) -> None:
+def _check_components(config: Config, measured: Observations, is_flow: bool) -> None:
     """Readings without a component's name would all be compared with u."""
     chosen = axis_numbers("component", (config.read | config.observations.read).get("component"))
     require(
-        not config.is_flow or measured.sensors.wanted_names or (chosen and chosen == list(range(len(chosen)))),
+        not is_flow or measured.sensors.wanted_names or (chosen and chosen == list(range(len(chosen)))),
         "the readings do not say which of a flow's variables they are; give a table with a row per time and place, "
         "and call its columns u, v, w, p or force_x (for vector probes, set read.component to [x, y])",
     )
 
 
+def _measured(config: Config, is_flow: bool) -> tuple[Observations, float]:
+    """With the usual interval."""
+    measured = measured_source(config)
+    _check_components(config, measured, is_flow)
+    interval = config.observations.interval or measured.interval(config.start_time)
+    _check_start(config, measured.times, interval)
+    return measured, interval
+
+
+def _without_equation(config: Config) -> Setup:
+    """Both levels are the user's own, and keep their own time steps."""
+    stated = config.grid.model_dump(exclude_defaults=True)
+    if config.has_case:
+        unused = [f"grid.{key}" for key, value in stated.items() if (key, value) != ("domain", [0, 1])]
+    else:
+        unused = [f"grid.{key}" for key in ("cfl", "speed", "dt", "fine_dt", "shorten", "loads") if key in stated]
+    unused += [key for key in ("boundaries", "obstacles", "implicit") if getattr(config, key)]
+    unused += [
+        f"twin.{key}"
+        for key in ("equation", "dx", "cells", "dt", "exact", "whole_steps")
+        if getattr(config.twin, key, 0)
+    ]
+    for key in unused:
+        raise InputError(f"{key} is for a built-in equation, and the model is your own; drop it")
+    grids = {} if config.has_case else dict(zip(("coarse", "fine"), build_grids(config), strict=True))
+    coarse, fine, truth = with_own_models(config, {}, grids, loads=False)
+    if config.twin is not None:
+        return Setup(coarse, fine, truth, config.twin.interval, None, config)
+    listed = config.observations.variables is not None
+    measured, interval = _measured(config, config.has_case and "u" in fine.grid.names and not listed)
+    return Setup(coarse, fine, truth, interval, measured, config)
+
+
 def build_setup(config: Config) -> Setup:
     truth_of([config])
+    if config.equation.name == EXTERNAL:
+        return _without_equation(config)
     coarse, fine = build_grids(config)
+    require(
+        not (config.has_case and (fine is not coarse or config.grid.fine_dt)),
+        "the case is the fine model, with its own mesh and step; drop grid.fine_dx, fine_cells and fine_dt",
+    )
     check_memory(config, coarse, fine)
     measured = None
     if config.twin is None:
-        measured = measured_source(config)
-        _check_components(config, measured)
-        interval = config.observations.interval or measured.interval(config.start_time)
-        _check_start(config, measured.times, interval)
+        measured, interval = _measured(config, config.is_flow)
         parts = [part for part in (measured, measured.held_out) if part is not None]
         read: set[Any] = {name for part in parts for name in part.sensors.wanted_names}
     else:
@@ -170,4 +208,9 @@ def build_setup(config: Config) -> Setup:
     loads = config.grid.loads or (config.is_flow and bool(read & {"p", *FORCES}))
     config = config.with_chosen(step_choices(config, coarse, fine, interval, loads, parameters_of([config])))
     models = build_models(config, coarse, fine, interval, loads)
-    return Setup(*models, build_truth(config, coarse, fine, interval, loads) or models[1], interval, measured, config)
+    truth = build_truth(config, coarse, fine, interval, loads)
+    if not config.runs_programs:
+        return Setup(*models, truth or models[1], interval, measured, config)
+    built = {"coarse": models[0], "fine": models[1]} | ({"truth": truth} if truth else {})
+    grids = {level: model.grid for level, model in built.items()}
+    return Setup(*with_own_models(config, built, grids, loads), interval, measured, config)

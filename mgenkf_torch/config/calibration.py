@@ -15,6 +15,7 @@ from mgenkf_torch.config.priors import parameters_of
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.sources import measured_source, twin_source
 from mgenkf_torch.errors import require
+from mgenkf_torch.models.openfoam import OpenFOAM
 from mgenkf_torch.numerics.transfer import Transfer
 
 
@@ -51,6 +52,8 @@ def _of_models(config: Config) -> tuple[Problem, Config]:
         coarse = build_correction(config, setup.coarse, setup.interval).as_model()
     if config.filter == "mgenkf":
         options = {"coarse": coarse, "transfer": Transfer(main.grid, coarse.grid, restriction=config.grid.restriction)}
+        if isinstance(coarse, OpenFOAM) and not config.initial.develop:
+            options["coarse_initial"] = coarse.initial
     elif config.filter == "enkf":
         main = coarse
     problem = of_models(

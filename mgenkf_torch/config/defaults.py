@@ -18,6 +18,14 @@ _FLOW_DEFAULTS: dict[str, Any] = {
     "output": {"diagnostics_every": 1, "snapshots": None},
     "train": {"cycles": 24, "horizon": 4, "through_solver": False},
 }
+# Every forecast of such an ensemble is dear, and a stencil's terms cannot correct it.
+_PROGRAM_DEFAULTS: dict[str, Any] = {
+    "outer": {"estimation": "joint"},
+    "correction": {"legendre": None},
+    "output": {"snapshots": None},
+}
+_PROGRAM_MEMBERS = 32
+_KINDS, _PLACES = {"function", "program", "openfoam"}, {"workers", "slurm", "executor"}
 _CHOOSABLE = (
     *("members", "grid.shorten", "inner.method", "correction.legendre"),
     *("outer.analysis", "outer.localisation", "outer.inflation", "outer.adaptation"),
@@ -38,8 +46,20 @@ def with_flow_defaults(raw: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_implied_keys(raw: dict[str, Any]) -> dict[str, Any]:
-    """A model of one's own needs no equation or grid, and a steady twin no times."""
+    """A model of one's own needs no equation or grid, and a steady twin no times.
+
+    A coarse section that names no model is the fine one with other settings.
+    """
     raw, own = dict(raw), {level for level in ("fine", "coarse") if raw.get(level)}
+    fine, coarse = raw.get("fine"), raw.get("coarse")
+    if isinstance(fine, dict) and isinstance(coarse, dict) and coarse and not coarse.keys() & _KINDS:
+        placed = _PLACES if coarse.keys() & _PLACES else ()
+        raw["coarse"] = {key: value for key, value in fine.items() if key not in placed} | coarse
+    if any(
+        isinstance(each, dict) and not each.get("function")
+        for each in (raw.get("coarse"), None if "equation" in raw else fine)
+    ):
+        raw = _filled(raw, _PROGRAM_DEFAULTS)
     if own and "equation" not in raw:
         raw = dict[str, Any](equation={"name": EXTERNAL}, grid={"domain": [0, 1]}) | raw
         raw.setdefault("filter", "mgenkf" if len(own) == 2 else "enkf" if "coarse" in own else "fine-enkf")
@@ -71,6 +91,8 @@ def with_choices(config: Config) -> Config:
     if config.is_flow:
         values["outer.analysis"] = "denkf"
         values["members"] = choices.member_count(len(config.grid.domain), is_flow=True)
+    elif config.runs_programs and (config.coarse or config.filter == "fine-enkf"):
+        values["members"] = _PROGRAM_MEMBERS
     if config.filter == "mgenkf" and config.correction.file is None:
         values["inner.method"] = "gradient" if config.correction.neural else "auto"
         if not config.is_flow and (_left_out(config, "inner.method") or inner.method == "auto"):

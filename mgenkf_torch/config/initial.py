@@ -10,15 +10,16 @@ from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.priors import centres_of, per_experiment
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import checked_device
-from mgenkf_torch.errors import DivergenceError, require
+from mgenkf_torch.errors import DivergenceError, InputError, require
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.tables import read_field
+from mgenkf_torch.models.openfoam import OpenFOAM
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import Space
-from mgenkf_torch.numerics.transfer import resampling
+from mgenkf_torch.numerics.transfer import Transfer, resampling
 from mgenkf_torch.randomness import Stream
 
 
@@ -60,16 +61,25 @@ class FirstState:
 
     def __init__(self, configs: Sequence[Config], fine: Model) -> None:
         self._config, self._grid = configs[0], fine.grid
-        self._developed = _developed(configs, fine) if self._config.initial.develop else None
+        self._whole, initial = None, self._config.initial
+        if isinstance(fine, OpenFOAM):
+            for key in initial.model_dump(exclude={"develop", "std", "length", "spin_up"}, exclude_defaults=True):
+                raise InputError(f"an OpenFOAM case starts from its own first fields; drop initial.{key}")
+            self._whole = torch.from_numpy(fine.initial).flatten()
+        if initial.develop:
+            given = initial_field(self._config, fine.grid).ravel() if self._whole is None else self._whole.numpy()
+            self._whole = _developed(configs, fine, given)
 
     def on(self, grid: Space) -> np.ndarray:
-        if self._developed is None:
+        if self._whole is None:
             return initial_field(self._config, grid)
-        return resampling(self._grid, grid)(self._developed).unflatten(-1, grid.shape).numpy()
+        own = self._grid
+        onto = resampling(own, grid) if type(own) is type(grid) else Transfer(own, grid).restrict
+        return onto(self._whole).unflatten(-1, grid.shape).numpy()
 
 
 @torch.no_grad()
-def _developed(configs: Sequence[Config], fine: Model) -> Tensor:
+def _developed(configs: Sequence[Config], fine: Model, first: np.ndarray) -> Tensor:
     config, develop = configs[0], configs[0].initial.develop
     assert develop is not None
     dtype = getattr(torch, config.dtype)
@@ -82,7 +92,7 @@ def _developed(configs: Sequence[Config], fine: Model) -> Tensor:
         for name in config.parameters
     }
     stop = config.start_time - config.initial.spin_up
-    state = noise + noise.new_tensor(initial_field(config, fine.grid).ravel())
+    state = noise + noise.new_tensor(first)
     state = fine.advance_flat(prepared_flat(fine, state, means, stop - develop.time), means, stop - develop.time, stop)
     if not state.isfinite().all():
         raise DivergenceError(

@@ -2,10 +2,12 @@
 
 import math
 
+from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.models import truth_outline
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import WORKING_COPIES, require_memory
 from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.space import Space
 
 _NUMBERS_PER_CYCLE = 40
 _SNAPSHOT_NUMBERS = 30_000_000
@@ -22,6 +24,13 @@ def snapshot_count(config: Config, fine: Grid) -> int:
     if config.output.snapshots is not None:
         return config.output.snapshots
     return max(2, min(100, _SNAPSHOT_NUMBERS // (3 * _entries(config, fine)))) if config.is_flow else 100
+
+
+def snapshots_of(config: Config, finest: Space) -> int:
+    """For a run that has been built, whose finest grid is known."""
+    if not config.has_case:
+        return snapshot_count(config, build_grids(config)[1])
+    return config.output.snapshots or max(2, min(100, _SNAPSHOT_NUMBERS // (3 * finest.size)))
 
 
 def estimated_bytes(config: Config, coarse: Grid, fine: Grid) -> float:

@@ -24,7 +24,8 @@ from mgenkf_torch.presets import preset_paths
 ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
-_CODE_KEYS = ("net", "name", "transform", "function", "profile")
+_FOLDER_KEYS = ("openfoam", "program")
+_CODE_KEYS = ("net", "name", "transform", "function", "profile", "executor", "input", "output")
 _TIME_KEYS = ("start_time", "end_time", "outer.start", "inner.start", "calibrate.start", "output.average_from")
 _ALTERNATIVES = (
     ("grid.cfl", "grid.dt"),
@@ -53,7 +54,8 @@ def _anchor_paths(section: Any, folder: Path, key: str = "") -> None:
     for place in places:
         value, own = section[place], key if isinstance(section, list) else place
         is_code = (own in _CODE_KEYS or key == "truth") and isinstance(value, str) and ".py:" in value
-        if is_code or (isinstance(value, str) and place in _PATH_KEYS):
+        is_folder = key in ("fine", "coarse") and place in _FOLDER_KEYS
+        if is_code or (isinstance(value, str) and (place in _PATH_KEYS or is_folder)):
             section[place] = str((folder / Path(value).expanduser()).resolve())
         elif key != "equation" or not isinstance(value, list) or place == "forces":
             _anchor_paths(value, folder, str(own))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, model_validator
 
-from mgenkf_torch.config.external_schema import OwnModelConfig
+from mgenkf_torch.config.external_schema import EXTERNAL, OwnModelConfig
 from mgenkf_torch.config.physics_schema import (
     FLOWS,
     AnyEquation,
@@ -96,6 +96,7 @@ class ParameterConfig(Section):
     length: Positive | None = None
     along: str | None = None
     cells: Cells | None = None
+    entry: str | list[str] | None = None
 
     @property
     def is_plain(self) -> bool:
@@ -349,6 +350,14 @@ class Config(Section):
         return any(each and each.function for each in (self.fine, self.coarse))
 
     @property
+    def runs_programs(self) -> bool:
+        return any(each and not each.function for each in (self.fine, self.coarse))
+
+    @property
+    def has_case(self) -> bool:
+        return any(each and each.openfoam for each in (self.fine, self.coarse))
+
+    @property
     def true_equation(self) -> EquationConfig | FlowConfig:
         """A twin's keys replace the filter's. Another equation, unless both are flows, inherits none."""
         own, changes = self.equation.model_dump(), (self.twin and self.twin.equation) or {}
@@ -367,4 +376,22 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_true_equation(self) -> "Config":
         assert self.true_equation is not None
+        return self
+
+    @model_validator(mode="after")
+    def _check_own_models(self) -> "Config":
+        kinds = {(bool(each.function), bool(each.openfoam)) for each in (self.fine, self.coarse) if each}
+        if len(kinds) > 1:
+            raise ValueError("fine and coarse are of different kinds; make both functions, programs or OpenFOAM cases")
+        if self.has_case and self.equation.name != EXTERNAL and (self.coarse or not self.is_flow):
+            raise ValueError(
+                "beside an equation, OpenFOAM is the fine model of a built-in flow; drop coarse or equation"
+            )
+        for name, parameter in self.parameters.items():
+            if (parameter.entry is None) == self.has_case:
+                fix = "give its place in the case, such as constant/transportProperties/nu"
+                raise ValueError(
+                    f"parameters.{name}.entry "
+                    + (f"is missing; {fix}" if self.has_case else "is for OpenFOAM; drop it")
+                )
         return self

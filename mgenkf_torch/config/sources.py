@@ -20,6 +20,7 @@ from mgenkf_torch.io.tables.names import matching
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed, Series
 from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.measured import Observations, plain_readings
@@ -43,7 +44,7 @@ def _random_points(region: np.ndarray, count: int, seed: int, grid: Space) -> np
 
 
 def _in_fluid(points: np.ndarray, grid: Space) -> np.ndarray:
-    return points[~grid.in_solid(points)] if isinstance(grid, StaggeredGrid) else points
+    return points[~grid.in_solid(points)] if isinstance(grid, StaggeredGrid | Mesh) else points
 
 
 def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Space, key: str) -> np.ndarray:
@@ -61,6 +62,8 @@ def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Spac
     if isinstance(where, schema.TwinConfig) and count:
         require(where.stride == 1, f"{key}.random replaces the stride; leave that at 1")
         points = _random_points(region, count, where.sensor_seed, grid)
+    elif isinstance(grid, Mesh):
+        points = grid.centres[((grid.centres >= region[:, 0]) & (grid.centres <= region[:, 1])).all(1)][:: where.stride]
     else:
         nodes = [axis for name, axis in grid.output_axes.items() if name != "variable"]
         axes = [
@@ -84,7 +87,8 @@ def placed_sensors(
     points, wanted = _points(where, grid, key), getattr(where, "variables", None)
     evolved = [number for number, variable in enumerate(grid.layout) if not variable.derived]
     numbers = grid.variable_numbers(np.array(wanted, dtype=str)).tolist() if wanted else evolved
-    places = [points if (own := grid.layout[number].places) is None else own for number in numbers]
+    owns = [None if isinstance(grid, Mesh) else grid.layout[number].places for number in numbers]
+    places = [points if own is None else own for own in owns]
     return Sensors(np.concatenate(places), variable=np.repeat(numbers, list(map(len, places))), transform=transform)
 
 

@@ -25,6 +25,7 @@ from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.errors import InputError, MGEnKFError, require
+from mgenkf_torch.external import janitor
 
 # In seconds. Between these limits, the pause is a tenth of the time since the last submission.
 _FILE_PAUSES = (0.05, 5.0)
@@ -125,6 +126,10 @@ class _Array:
     futures: dict[str, _JobFuture]
     missed_since: dict[str, float] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._duty = "slurm", next(iter(self.futures)).split("_")[0], os.environ.get("SLURM_CONF", "")
+        janitor.note(*self._duty)
+
     def collect(self) -> None:
         """Take the results that have arrived."""
         # One listing is cheaper than a look-up for each job, and refreshes a network file system's cache.
@@ -171,6 +176,7 @@ class _Array:
     def _forget(self, number: str) -> None:
         del self.futures[number]
         if not self.futures:
+            janitor.note(*self._duty, pending=False)
             shutil.rmtree(self.folder, ignore_errors=True)
         with contextlib.suppress(OSError):
             for path in list(self.folder.glob(f"{number}_*")):

@@ -1,12 +1,11 @@
 """Models that advance one member at a time: each has a number, runs anywhere, and may fail alone."""
 
 import math
-import pickle
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require
+from mgenkf_torch.external.jobs import quoted, with_portable_errors
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import Model, Parameters
 from mgenkf_torch.numerics.space import Space
@@ -33,6 +33,7 @@ class MemberModel(Model):
     """
 
     differentiable = False
+    retries = 0
 
     def __init__(self, grid: Space, *, executor: Executor | None = None, rewindable: bool = True) -> None:
         require(
@@ -69,10 +70,13 @@ class MemberModel(Model):
             )
             for member in sound
         }
-        results = results_of(jobs, self.executor, f" from t = {start:.12g} to {stop:.12g}", self.state_from)
+        results = results_of(jobs, self.executor, self._when(start, stop), self.state_from, self.retries)
         for member in range(len(members)):
             members[member] = results.get(member, np.nan)
         return torch.from_numpy(members).reshape(state.shape).to(state)
+
+    def _when(self, start: float, stop: float) -> str:
+        return f" from t = {start:.12g} to {stop:.12g}"
 
     def _by_member(self, value: Any, leading: tuple[int, ...]) -> list[Any]:
         """A float for each member, or a field on the grid's sites."""
@@ -91,20 +95,30 @@ class MemberModel(Model):
 
 
 def results_of(
-    jobs: Mapping[int, Job], executor: Executor | None, when: str, finish: Callable[[Any], Any] = lambda result: result
+    jobs: Mapping[int, Job],
+    executor: Executor | None,
+    when: str,
+    finish: Callable[[Any], Any] = lambda result: result,
+    retries: int = 0,
 ) -> dict[int, Any]:
-    """By member, without those that raised. These get a warning, and if all do that is a `DivergenceError`."""
-    results, failures = {}, dict[int, Exception]()
-    with _started(jobs.values(), executor) as waits:
-        for member, wait in zip(jobs, waits, strict=True):
-            try:
-                results[member] = finish(wait())
-            except (InputError, BrokenExecutor, Warning):
-                raise
-            except Exception as error:
-                failures[member] = error
-    if failures:
-        _report(failures, len(jobs), when, executor is not None)
+    """By member, without those that always raised. These get a warning, and if all do that is a `DivergenceError`."""
+    results, failures, left = {}, dict[int, Exception](), dict(jobs)
+    for _ in range(1 + retries):
+        with _started(left.values(), executor) as waits:
+            for member, wait in zip(left, waits, strict=True):
+                try:
+                    results[member] = finish(wait())
+                except (InputError, BrokenExecutor, Warning):
+                    raise
+                except Exception as error:
+                    failures[member] = error
+        left = {member: job for member, job in left.items() if member not in results}
+    if left:
+        _report({member: failures[member] for member in left}, len(jobs), when, executor is not None)
+    if mended := [member for member in failures if member in results]:
+        others = f", and so did {len(mended) - 1} more" * (len(mended) > 1)
+        cause = quoted(failures[mended[0]])
+        warnings.warn(f"member {mended[0]} ran well when it was tried again{when}{others} ({cause})", stacklevel=3)
     return results
 
 
@@ -117,14 +131,19 @@ def _started(jobs: Iterable[Job], executor: Executor | None) -> Iterator[Iterabl
     with ExitStack() as leaving:
         try:
             results = []
-            for job in jobs:
-                future = executor.submit(_with_portable_errors, job)
-                leaving.callback(lambda future=future: future.done() or future.cancel())  # type: ignore[misc]
-                results.append(future.result)
+            # A scheduler takes the jobs of one batch as one array.
+            with getattr(executor, "batch", nullcontext)():
+                for job in jobs:
+                    if getattr(job, "finished", False):
+                        results.append(job)
+                        continue
+                    future = executor.submit(with_portable_errors, job)
+                    leaving.callback(lambda future=future: future.done() or future.cancel())  # type: ignore[misc]
+                    results.append(future.result)
             yield results
         except RuntimeError as error:
             raise DivergenceError(
-                f"the executor runs no more members ({_quoted(error)}); keep it open for the whole run, "
+                f"the executor runs no more members ({quoted(error)}); keep it open for the whole run, "
                 "and check that its workers can import the function and are not killed"
             ) from error
 
@@ -134,24 +153,8 @@ def _report(failures: dict[int, Exception], count: int, when: str, elsewhere: bo
     if len(failures) == count:
         who = "the model" if count == 1 else f"all {count} members"
         fix = "correct the model, or bound the parameters"
-        if elsewhere and "pickle" in _quoted(error).lower():
+        if elsewhere and "pickle" in quoted(error).lower():
             fix = "for other processes, define the function at the top level of a module"
-        raise DivergenceError(f"{who} failed{when} ({_quoted(error)}); {fix}") from error
+        raise DivergenceError(f"{who} failed{when} ({quoted(error)}); {fix}") from error
     others = f", and so did {len(failures) - 1} more of {count}" if len(failures) > 1 else ""
-    warnings.warn(f"member {first} failed{when} ({_quoted(error)}){others}", stacklevel=4)
-
-
-def _quoted(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
-
-
-def _with_portable_errors(job: Job) -> Any:
-    """An exception that cannot be rebuilt in the parent process would break a whole process pool."""
-    try:
-        return job()
-    except Exception as error:
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:
-            raise RuntimeError(_quoted(error)) from error
-        raise
+    warnings.warn(f"member {first} failed{when} ({quoted(error)}){others}", stacklevel=4)

@@ -9,20 +9,30 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from mgenkf_torch.arrays import as_array
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.numerics.interpolation import SparseMap, Stencils
 from mgenkf_torch.numerics.space import Space, Variable, checked_domain
+
+# In cell widths. A sensor on a curved wall may lie just outside the faces that stand for it.
+_SLACK = 0.25
 
 
 class Mesh(Space):
     """`variables` at the `centres`, `(cell, dimension)`. A field has shape `(cell,)` or `(variable, cell)`.
 
     `volumes` weigh the cells when they are averaged to a coarser mesh. Sensors may lie anywhere in `domain`,
-    which defaults to the box around the centres.
+    which defaults to the box around the centres. With `boxes` around the cells, `(cell, dimension, 2)`, a sensor
+    outside all of them is refused.
     """
 
     def __init__(
-        self, centres: Any, variables: Sequence[str | Variable] = ("u",), *, volumes: Any = 1.0, domain: Any = None
+        self,
+        centres: Any,
+        variables: Sequence[str | Variable] = ("u",),
+        *,
+        volumes: Any = 1.0,
+        domain: Any = None,
+        boxes: Any = None,
     ) -> None:
         centres, volumes = as_array(centres), as_array(volumes)
         self.centres = centres[:, None] if centres.ndim == 1 else centres
@@ -41,6 +51,27 @@ class Mesh(Space):
         self.shape = (len(centres),) if len(self.layout) == 1 else (len(self.layout), len(centres))
         self.size = len(centres) * len(self.layout)
         self.tree = cKDTree(self.centres)
+        self._boxes = None if boxes is None else as_array(boxes)
+
+    @property
+    def output_axes(self) -> dict[str, np.ndarray]:
+        axes = super().output_axes
+        return axes | {"variable": np.array(self.names)} if "variable" in axes else axes
+
+    def in_solid(self, points: np.ndarray) -> np.ndarray:
+        if self._boxes is None:
+            return np.zeros(len(points), bool)
+        slack = _SLACK * np.diff(self._boxes)[..., 0]
+        lowest, highest = self._boxes[..., 0] - slack, self._boxes[..., 1] + slack
+        nearest = self.tree.query(points)[1]
+        outside = ((points < lowest[nearest]) | (points > highest[nearest])).any(1)
+        for row in np.flatnonzero(outside):
+            outside[row] = ((points[row] < lowest) | (points[row] > highest)).any(1).all()
+        return outside
+
+    def check_sensors(self, positions: np.ndarray, variables: np.ndarray) -> None:
+        for point in positions[self.in_solid(positions)][:1]:
+            raise InputError(f"the sensor at {point.tolist()} lies in no cell of the mesh; move it into the fluid")
 
     def stencils(self, positions: np.ndarray) -> Stencils:
         """A plane fitted to the nearest cells, the nearer counting more: exact for linear fields."""

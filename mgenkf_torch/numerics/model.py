@@ -96,6 +96,8 @@ class Model(ABC):
     """Whether it shares its work among threads by itself, without torch."""
     rewindable = True
     """Whether it can be started again from an earlier time. A solver that keeps its own history cannot."""
+    runs_programs = False
+    """Whether each call starts processes, so that none should be made ahead of need."""
     awaits_step = False
     """Whether it was built without a time step, and has not yet been used."""
 

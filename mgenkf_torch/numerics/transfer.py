@@ -12,7 +12,10 @@ from mgenkf_torch.errors import InputError, require, require_choice
 from mgenkf_torch.numerics.grid import Grid, UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, Stencils, axis_stencils
 from mgenkf_torch.numerics.mesh import Mesh
-from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.numerics.space import LinearMap, Space, lattice_points
+
+# Interpolation weights whose sizes sum to more than this extrapolate.
+_WILD = 4.0
 
 
 class Transfer:
@@ -23,11 +26,15 @@ class Transfer:
     | `Grid` | The shared nodes; with `restriction="average"`, a weighted mean around them | Cubics |
     | `StaggeredGrid` | The mean over each face | Quintics that keep each face's flux and zero divergence |
     | `Mesh` | The mean over the fine cells nearest to a coarse one | A plane through the nearest cells |
+    | A `Mesh` and a coarse grid | The mean over each coarse face or cell | The grid's own interpolation |
     """
 
     def __init__(self, fine: Space, coarse: Space, *, restriction: str = "auto") -> None:
         require_choice("restriction", restriction, ("auto", "inject", "average"))
-        require(type(fine) is type(coarse), f"{fine} and {coarse} differ in kind; use one kind, or pass a transfer")
+        require(
+            type(fine) is type(coarse) or (isinstance(fine, Mesh) and isinstance(coarse, UniformSpace)),
+            f"{fine} and {coarse} differ in kind; use one kind, or pass a transfer",
+        )
         require(restriction != "inject" or isinstance(fine, Grid), "only a Grid has shared nodes; use average")
         self._restrict, self._prolong = transfer_maps(fine, coarse, restriction == "average")
 
@@ -66,6 +73,8 @@ def variable_by_variable(source: Space, maps: Sequence[LinearMap]) -> LinearMap:
 
 def resampling(source: Space, target: Space) -> LinearMap:
     """Interpolates each variable to the target's positions. The spaces need not nest."""
+    if source is target and isinstance(source, Mesh):
+        return torch.clone
     require(
         source.names == target.names,
         f"one space has the variables {source.names} and the other {target.names}; give both the same",
@@ -101,8 +110,47 @@ def _between_grids(fine: Grid, coarse: Grid, average: bool) -> tuple[LinearMap, 
     return variable_by_variable(fine, [means] * fine.variables), resampling(coarse, fine)
 
 
+def _between_mesh_and_grid(fine: Mesh, coarse: UniformSpace) -> tuple[LinearMap, LinearMap]:
+    """What the grid holds beyond the mesh's variables, such as forces, is restricted to zero."""
+    shared = [each for each in coarse.layout if each.axes]
+    require(
+        fine.names == [each.name for each in shared] and fine.dimensions == coarse.dimensions,
+        f"the mesh has {fine.names} in {fine.dimensions} dimensions, and the grid {coarse.names} in "
+        f"{coarse.dimensions}; give both the same",
+    )
+    require(
+        (np.abs(fine.domain - coarse.domain) <= np.array(coarse.spacing)[:, None] / 2).all(),
+        f"the mesh fills {fine.domain.round(9).tolist()} and the grid {coarse.domain.tolist()}; give the grid that domain",
+    )
+    means: list[LinearMap] = []
+    for number, variable in enumerate(shared):
+        # A staggered component is a mean over its face, which has no depth.
+        flat = [coarse.constrained and axis == number for axis in range(coarse.dimensions)]
+        shifts = [
+            np.zeros(1) if thin else np.array([-1, 0, 1]) * step / 3
+            for thin, step in zip(flat, coarse.spacing, strict=True)
+        ]
+        points = (variable.points[:, None] + lattice_points(shifts)).reshape(-1, coarse.dimensions)
+        indices, weights = fine.stencils(points.clip(*fine.domain.T))
+        # Far inside a body the nearest cells say nothing.
+        weights = np.where(np.abs(weights).sum(1, keepdims=True) > _WILD, np.eye(1, weights.shape[1]), weights)
+        shape = variable.size, -1
+        means.append(
+            SparseMap(indices.reshape(shape), weights.reshape(shape) * variable.size / len(points), len(fine.centres))
+        )
+    mean, rest = variable_by_variable(fine, means), coarse.size - sum(each.size for each in shared)
+
+    def restrict(field: Tensor) -> Tensor:
+        return coarse.admissible(torch.nn.functional.pad(mean(field), (0, rest)))
+
+    return restrict, coarse.sampler(fine.coordinates, fine.entry_variables)
+
+
 @transfer_maps.register
-def _between_meshes(fine: Mesh, coarse: Mesh, average: bool) -> tuple[LinearMap, LinearMap]:
+def _between_meshes(fine: Mesh, coarse: Space, average: bool) -> tuple[LinearMap, LinearMap]:
+    if isinstance(coarse, UniformSpace):
+        return _between_mesh_and_grid(fine, coarse)
+    assert isinstance(coarse, Mesh)
     require(fine.names == coarse.names, f"{fine} and {coarse} have different variables; give both the same")
     owners = coarse.tree.query(fine.centres)[1]
     # A coarse cell that is nearest to no fine one takes the value of the fine cell nearest to it.

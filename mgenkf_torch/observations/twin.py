@@ -132,6 +132,8 @@ class Twin(Source):
     @property
     def _block(self) -> int:
         """Working a block of times at once keeps the cost per reading close to the model's own."""
+        if self._model.runs_programs:
+            return 1
         return min(64, max(1, _NUMBERS_PER_BLOCK // max(self._model.grid.size, len(self.sensors))))
 
     def _developed(self, like: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from mgenkf_torch.backends.threads import torch_on_one_thread
 from mgenkf_torch.errors import DivergenceError, MGEnKFError, require, require_count
+from mgenkf_torch.external.workspace import current_workspace, working_in
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.corrections import save_correction
@@ -131,6 +132,7 @@ class Assimilation:
                 checkpoints.mark(self.seconds)
                 if write or checkpoints.due:
                     checkpoints.write()
+                    current_workspace().checkpointed()
 
         with (
             torch.no_grad(),
@@ -260,4 +262,5 @@ def assimilate(
             prepare(out, overwrite)
         assimilation.keep_checkpoints(out, 60.0, resume, {})
         assimilation.log_to([out / "tensorboard"])
-    return assimilation.run_and_save(out, progress)
+    with working_in(out, earlier=out if resume else None):
+        return assimilation.run_and_save(out, progress)

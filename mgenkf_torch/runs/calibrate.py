@@ -13,6 +13,7 @@ from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.config.calibration import build_calibration
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.errors import require
+from mgenkf_torch.external.workspace import current_workspace, working_in
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.report.calibration_result import calibration_result
@@ -59,18 +60,21 @@ def calibrate(
         not resume or (out and out.is_dir() and not overwrite),
         "to resume, give the directory as out, without overwrite",
     )
+    workspace = working_in(out, earlier=out if resume else None, can_go_on=False)
     if isinstance(experiment, Model) or callable(experiment):
         if out and not resume:
             check_free(out, overwrite)
         build: Any = of_models if isinstance(experiment, Model) else of_functions
-        problem = build(experiment, given, **options)
-        if out and not resume:
-            prepare(out, overwrite)
-        return _carry_out(problem, out, {}, progress)
+        with workspace:
+            problem = build(experiment, given, **options)
+            if out and not resume:
+                prepare(out, overwrite)
+            return _carry_out(problem, out, {}, progress)
     overrides = options.pop("overrides", given)
     require(not options, f"an experiment takes its settings as keys; move {', '.join(options)} into the overrides")
     require(overrides is None or isinstance(overrides, Mapping), "give the overrides as a mapping of dotted keys")
-    return _of_experiment(experiment, overrides, out, overwrite, resume, progress)
+    with workspace:
+        return _of_experiment(experiment, overrides, out, overwrite, resume, progress)
 
 
 def _of_experiment(
@@ -139,6 +143,7 @@ def _carry_out(
             if out:
                 state = {"setup": setup, "calibration": calibration.state_dict(), "seconds": running_seconds() - began}
                 save_state(out / CHECKPOINT_FILE, _KIND, state)
+                current_workspace().checkpointed()
             if log:
                 scalars = {f"calibration/{name}": value for name, value in row.items() if not np.ndim(value)}
                 log.events.scalars(number, scalars | log.parameter_scalars(row["parameter_mean"], row["parameter_std"]))

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.external.workspace import is_workspace
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 CORRECTION_FILE = "correction.safetensors"
@@ -20,7 +21,7 @@ def check_free(directory: Path, overwrite: bool) -> None:
     if directory.exists():
         require(directory.is_dir(), f"{directory} is a file; give a directory for the output")
         require(
-            overwrite or all(path.name == ".config.yaml.part" for path in directory.iterdir()),
+            overwrite or all(path.name == ".config.yaml.part" or is_workspace(path) for path in directory.iterdir()),
             f"{directory} is not empty; choose another directory, or pass --overwrite (overwrite=True)",
         )
 

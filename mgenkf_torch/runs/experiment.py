@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.config.build import build_and_resolve
-from mgenkf_torch.config.grids import build_grids
-from mgenkf_torch.config.limits import snapshot_count
+from mgenkf_torch.config.limits import snapshots_of
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
+from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE, CORRECTION_FILE, prepare
 from mgenkf_torch.runs.inputs import check_output, fixed_settings, stored_config, with_own_correction
@@ -25,7 +25,7 @@ def build_assimilation(configs: Sequence[Config]) -> tuple[Assimilation, list[Co
         estimator,
         source,
         config.end_time,
-        snapshot_count(config, build_grids(config)[1]),
+        snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid),
         config.output.average_from,
         config.output.diagnostics_every,
     )
@@ -52,12 +52,13 @@ def run(
     if out is not None:
         out = Path(out)
         check_output(experiment, out, overwrite)
-    assimilation, (config,) = build_assimilation([config])
-    if out is None:
-        return assimilation.run_and_save(None, progress)
-    config = with_own_correction(config, out)
-    prepare(out, overwrite=True)
-    return _run_in(out, config, assimilation, progress, resuming=False)
+    with working_in(out):
+        assimilation, (config,) = build_assimilation([config])
+        if out is None:
+            return assimilation.run_and_save(None, progress)
+        config = with_own_correction(config, out)
+        prepare(out, overwrite=True)
+        return _run_in(out, config, assimilation, progress, resuming=False)
 
 
 def _run_in(out: Path, config: Config, assimilation: Assimilation, progress: bool, resuming: bool) -> Result:
@@ -81,5 +82,6 @@ def resume(directory: str | Path, overrides: Mapping[str, Any] | None = None, *,
         (directory / CHECKPOINT_FILE).exists() or not finished_otherwise,
         f"{directory} holds results but no checkpoint of a run; for a training or a sweep use that command's --resume",
     )
-    assimilation, (config,) = build_assimilation([config])
-    return _run_in(directory, config, assimilation, progress, resuming=True)
+    with working_in(directory, earlier=directory):
+        assimilation, (config,) = build_assimilation([config])
+        return _run_in(directory, config, assimilation, progress, resuming=True)

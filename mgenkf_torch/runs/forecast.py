@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from mgenkf_torch.config.build import build
-from mgenkf_torch.config.grids import build_grids
-from mgenkf_torch.config.limits import snapshot_count
+from mgenkf_torch.config.limits import snapshots_of
+from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
+from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.measured import Observations
@@ -40,6 +41,15 @@ def forecast(
         )
         check_free(Path(out), overwrite)
     config = stored_config(directory, overrides)
+    with working_in(None, earlier=directory):
+        result = _forecast(config, directory, until)
+    if out is not None:
+        prepare(Path(out), overwrite, RESULT_FILES)
+        result.save(out, figures=config.output.figures)
+    return result
+
+
+def _forecast(config: Config, directory: Path, until: float | None) -> Result:
     estimator, source = build([config])
     load_filter(directory, estimator, fixed_settings(config))
     if isinstance(estimator, MGEnKF):
@@ -57,12 +67,8 @@ def forecast(
     )
     silence = Observations(times, np.full((len(times), len(source.sensors)), np.nan), source.sensors, std=1)
     silence.time_origin = source.time_origin
-    snapshots = snapshot_count(config, build_grids(config)[1])
+    snapshots = snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid)
     assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)
     assimilation.run()
     (result,) = assimilation.results()
-    result = Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]))
-    if out is not None:
-        prepare(Path(out), overwrite, RESULT_FILES)
-        result.save(out, figures=config.output.figures)
-    return result
+    return Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]))

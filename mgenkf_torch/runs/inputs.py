@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.config.defaults import as_begun
+from mgenkf_torch.config.external_schema import RUNNING_KEYS
 from mgenkf_torch.config.loading import ConfigSource, load_config, read_config
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
@@ -19,6 +20,7 @@ RESUMABLE_KEYS = (
     *(f"boundaries.{side}.file" for side in ("left", "right", "bottom", "top")),
     *(f"boundaries.{side}.speed.file" for side in ("left", "right", "bottom", "top", "front", "back")),
     "initial.file",
+    *(f"{level}.{key}" for level in ("fine", "coarse") for key in ("openfoam", "program", "launcher", *RUNNING_KEYS)),
     "device",
     "backend",
     "output.average_from",
@@ -44,11 +46,13 @@ def with_own_correction(config: Config, out: Path) -> Config:
     return config.model_copy(update={"correction": config.correction.model_copy(update={"file": _INPUT_CORRECTION})})
 
 
+def _may_change(key: str) -> bool:
+    return f"{key}.".startswith(tuple(f"{each}." for each in RESUMABLE_KEYS))
+
+
 def stored_config(directory: Path, overrides: Mapping[str, Any] | None) -> Config:
     for key in overrides or {}:
-        require(
-            key in RESUMABLE_KEYS, f"{key} cannot change once a run has begun; only {', '.join(RESUMABLE_KEYS)} can"
-        )
+        require(_may_change(key), f"{key} cannot change once a run has begun; only {', '.join(RESUMABLE_KEYS)} can")
     require((directory / "config.yaml").is_file(), f"{directory} has no config.yaml; give the directory of a run")
     return load_config(as_begun(read_config(directory / "config.yaml")), overrides)
 
@@ -63,7 +67,7 @@ def fixed_settings(config: Config) -> dict[str, Any]:
                 flat |= flattened(value, f"{prefix}{key}.")
             elif isinstance(value, list) and any(isinstance(each, Mapping) and "file" in each for each in value):
                 flat |= flattened(dict(enumerate(value)), f"{prefix}{key}.")
-            elif f"{prefix}{key}" not in RESUMABLE_KEYS and key != "file" and ".py:" not in str(value):
+            elif not _may_change(f"{prefix}{key}") and key != "file" and ".py:" not in str(value):
                 flat[f"{prefix}{key}"] = value
         return flat
 

@@ -1,0 +1,1 @@
+"""OpenFOAM's files. Its programs are only ever run, never linked."""

@@ -1,0 +1,176 @@
+"""One run of an OpenFOAM solver: from a state and parameters to the next state."""
+
+import math
+import shutil
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mgenkf_torch.external.commands import ProgramError, Runner, log_end
+from mgenkf_torch.external.foam.case import CONTROLS, Case, copy_writable, environment_for, time_folders
+from mgenkf_torch.external.foam.dictionary import FoamFile, stored
+from mgenkf_torch.external.foam.entries import Target
+from mgenkf_torch.external.foam.fields import has_dimensions, read_values, write_values
+from mgenkf_torch.external.foam.mesh import Faces
+
+FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE = "faces.npz", "restart", "unconverged"
+# A solver reports every step.
+_SILENCE_SECONDS = 1800
+# These are large, and a solver only reads them.
+_LINKED = ("polyMesh", "triSurface", "geometry", "boundaryData")
+_OLD_LEVELS = ("_0", "_0_0")
+
+
+class Part(NamedTuple):
+    """The components of one field that are rows of the state. A `derived` one is read, but never written."""
+
+    name: str
+    columns: list[int]
+    derived: bool
+
+
+class Course(NamedTuple):
+    """A `steady` solver may stop before `stop`."""
+
+    start: float
+    stop: float
+    step: float
+    steady: bool = False
+
+
+def _copy_beside(source: Path, target: Path) -> None:
+    target.mkdir()
+    for path in source.iterdir():
+        if path.name in _LINKED:
+            (target / path.name).symlink_to(path)
+        elif path.is_dir():
+            _copy_beside(path, target / path.name)
+        else:
+            shutil.copy(path, target)
+
+
+@dataclass
+class Solver:
+    """What every member of one case shares. `first` is the name of the template's one time folder."""
+
+    command: list[str]
+    processes: int
+    first: str
+    cell_count: int
+    adjusts_step: bool
+    parts: list[Part] = field(default_factory=list)
+    targets: dict[str, list[Target]] = field(default_factory=dict)
+
+    def run(
+        self,
+        template: Path,
+        restart: Path | None,
+        state: np.ndarray | None,
+        parameters: dict[str, Any],
+        course: Course,
+        runner: Runner,
+        kept: Path,
+    ) -> np.ndarray:
+        """A `restart` holds all that the solver last wrote, so that it goes on as if it had never stopped."""
+        case, now = runner.folder, runner.folder / f"{course.start:.15g}"
+        _copy_beside(template, case)
+        (case / self.first).rename(now)
+        if restart is None:
+            shutil.rmtree(now / "uniform", ignore_errors=True)
+        else:
+            copy_writable(restart / RESTART_FOLDER, now)
+        self._put_parameters(case, now, parameters)
+        if state is not None:
+            self._put_state(Case(case, self.command[0]), now, state.reshape(-1, self.cell_count), template / FACES_FILE)
+        self._put_controls(case, course)
+        self._solve(runner)
+        time, last = max(time_folders(case).items())
+        if last == now or (not course.steady and abs(time - course.stop) > 0.01 * course.step):
+            raise ProgramError(f"its last fields are at t = {time:g}, not {course.stop:g}")
+        rows = [read_values(FoamFile.read(last / part.name), self.cell_count).T[part.columns] for part in self.parts]
+        if not course.steady:
+            self._require_whole(last)
+            last.rename(kept / RESTART_FOLDER)
+        elif b"converged in" not in log_end(runner.log) and abs(time - course.stop) < course.step / 2:
+            (kept / UNCONVERGED_FILE).touch()
+        return np.concatenate(rows) if rows else np.zeros(0)
+
+    def _require_whole(self, folder: Path) -> None:
+        """Half a file would otherwise fail the next interval, which no retry could mend."""
+        for path in folder.iterdir():
+            if path.is_file() and b"Field;" in (file := FoamFile.read(path, body=False)).content[: file.place or None]:
+                if not {"boundaryField", "value"} & set(FoamFile(file.content, file.name).root.entries or ()):
+                    raise ProgramError(f"{path.name} is cut short")
+
+    def _put_parameters(self, case: Path, now: Path, parameters: dict[str, Any]) -> None:
+        for name, value in parameters.items():
+            for target in self.targets.get(name, ()):
+                top, *rest = target.file.parts
+                path = now.joinpath(*rest) if top == self.first else case / target.file
+                file = FoamFile.read(path)
+                if isinstance(value, bytes):
+                    file.set(target.keys, value)
+                else:
+                    target.put(file, value)
+                file.write(path)
+
+    def _put_state(self, case: Case, now: Path, rows: np.ndarray, faces: Path) -> None:
+        """What the filter has added to a field is also added to its old time levels and to its flux."""
+        changes = {}
+        for part, own in zip(
+            self.parts, np.split(rows, np.cumsum([len(each.columns) for each in self.parts])), strict=False
+        ):
+            if not part.derived:
+                values = case.field_values(Path(now.name, part.name), self.cell_count)
+                change = np.zeros_like(values)
+                change[:, part.columns] = own.T - values[:, part.columns]
+                if change.any():
+                    changes[part.name] = change
+                    write_values(file := FoamFile.read(now / part.name), values + change)
+                    file.write(now / part.name)
+        if changes and stored(now / "phi"):
+            if not has_dimensions(FoamFile.read(now / "phi"), 0, 3, -1):
+                # A flux of mass depends on the density too. The solver works out one that is missing.
+                for level in ("", *_OLD_LEVELS):
+                    (stored(now / f"phi{level}") or now / "phi").unlink(missing_ok=True)
+            elif "U" in changes:
+                changes["phi"] = Faces.load(faces).solenoidal_flux(changes["U"])[:, None]
+        for name, change in changes.items():
+            for level in ("",) * (name == "phi") + _OLD_LEVELS:
+                if stored(path := now / f"{name}{level}"):
+                    file = FoamFile.read(path)
+                    write_values(file, read_values(file, len(change)) + change)
+                    file.write(path)
+
+    def _put_controls(self, case: Path, course: Course) -> None:
+        controls = {
+            "startFrom": "latestTime",
+            "stopAt": "endTime",
+            "endTime": course.stop,
+            "deltaT": course.step,
+            "writeControl": "adjustableRunTime" if self.adjusts_step else "runTime",
+            "writeInterval": course.stop - course.start,
+            "purgeWrite": 0,
+            "writeFormat": "binary",
+            "writePrecision": 17,
+            "writeCompression": "off",
+            "timeFormat": "general",
+            "timePrecision": 15,
+            "runTimeModifiable": "false",
+        }
+        file = FoamFile.read(case / CONTROLS)
+        text = "".join(f"\n{key} {value};" for key, value in controls.items())
+        # Later entries override earlier ones, while macros that referred to those keep their value.
+        file.content += text.encode() + b"\n"
+        file.write(case / CONTROLS)
+
+    def _solve(self, runner: Runner) -> None:
+        runner.environment = environment_for(self.command[-1 - (self.processes > 1)])
+        runner.silence = _SILENCE_SECONDS if runner.timeout is None else math.inf
+        if self.processes > 1:
+            runner(["decomposePar", "-fields"])
+        runner(self.command)
+        if self.processes > 1:
+            runner(["reconstructPar", "-latestTime"])

@@ -1,0 +1,264 @@
+"""An unchanged OpenFOAM case as a model."""
+
+import functools
+import math
+import shutil
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from mgenkf_torch.errors import DivergenceError, InputError, require, require_count
+from mgenkf_torch.external.commands import ProgramError, words_of
+from mgenkf_torch.external.foam.case import CONTROLS, Case, environment_for, time_folders
+from mgenkf_torch.external.foam.dictionary import FoamFile, FoamFileError, stored
+from mgenkf_torch.external.foam.entries import Target
+from mgenkf_torch.external.foam.fields import INTERNAL, has_dimensions, kind_of
+from mgenkf_torch.external.foam.member import FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE, Course, Part, Solver
+from mgenkf_torch.external.foam.mesh import PolyMesh, read_mesh
+from mgenkf_torch.external.jobs import STATE_FILE, ProgramJob, Work
+from mgenkf_torch.external.workspace import current_workspace, remove
+from mgenkf_torch.models.members import results_of
+from mgenkf_torch.models.programs import ProgramModel
+from mgenkf_torch.numerics.mesh import Mesh
+from mgenkf_torch.numerics.model import Parameters, is_varying, split_interval
+from mgenkf_torch.numerics.space import VELOCITIES, Variable
+
+_PROBE = "mgenkfProbe"
+_POSITIVE = ("k", "epsilon", "omega", "nuTilda")
+_DERIVED = ("nut", "alphat")
+_ON = ("yes", "on", "true", "y", "1")
+
+
+class OpenFOAM(ProgramModel):
+    """The case in the folder `case`, which is only read. Its `grid` is a `Mesh`, and `initial` holds its first fields.
+
+    `entries` gives each parameter's place, or a list of places, such as `constant/transportProperties/nu`, and `set`
+    gives fixed values by place. `fields` make the state. `coarsen` divides the cell counts of `blockMeshDict`, and
+    `prepare` lists commands to run once in place of blockMesh. With several `processes`, `launcher` starts the solver.
+
+    Further `options` are `executor`, `workers`, `retries` and `timeout`.
+    """
+
+    grid: Mesh
+
+    def __init__(
+        self,
+        case: str | Path,
+        entries: Mapping[str, str | Sequence[str]] | None = None,
+        *,
+        fields: Sequence[str] | None = None,
+        solver: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        coarsen: float = 1,
+        prepare: Sequence[str | Sequence[str]] | None = None,
+        processes: int = 1,
+        launcher: str | Sequence[str] = "mpirun",
+        name: str | None = None,
+        **options: Any,
+    ) -> None:
+        require_count("processes", processes)
+        require(coarsen >= 1, f"coarsen is {coarsen:g}; give a factor from 1 up")
+        self.case = Path(case).resolve()
+        try:
+            original = Case(self.case, solver)
+            environment_for(original.solver)
+            for part in (self.case / "constant", self.case / "system", original.first_time()[1]):
+                current_workspace().require_outside(part)
+            super().__init__(name or self.case.name, cores_each=processes, **options)
+            own = original.copied(self._template)
+            own.set({f"{CONTROLS}/writeFormat": "binary"} | dict(set or {}))
+            own.make_mesh(coarsen, None if prepare is None else list(map(words_of, prepare)))
+            mesh = read_mesh(own.folder / "constant/polyMesh")
+            self._read_controls(own, coarsen)
+            self._solver = self._solver_for(own, mesh, processes, words_of(launcher))
+            self._find_entries(entries or {}, mesh)
+            self._try_one_step(own, mesh, fields)
+        except FoamFileError as error:
+            text = str(error).replace(f"{getattr(self, '_template', self.case)}/", "")
+            raise InputError(f"in the case {self.case}, {text}; mend that file") from None
+        self._seal(self._solver.command[-1], self._solver.parts, entries)
+        self._warned = False
+
+    def _read_controls(self, case: Case, coarsen: float) -> None:
+        self.is_steady, self._start = case.is_steady, case.first_time()[0]
+        self._step = case.number("deltaT") * (1 if self.is_steady else coarsen)
+        self._end = case.number("endTime")
+        require(self._step > 0, f"deltaT in {CONTROLS} is {self._step:g}; give a positive number")
+        require(not self.is_steady or self._end > self._start, f"{self.case} starts at its endTime; raise that")
+        self.dt = None if self.is_steady else self._step
+        self._tests_residuals = b"residualControl" in FoamFile.read(case.folder / "system/fvSolution").content
+
+    def _solver_for(self, case: Case, mesh: PolyMesh, processes: int, launcher: list[str]) -> Solver:
+        command, first = [case.solver], case.first_time()[1].name
+        mesh.faces.save(case.folder / FACES_FILE)
+        if processes > 1:
+            require(shutil.which(launcher[0]), f"{launcher[0]} is not on the PATH; load MPI, or name your launcher")
+            command = [*launcher, "-n", str(processes), case.solver, "-parallel"]
+            _decompose(case, mesh, processes)
+        return Solver(command, processes, first, len(mesh.centres), case.value(CONTROLS, "adjustTimeStep") in _ON)
+
+    def _find_entries(self, entries: Mapping[str, str | Sequence[str]], mesh: PolyMesh) -> None:
+        taken: dict[tuple[Any, ...], str] = {}
+        for name, given in entries.items():
+            self._solver.targets[name] = targets = [
+                Target.at(self._template, address.replace("0.orig/", "0/"), len(mesh.centres), mesh.patch_cells)
+                for address in ([given] if isinstance(given, str) else given)
+            ]
+            for target in targets:
+                other = taken.setdefault((target.file, target.keys, target.component), name)
+                require(other == name, f"'{other}' and '{name}' both set {target.address}; keep one")
+
+    def _trial_job(self, template: Path, scratch: Path, label: str, parameters: dict[str, Any]) -> ProgramJob:
+        course = Course(self._start, self._start + self._step, self._step)
+        work = functools.partial(self._solver.run, template, None, None, parameters, course)
+        return ProgramJob(work, scratch, scratch / label, None, self.timeout)
+
+    def _try_one_step(self, case: Case, mesh: PolyMesh, fields: Sequence[str] | None) -> None:
+        """It shows whether the case runs, what the solver writes, and whether it reads the entries that are added."""
+        assert self.executor is not None
+        with self._call() as (template, scratch):
+            try:
+                results_of(
+                    {0: self._trial_job(template, scratch, "trial", {})}, self.executor, "", retries=self.retries
+                )
+            except DivergenceError as error:
+                raise InputError(f"{self.case} fails in its first step: {error.__cause__}; mend the case") from None
+            written = scratch / "trial" / RESTART_FOLDER
+            require(not (written / "polyMesh").exists(), f"the mesh of {self.case} moves; use a case with a fixed mesh")
+            self._lay_out(case, mesh, written, fields)
+            self._lost = [each for own in self._solver.targets.values() for each in own if self._is_lost(each, written)]
+            for name, targets in self._solver.targets.items():
+                for target in (each for each in targets if each.missing):
+                    job = self._trial_job(template, scratch, "probe", {name: f"{_PROBE} {_PROBE}".encode()})
+                    try:
+                        self.executor.submit(job).result()
+                    except ProgramError as error:
+                        # A solver that reads the entry trips over a word in place of its number.
+                        if _PROBE in str(error):
+                            continue
+                    raise InputError(
+                        f"the entry {target.address} is not in the case, and {case.solver} does not read it; "
+                        f"{target.missing}"
+                    )
+
+    def _is_lost(self, target: Target, written: Path) -> bool:
+        """Whether an entry among the first fields is gone once the solver has written them again."""
+        top, *rest = target.file.parts
+        if top != self._solver.first:
+            return False
+        if stored(path := written.joinpath(*rest)):
+            return FoamFile.read(path).find(*target.keys) is None or (target.keys == INTERNAL and target.cells is None)
+        return kind_of(FoamFile.read(self._template / target.file)) is None
+
+    def _lay_out(self, case: Case, mesh: PolyMesh, written: Path, fields: Sequence[str] | None) -> None:
+        first = Path(self._solver.first)
+        given = (
+            path for path in sorted(written.iterdir()) if path.is_file() and stored(case.folder / first / path.name)
+        )
+        files = {path.name: FoamFile.read(path) for path in given if not path.name.endswith("_0")}
+        classes = ("volScalarField", "volVectorField")
+        files = {name: file for name, file in files.items() if file.word("FoamFile", "class") in classes}
+        incompressible = "U" in files and "p" in files and has_dimensions(files["p"], 0, 2, -2)
+        derived = {*_DERIVED, *["p"] * incompressible}
+        if fields is None:
+            fields = (
+                ["U", "p"] if incompressible else sorted(files.keys() - derived, key=lambda name: (name != "U", name))
+            )
+        for name in fields:
+            require(
+                name in files, f"{case.solver} does not read and write a field {name}; choose from {', '.join(files)}"
+            )
+        require(set(fields) - derived, f"the fields {list(fields)} hold none that the solver evolves; add one")
+        lowest, highest = mesh.boxes[..., 0].min(0), mesh.boxes[..., 1].max(0)
+        self.axes = np.flatnonzero(np.ptp(mesh.centres, axis=0) > 1e-4 * (highest - lowest)).tolist()
+        moving = self.axes if mesh.has_empty_patch else [0, 1, 2]
+        variables, rows = [], []
+        for name in sorted(dict.fromkeys(fields), key=lambda name: name in derived):
+            columns = moving if kind_of(files[name]) == "vector" else [0]
+            labels = VELOCITIES if name == "U" else [name + axis for axis in "xyz"] if columns is moving else [name]
+            fraction = name.startswith("alpha.")
+            bounds = {
+                "lower": 0.0 if fraction or name in _POSITIVE else -math.inf,
+                "upper": 1.0 if fraction else math.inf,
+            }
+            variables += [Variable(labels[each], derived=name in derived, **bounds) for each in columns]  # type: ignore[arg-type]
+            rows.append(case.field_values(first / name, len(mesh.centres)).T[columns])
+            self._solver.parts.append(Part(name, columns, name in derived))
+            for target in (each for own in self._solver.targets.values() for each in own):
+                require(
+                    (target.file, target.keys) != (first / name, INTERNAL),
+                    f"the entry {target.address} is part of the state; leave {name} out of the fields, or use initial.std",
+                )
+        domain = np.stack([lowest, highest], -1)[self.axes]
+        self.grid = Mesh(
+            mesh.centres[:, self.axes], variables, volumes=mesh.volumes, domain=domain, boxes=mesh.boxes[:, self.axes]
+        )
+        self.initial = np.concatenate(rows).reshape(self.grid.shape)
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        for name in sorted(self._solver.targets.keys() - parameters.keys()):
+            raise InputError(f"'{name}' has an entry and no value; add it to parameters")
+        for name, value in parameters.items():
+            targets = self._solver.targets.get(name)
+            require(targets is not None, f"parameter '{name}' has no place in the case; give its entry, or remove it")
+            for target in targets or () if is_varying(value) else ():
+                target.put(FoamFile.read(self._template / target.file), np.ones(len(self.grid.centres)))
+
+    def require_transient(self) -> None:
+        require(not self.is_steady, f"{self.case} is steady; set calibrate.steady to true, and use mgenkf calibrate")
+        for target in self._lost:
+            raise InputError(
+                f"the entry {target.address} is gone once the solver has written the fields; "
+                "name the value where it acts, such as 0/U/boundaryField/inlet/value/x"
+            )
+
+    def steady(self, state: Tensor, parameters: Parameters) -> Tensor | None:
+        if not self.is_steady:
+            return None
+        solved = self._run(state, parameters, self._start, self._end, steady=True)
+        if self._tests_residuals and not self._warned and any(self._results.folder.glob(f"*/{UNCONVERGED_FILE}")):
+            self._warned = True
+            message = f"a solve of {self.name} reached its endTime before its residualControl, and is used as it is"
+            warnings.warn(f"{message}; raise the endTime", stacklevel=2)
+        return solved
+
+    def work(
+        self, template: Path, member: int, state: np.ndarray, parameters: dict[str, Any], start: float, stop: float
+    ) -> Work:
+        steady = self._is_steady
+        course = Course(
+            start, stop, self._step if steady else split_interval(stop - start, self._step, start)[1], steady
+        )
+        # An analysis may mix the members, so each goes on from the solver's files that are nearest to its new state.
+        evolved = slice(self.grid.evolved)
+        distances = {path: np.square(last - state.ravel())[evolved].sum() for path, last in self._last_states().items()}
+        restart = min(distances, key=distances.__getitem__, default=None)
+        return functools.partial(self._solver.run, template, restart, state, parameters, course)
+
+    def _last_states(self) -> dict[Path, np.ndarray]:
+        if list(getattr(self, "_loaded", ())) != self._earlier or not self._earlier:
+            self._loaded = {path: np.load(path / STATE_FILE).ravel() for path in self._earlier}
+        return self._loaded
+
+    def state_from(self, result: np.ndarray) -> np.ndarray:
+        return result.reshape(self.grid.shape)
+
+
+def _decompose(case: Case, mesh: PolyMesh, processes: int) -> None:
+    """By the case's own method if that is for as many processes, else in slabs along the longest axis."""
+    settings = Path("system/decomposeParDict")
+    if not stored(case.folder / settings) or case.value(settings, "numberOfSubdomains") != str(processes):
+        counts = " ".join(str(processes if axis == np.ptp(mesh.centres, axis=0).argmax() else 1) for axis in range(3))
+        text = (
+            "FoamFile { version 2.0; format ascii; class dictionary; object decomposeParDict; }\n"
+            f"numberOfSubdomains {processes}; method simple; simpleCoeffs {{ n ({counts}); delta 0.001; }}\n"
+        )
+        FoamFile(text.encode(), str(settings)).write(case.folder / settings)
+    case.run([["decomposePar"]])
+    for part in case.folder.glob("processor[0-9]*"):
+        for folder in time_folders(part).values():
+            remove(folder)
