@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mgenkf_torch.report.calibration_figures import calibration_figures
 from mgenkf_torch.report.field_figures import fields_figure
-from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, spectrum_figure, terms_figure
+from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
 from mgenkf_torch.report.panels import GREEK, dated, draw_plane, literal, panels, when
 
 _MOST_PANELS = 12
@@ -211,7 +211,7 @@ def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[
 
 
 def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    dataset = dated(dataset)
+    dataset = dated(on_lattices(dataset) if "vorticity_spread" in dataset else dataset)
     picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
     if "iteration" in dataset.dims:
         figures = calibration_figures(dataset) | ({"state": state_figure(dataset)} if "time" in dataset.dims else {})

@@ -9,10 +9,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from mgenkf_torch.numerics.mesh import Mesh
+from mgenkf_torch.numerics.space import lattice_points
 from mgenkf_torch.report.panels import GREEK, panels, when
 
 STATES = {"true_state": "truth", "fine_state": "fine run", "ensemble_mean": "ensemble mean"}
 _MOST_FRAMES, _MOST_SENSORS_DRAWN = 60, 1000
+_POINTS_PER_COARSE_CELL = {2: 4, 3: 1}
 
 
 def _middle_plane(field: xr.DataArray) -> xr.DataArray:
@@ -24,6 +27,24 @@ def vorticity(state: xr.DataArray) -> xr.DataArray:
     plane = _middle_plane(state)
     x, y = plane.dims[-2:]
     return plane.sel(variable="v", drop=True).differentiate(x) - plane.sel(variable="u", drop=True).differentiate(y)
+
+
+def on_lattices(dataset: xr.Dataset) -> xr.Dataset:
+    """With the states of a fine mesh on a lattice over the coarse grid, as the pictures of a flow need them."""
+    if "cell_fine" not in dataset.dims:
+        return dataset
+    centres = dataset["position_fine"].values
+    ratio = _POINTS_PER_COARSE_CELL[centres.shape[1]]
+    axes = {}
+    for axis in "xyz"[: centres.shape[1]]:
+        coarse = dataset[f"{axis}_coarse"].values
+        axes[f"{axis}_fine"] = np.linspace(*_edges(coarse), 2 * ratio * len(coarse) + 1)[1::2]
+    nearby, weights = Mesh(centres).tame_stencils(lattice_points(list(axes.values())))
+    states, shape = {}, [len(each) for each in axes.values()]
+    for name in (name for name in ("true_state", "fine_state") if name in dataset):
+        values = np.stack([(each[:, nearby] * weights).sum(-1) for each in dataset[name].values])
+        states[name] = ["time", "variable", *axes], values.reshape(*values.shape[:2], *shape)
+    return dataset.drop_dims("cell_fine").assign_coords(axes).assign(states).assign_attrs(fine_cells=len(centres))
 
 
 def _edges(centres: np.ndarray) -> list[float]:
@@ -89,7 +110,10 @@ class VorticityPicture:
                 [low[0], high[0], high[0], low[0], low[0]], [low[1], low[1], high[1], high[1], low[1]], "k--", lw=0.8
             )
             self._dots = "; the sensors fill the dashed box"
-        axes.set_title(f"{label}, {' × '.join(map(str, field.shape[1:]))}" if label != "truth" else label, fontsize=10)
+        size = " × ".join(map(str, field.shape[1:]))
+        if label == "fine run" and "fine_cells" in dataset.attrs:
+            size = f"{dataset.attrs['fine_cells']:,} cells"
+        axes.set_title(f"{label}, {size}" if label != "truth" else label, fontsize=10)
         return image
 
     def show(self, snapshot: int) -> None:

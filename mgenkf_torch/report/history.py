@@ -230,7 +230,9 @@ class History:
             if self._grid.constrained:
                 columns["truth_rms"], states["true"] = _rms(true, self._grids[level]), truth
         if self.forces:
-            if self._recentred:
+            if "fine" in states and not force_names(self._grids["fine"]):
+                states = {"coarse": mean}
+            elif self._recentred:
                 # The members' mean then holds the fine run's forces.
                 del states["coarse"]
             columns |= {f"force_{level}": state[..., -len(self.forces) :] for level, state in states.items()}

@@ -100,7 +100,7 @@ class RunLog:
         fields = {
             name: grid.vorticity(torch.tensor(snapshots[name][-1])).numpy()
             for name, grid in owners.items()
-            if name in snapshots
+            if name in snapshots and isinstance(grid, StaggeredGrid)
         }
         limit = float(np.percentile(np.abs(next(iter(fields.values()))), 99.3))
         for name, field in (
