@@ -25,7 +25,7 @@ PLACES = [[x, y] for x in (0.02, 0.05, 0.08, 0.12, 0.16, 0.2) for y in (-0.018, 
 NOISE = 0.1
 
 
-def study(case, seed, filters, members, workers):
+def study(case, seed, filters, members, fine_runs, workers):
     random = np.random.default_rng(seed)
     truth = {name: random.normal(prior["mean"], prior["std"]) for name, prior in PARAMETERS.items()}
     model = OpenFOAM(case, {name: prior["entry"] for name, prior in PARAMETERS.items()})
@@ -43,7 +43,7 @@ def study(case, seed, filters, members, workers):
             "variables": np.repeat(["u", "v"], len(PLACES)),
             "std": NOISE,
         },
-        "calibrate": {"steady": True},
+        "calibrate": {"steady": True, "fine_runs": fine_runs},
         "members": members,
         "seed": seed,
     }
@@ -69,7 +69,8 @@ if __name__ == "__main__":
         "--filters", nargs="+", default=["mgenkf", "fine-enkf"], choices=["mgenkf", "fine-enkf", "enkf"]
     )
     parser.add_argument("--members", type=int, default=16)
+    parser.add_argument("--fine-runs", type=int, default=6)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     for seed in arguments.seeds:
-        study(arguments.case, seed, arguments.filters, arguments.members, arguments.workers)
+        study(arguments.case, seed, arguments.filters, arguments.members, arguments.fine_runs, arguments.workers)

@@ -136,10 +136,21 @@ def _export(arguments: argparse.Namespace) -> None:
 
 
 def _init(arguments: argparse.Namespace) -> None:
-    path = arguments.out or Path(f"{arguments.preset}.yaml")
+    presets, source = preset_paths(), arguments.source
+    path = arguments.out or Path(f"{source if source in presets else Path(source).resolve().name}.yaml")
+    if source in presets:
+        content, command = presets[source].read_bytes(), "run"
+    else:
+        from mgenkf_torch.runs.from_case import experiment_of
+
+        require(Path(source).is_dir(), f"'{source}' is neither a case's folder nor a preset: {', '.join(presets)}")
+        text, command = experiment_of(Path(source), path.parent)
+        content = text.encode()
     require(arguments.overwrite or not path.exists(), f"{path} exists; choose another --out, or pass --overwrite")
-    path.write_bytes(preset_paths()[arguments.preset].read_bytes())
-    print(f"Wrote {path}. Edit it, then: mgenkf run {path} --out DIR")
+    path.write_bytes(content)
+    print(f"Wrote {path}. Edit it, then: mgenkf {command} {path} --out DIR")
+    if source in presets and Path(source, "system").is_dir():
+        print(f"That is the preset. For the OpenFOAM case of that name, give ./{source}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -198,9 +209,9 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/vtk")
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
-    init = command("init", _init, "write a preset out as a commented experiment file")
-    init.add_argument("preset", choices=presets)
-    init.add_argument("--out", type=Path, metavar="FILE", help="default: PRESET.yaml")
+    init = command("init", _init, "write an experiment file, from a preset or an OpenFOAM case")
+    init.add_argument("source", metavar="NAME", help=f"the folder of a case, or a preset: {', '.join(presets)}")
+    init.add_argument("--out", type=Path, metavar="FILE", help="default: NAME.yaml")
     init.add_argument("--overwrite", action="store_true")
     return parser
 

@@ -191,7 +191,7 @@ class OpenFOAM(ProgramModel):
             for target in (each for own in self._solver.targets.values() for each in own):
                 require(
                     (target.file, target.keys) != (first / name, INTERNAL),
-                    f"the entry {target.address} is part of the state; leave {name} out of the fields, or use initial.std",
+                    f"the entry {target.address} is part of the state; drop {name} from the fields, or use initial.std",
                 )
         domain = np.stack([lowest, highest], -1)[self.axes]
         self.grid = Mesh(

@@ -77,9 +77,13 @@ class ProgramModel(MemberModel):
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         self._fingerprint = digest.hexdigest()
 
-    @property
-    def template_bytes(self) -> int:
-        return sum(path.stat().st_size for path in self._template.rglob("*"))
+    def sizes_on_disk(self) -> tuple[int, int]:
+        """The bytes of the template, and of the largest result that is at hand."""
+
+        def size(folder: Path) -> int:
+            return sum(path.stat().st_size for path in folder.rglob("*"))
+
+        return size(self._template), max(map(size, self._results.folder.iterdir()), default=0)
 
     @contextmanager
     def _call(self) -> Iterator[tuple[Path, Path]]:
@@ -138,7 +142,7 @@ class ProgramModel(MemberModel):
 
 
 class Program(ProgramModel):
-    """Any program as a model on `grid`. Each member runs `command`, without a shell, in a copy of the folder `template`.
+    """Any program as a model on `grid`. Each member runs `command`, without a shell, in a copy of `template`.
 
     In the command and in the files `fill`, `{{name}}` stands for a parameter, and `{{start}}`, `{{stop}}`,
     `{{duration}}` and `{{member}}` for what they say. The state goes in through the file `input` and comes back through

@@ -15,6 +15,8 @@ from mgenkf_torch.numerics.space import Space, Variable, checked_domain
 
 # In cell widths. A sensor on a curved wall may lie just outside the faces that stand for it.
 _SLACK = 0.25
+# Interpolation weights whose sizes sum to more than this extrapolate.
+_WILD = 4.0
 
 
 class Mesh(Space):
@@ -85,6 +87,12 @@ class Mesh(Space):
         centre = weights[:, None] @ offsets
         slopes = np.linalg.pinv((offsets - centre) * roots[..., None], rcond=1e-6) * roots[:, None]
         return nearby, weights - (centre @ slopes)[:, 0]
+
+    def tame_stencils(self, positions: np.ndarray) -> Stencils:
+        """For positions that may lie deep in a body, where the nearest cell's value must do."""
+        nearby, weights = self.stencils(positions)
+        weights[np.abs(weights).sum(1) > _WILD] = np.eye(1, weights.shape[1])
+        return nearby, weights
 
     def sampler(self, positions: np.ndarray, variables: np.ndarray) -> SparseMap:
         indices, weights = self.stencils(positions)

@@ -14,9 +14,6 @@ from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, Stencil
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.space import LinearMap, Space, lattice_points
 
-# Interpolation weights whose sizes sum to more than this extrapolate.
-_WILD = 4.0
-
 
 class Transfer:
     """`restrict` (Π_C) and `prolong` (Π_F) on flat fields. A subclass may define its own two.
@@ -75,6 +72,8 @@ def resampling(source: Space, target: Space) -> LinearMap:
     """Interpolates each variable to the target's positions. The spaces need not nest."""
     if source is target and isinstance(source, Mesh):
         return torch.clone
+    if isinstance(source, Mesh) and isinstance(target, UniformSpace) and target.constrained:
+        return _between_mesh_and_grid(source, target)[0]
     require(
         source.names == target.names,
         f"one space has the variables {source.names} and the other {target.names}; give both the same",
@@ -120,7 +119,8 @@ def _between_mesh_and_grid(fine: Mesh, coarse: UniformSpace) -> tuple[LinearMap,
     )
     require(
         (np.abs(fine.domain - coarse.domain) <= np.array(coarse.spacing)[:, None] / 2).all(),
-        f"the mesh fills {fine.domain.round(9).tolist()} and the grid {coarse.domain.tolist()}; give the grid that domain",
+        f"the mesh fills {fine.domain.round(9).tolist()} and the grid {coarse.domain.tolist()}; "
+        "give the grid that domain",
     )
     means: list[LinearMap] = []
     for number, variable in enumerate(shared):
@@ -131,9 +131,7 @@ def _between_mesh_and_grid(fine: Mesh, coarse: UniformSpace) -> tuple[LinearMap,
             for thin, step in zip(flat, coarse.spacing, strict=True)
         ]
         points = (variable.points[:, None] + lattice_points(shifts)).reshape(-1, coarse.dimensions)
-        indices, weights = fine.stencils(points.clip(*fine.domain.T))
-        # Far inside a body the nearest cells say nothing.
-        weights = np.where(np.abs(weights).sum(1, keepdims=True) > _WILD, np.eye(1, weights.shape[1]), weights)
+        indices, weights = fine.tame_stencils(points.clip(*fine.domain.T))
         shape = variable.size, -1
         means.append(
             SparseMap(indices.reshape(shape), weights.reshape(shape) * variable.size / len(points), len(fine.centres))

@@ -1,5 +1,6 @@
 """`mgenkf check`: what was understood, before a long run depends on it."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from mgenkf_torch.calibration.levels import Level
 from mgenkf_torch.config.calibration import build_calibration
 from mgenkf_torch.config.choices import chosen_values
 from mgenkf_torch.config.grids import build_grids
@@ -15,16 +17,23 @@ from mgenkf_torch.config.loading import load_config
 from mgenkf_torch.config.schema import Config, ParameterConfig
 from mgenkf_torch.config.section import Section
 from mgenkf_torch.errors import require
+from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.io.tables import TableOptions
 from mgenkf_torch.io.tables.readings import read_readings
 from mgenkf_torch.io.tables.sources import open_table
+from mgenkf_torch.models.programs import ProgramModel
+from mgenkf_torch.numerics.mesh import Mesh
+from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.presets import preset_paths
 from mgenkf_torch.report.console import print_table, printable
+from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.experiment import build_assimilation
+from mgenkf_torch.runs.program_costs import Load, print_costs
 
 _MOST_SENSORS_SHOWN = 40
+_USUAL_ITERATIONS = 3
 
 
 def _print_times(notes: Sequence[str], times: np.ndarray) -> None:
@@ -60,6 +69,8 @@ def _print_observations(source: Observations) -> None:
 
 
 def _size(grid: Any) -> str:
+    if isinstance(grid, Mesh):
+        return f"{len(grid.centres):,} cells of {', '.join(grid.names)}"
     if grid.constrained:
         return f"{' x '.join(map(str, grid.cells))} cells of {', '.join(grid.names)}, dx {grid.dx:g}"
     return f"shape {grid.shape}" + (f", dx {grid.dx:g}" if hasattr(grid, "dx") else "")
@@ -92,10 +103,44 @@ def _check_calibration(config: Config) -> None:
     print_table([config.equation.name, ""], rows)
     if isinstance(problem.source, Observations):
         _print_observations(problem.source)
-    with torch.no_grad():
-        predicted = calibration.ensemble(calibration.prior.mean(0, keepdim=True)).predicted
-    require(predicted.isfinite().all(), "the member at the priors' centre blew up; lower the time step")
+
+    @torch.no_grad()
+    def try_one(level: Level) -> None:
+        predicted = level(calibration.prior.mean(0, keepdim=True)).predicted
+        require(predicted.isfinite().all(), "the member at the priors' centre blew up; lower the time step")
+
+    counts = (
+        (config.members + 1, 1 + (config.calibrate.iterations or _USUAL_ITERATIONS)),
+        (1, config.calibrate.fine_runs),
+    )
+    loads = [
+        Load(getattr(level, "model", None), *count, functools.partial(try_one, level))
+        for level, count in zip(levels.values(), counts, strict=True)
+        if level
+    ]
+    if not isinstance(loads[0].model, ProgramModel):
+        try_one(calibration.ensemble)
+    if config.runs_programs:
+        print_costs(loads, 0.0, 1 if config.calibrate.steady else len(calibration.record.times))
     print("One member ran. Start with: mgenkf calibrate")
+
+
+@torch.no_grad()
+def _try_programs(config: Config, run: Assimilation) -> None:
+    estimator, interval = run.estimator, run.source.interval(run.start_time)
+    (space, theta), cycles = estimator.unknowns, round((run.end_time - run.start_time) / interval)
+
+    def load(model: Model, state: torch.Tensor, members: int, rounds: int) -> Load:
+        parameters = space.named(theta.mean(0, keepdim=True), model.grid)
+        given = state.reshape(1, -1), parameters, run.start_time, run.start_time + interval
+        return Load(model, members, max(1, rounds), functools.partial(model.advance_flat, *given))
+
+    rounds = cycles * (1 + estimator.reforecast) + round(estimator.spin_up / interval)
+    loads = [load(estimator.model, estimator.ensemble.mean(0), config.members, rounds)]
+    if isinstance(estimator, MGEnKF):
+        loads.append(load(estimator.fine_model, estimator.fine, 1, cycles))
+    print_costs(loads, config.output.checkpoint_seconds)
+    print("One member ran. Start with: mgenkf run")
 
 
 def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
@@ -120,8 +165,11 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         ],
         ["time", f"{run.start_time:g} to {run.end_time:g}"],
         ["runs in", f"{config.dtype} on {estimator.ensemble.device}"],
-        ["memory", f"about {estimated_bytes(config, *build_grids(config)) / 1e6:,.0f} MB beside the libraries"],
     ]
+    if not config.has_case:
+        rows.append(
+            ["memory", f"about {estimated_bytes(config, *build_grids(config)) / 1e6:,.0f} MB beside the libraries"]
+        )
     print_table([config.equation.name, ""], rows)
     if config.chosen:
         print_table(["left out", "chosen"], [[key, _in_words(value)] for key, value in chosen_values(config).items()])
@@ -129,6 +177,9 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         _print_observations(source)
     else:
         print(f"Twin experiment: {len(source.sensors)} sensors, read every {source.interval(run.start_time):g}")
+    if config.runs_programs:
+        _try_programs(config, run)
+        return
     with torch.no_grad():
         next(estimator.assimilating(source))
     print("The first cycle ran.")
@@ -137,7 +188,8 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
 def check(name: str, overrides: Mapping[str, Any]) -> None:
     """`name` is a preset, an experiment file, or a file of readings, whose reader takes the `overrides`."""
     if name in preset_paths() or Path(name).suffix.lower() in (".yaml", ".yml"):
-        _check_experiment(name, overrides)
+        with working_in(None):
+            _check_experiment(name, overrides)
         return
     require(Path(name).exists(), f"'{name}' is neither a file nor a preset; presets are {', '.join(preset_paths())}")
     table = open_table(name, TableOptions.of(overrides))

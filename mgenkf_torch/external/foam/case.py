@@ -1,6 +1,7 @@
 """The library's own copy of a user's case, made ready to run."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from mgenkf_torch.external.foam.mesh import coarsen_blocks
 
 CONTROLS = Path("system/controlDict")
 _LARGEST_LOOSE_FILE = 1 << 20
+_NO_INPUT = re.compile(r"log(\..*)?|.*\.(log|out|err|yaml|yml|foam|png)")
 
 
 def time_folders(case: Path) -> dict[float, Path]:
@@ -124,8 +126,8 @@ class Case:
         """With the first fields as its only time, and without results."""
         _, first = self.first_time()
         for path in self.folder.iterdir():
-            loose = path.is_file() and path.stat().st_size < _LARGEST_LOOSE_FILE and not path.name.startswith("log")
-            if loose or path.name in ("constant", "system"):
+            loose = path.is_file() and path.stat().st_size < _LARGEST_LOOSE_FILE
+            if (loose and not _NO_INPUT.fullmatch(path.name)) or path.name in ("constant", "system"):
                 copy_writable(path, target / path.name)
         copy_writable(first, folder := target / first.name.removesuffix(".orig"))
         for original in folder.glob("*.orig"):

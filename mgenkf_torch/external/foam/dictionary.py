@@ -260,7 +260,7 @@ class FoamFile:
             self.append(keys, value)
 
     def append(self, keys: Sequence[str], value: bytes) -> None:
-        """It overrides what came before, also from included files, while macros that referred to that keep their value."""
+        """It overrides what came before, also from included files. Macros that referred to that keep their value."""
         known = max(
             depth for depth in range(len(keys)) if (each := self.find(*keys[:depth])) and each.entries is not None
         )

@@ -64,10 +64,10 @@ class Target:
         file, component = FoamFile.read(case / path), None
         is_field = kind_of(file) is not None
         holder = file.find(*keys[:-1])
-        if keys and (keys[-1] in _COMPONENTS or keys[-1].isdecimal()) and holder:
-            if holder.entries is None or (is_field and len(keys) == 1):
-                last = keys.pop()
-                component = _COMPONENTS[last] if last in _COMPONENTS else int(last)
+        holds_numbers = holder is not None and (holder.entries is None or (is_field and len(keys) == 1))
+        if holds_numbers and (keys[-1] in _COMPONENTS or keys[-1].isdecimal()):
+            last = keys.pop()
+            component = _COMPONENTS[last] if last in _COMPONENTS else int(last)
         require(keys or is_field, f"the entry {address} is a whole dictionary; add the keys, with slashes")
         target = cls(address, path, tuple(keys) or INTERNAL, component)
         if (entry := file.find(*target.keys)) is None:

@@ -12,7 +12,7 @@ from mgenkf_torch.external.commands import ProgramError, Runner, log_end
 from mgenkf_torch.external.foam.case import CONTROLS, Case, copy_writable, environment_for, time_folders
 from mgenkf_torch.external.foam.dictionary import FoamFile, stored
 from mgenkf_torch.external.foam.entries import Target
-from mgenkf_torch.external.foam.fields import has_dimensions, read_values, write_values
+from mgenkf_torch.external.foam.fields import has_dimensions, kind_of, read_values, write_values
 from mgenkf_torch.external.foam.mesh import Faces
 
 FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE = "faces.npz", "restart", "unconverged"
@@ -21,6 +21,7 @@ _SILENCE_SECONDS = 1800
 # These are large, and a solver only reads them.
 _LINKED = ("polyMesh", "triSurface", "geometry", "boundaryData")
 _OLD_LEVELS = ("_0", "_0_0")
+_LAST_KEYS = {"boundaryField", "value"}
 
 
 class Part(NamedTuple):
@@ -99,10 +100,10 @@ class Solver:
 
     def _require_whole(self, folder: Path) -> None:
         """Half a file would otherwise fail the next interval, which no retry could mend."""
-        for path in folder.iterdir():
-            if path.is_file() and b"Field;" in (file := FoamFile.read(path, body=False)).content[: file.place or None]:
-                if not {"boundaryField", "value"} & set(FoamFile(file.content, file.name).root.entries or ()):
-                    raise ProgramError(f"{path.name} is cut short")
+        for path in filter(Path.is_file, folder.iterdir()):
+            header = FoamFile.read(path, body=False) if path.stat().st_size else None
+            if header is None or (kind_of(header) and not _LAST_KEYS & set(FoamFile.read(path).root.entries or ())):
+                raise ProgramError(f"{path.name} is cut short")
 
     def _put_parameters(self, case: Path, now: Path, parameters: dict[str, Any]) -> None:
         for name, value in parameters.items():

@@ -1,14 +1,18 @@
 """The geometry of an OpenFOAM mesh, from its `polyMesh` folder."""
 
+import functools
 import re
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from mgenkf_torch.external.foam.dictionary import Entry, FoamFile, FoamFileError
 
-_DIVERGENCE_LEFT = 1e-5
+# In cells, by whether the mesh is a plane. Beyond that the factors take too much memory, and iterations stand in.
+_MOST_FACTORED = {True: 500_000, False: 20_000}
+_DIVERGENCE_LEFT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -24,25 +28,35 @@ class Faces:
     def save(self, path: Path) -> None:
         np.savez(path, **vars(self))
 
-    @classmethod
-    def load(cls, path: Path) -> "Faces":
+    @staticmethod
+    @functools.lru_cache(maxsize=4)
+    def load(path: Path) -> "Faces":
         with np.load(path) as arrays:
-            return cls(*(arrays[each.name] for each in fields(cls)))
+            return Faces(**arrays)
+
+    @functools.cached_property
+    def _projection(self) -> Callable[[np.ndarray], np.ndarray]:
+        from scipy import sparse
+        from scipy.sparse import linalg
+
+        count, places = len(self.owner), np.r_[self.owner, self.neighbour]
+        divergence = sparse.csr_array((np.repeat([1.0, -1.0], count), (places, np.tile(np.arange(count), 2))))
+        gradient = (divergence * self.conductances).T.tocsr()
+        laplacian = divergence @ gradient
+        diagonal = np.maximum(laplacian.diagonal(), 1e-300)
+        # The level of the potential is free, and this fixes it.
+        laplacian = laplacian + sparse.diags_array(1e-12 * diagonal)
+        if len(diagonal) <= _MOST_FACTORED[count <= 2 * len(diagonal)]:
+            solve = linalg.splu(laplacian.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+            return lambda flux: flux - gradient @ solve(divergence @ flux)
+        options = {"rtol": _DIVERGENCE_LEFT, "M": sparse.diags_array(1 / diagonal)}
+        return lambda flux: flux - gradient @ linalg.cg(laplacian, divergence @ flux, **options)[0]
 
     def solenoidal_flux(self, velocity: np.ndarray) -> np.ndarray:
         """The flux nearest to that of `velocity` which fills or drains no cell, and crosses no boundary."""
-        from scipy import sparse
-        from scipy.sparse.linalg import cg
-
-        shares, count = self.weights[:, None], len(self.owner)
-        flux = ((shares * velocity[self.owner] + (1 - shares) * velocity[self.neighbour]) * self.areas).sum(1)
-        places = np.r_[self.owner, self.neighbour], np.tile(np.arange(count), 2)
-        divergence = sparse.csr_array((np.repeat([1.0, -1.0], count), places), (len(velocity), count))
-        laplacian = (divergence * self.conductances).tocsr() @ divergence.T.tocsr()
-        scaling = sparse.diags_array(1 / np.maximum(laplacian.diagonal(), 1e-300))
-        floor = _DIVERGENCE_LEFT**2 * np.linalg.norm(flux)
-        potential, _ = cg(laplacian, divergence @ flux, rtol=_DIVERGENCE_LEFT, atol=floor, M=scaling)
-        return flux - self.conductances * (divergence.T @ potential)
+        shares = self.weights[:, None]
+        on_faces = shares * velocity[self.owner] + (1 - shares) * velocity[self.neighbour]
+        return self._projection((on_faces * self.areas).sum(1))
 
 
 @dataclass(frozen=True)
