@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive
 
-.PHONY: setup demo paper test check
+.PHONY: setup demo paper openfoam test check
 
 setup: $(READY)
 
@@ -17,8 +18,12 @@ demo: $(READY)
 paper: $(READY)
 	$(BIN)/python experiments/paper.py --out runs/paper
 
+openfoam: $(READY)
+	command -v simpleFoam >/dev/null || { $(AS_ROOT) apt-get update -qq && $(AS_ROOT) apt-get install -y --no-install-recommends openfoam; }
+	$(BIN)/mgenkf calibrate experiments/openfoam/cavity.yaml --out runs/openfoam --overwrite
+
 test: $(READY)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest -rfEs --numprocesses auto --maxprocesses 4
 
 check: $(READY)
 	$(BIN)/ruff check .

@@ -44,16 +44,17 @@ def copy_writable(source: Path, target: Path) -> None:
 
 
 def environment_for(program: str) -> dict[str, str]:
-    found = shutil.which(program)
     require(
-        found,
+        shutil.which(program),
         f"OpenFOAM's {program} is not on the PATH; load OpenFOAM (source its etc/bashrc), or install it "
         "(on Debian and Ubuntu: apt install openfoam)",
     )
     # Members run side by side, and each launcher would bind its ranks to the same cores.
     wanted = {"OMPI_MCA_hwloc_base_binding_policy": "none"}
     # Debian's programs are on the PATH without the variable that they need.
-    if ((home := Path(found or "").parents[1] / "share/openfoam") / "etc/controlDict").is_file():
+    if (
+        (home := Path(shutil.which("foamDictionary") or "/none/bin").parents[1] / "share/openfoam") / "etc/controlDict"
+    ).is_file():
         wanted["WM_PROJECT_DIR"] = str(home)
     return {name: value for name, value in wanted.items() if name not in os.environ}
 
