@@ -30,7 +30,7 @@ def _settings(config: Config) -> dict[str, Any]:
 
 
 def _function(section: OwnModelConfig | None) -> Any:
-    return section and imported(section.function, "function")
+    return section and section.function and imported(section.function, "function")
 
 
 def _of_functions(config: Config) -> Problem:

@@ -1,7 +1,6 @@
 """Builds the external programs and OpenFOAM cases that a config describes."""
 
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.config.external_schema import OwnModelConfig
@@ -17,10 +16,8 @@ from mgenkf_torch.numerics.space import Space
 
 
 def _executor(section: OwnModelConfig, level: str) -> Executor | None:
-    workspace = current_workspace()
+    workspace = current_workspace(shared=section.slurm is not None)
     if section.slurm is not None:
-        # A temporary folder is seldom shared between nodes.
-        workspace.parent = Path.cwd()
         tasks = {"tasks_per_node": section.processes} if section.processes > 1 else {}
         executor = SlurmExecutor(workspace.new_folder("slurm"), **tasks | section.slurm)
     elif section.executor is not None:

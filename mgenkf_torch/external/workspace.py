@@ -168,13 +168,17 @@ class Workspace:
                 self._out.rmdir()
 
 
-_lasting = Workspace()
-_current = contextvars.ContextVar("workspace", default=_lasting)
+TEMPLATES = Workspace()
+"""Holds the models' prepared copies, as a model may outlast a run."""
+_current = contextvars.ContextVar("workspace", default=Workspace())  # noqa: B039
 
 
-def current_workspace(lasting: bool = False) -> Workspace:
-    """That of the run at hand. Outside a run, or if it must be `lasting`, it is a temporary one of the process."""
-    return _lasting if lasting else _current.get()
+def current_workspace(shared: bool = False) -> Workspace:
+    """That of the run at hand, or else a temporary one. Other nodes can reach one that is `shared`."""
+    workspace = _current.get()
+    if shared:
+        workspace.parent = Path.cwd()
+    return workspace
 
 
 @contextlib.contextmanager

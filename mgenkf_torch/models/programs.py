@@ -16,12 +16,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from mgenkf_torch.errors import require, require_count, require_positive
+from mgenkf_torch.errors import InputError, require, require_count, require_positive
 from mgenkf_torch.external.commands import words_of
 from mgenkf_torch.external.foam.case import copy_writable
 from mgenkf_torch.external.jobs import WANTED_FILE, ProgramJob, Work
 from mgenkf_torch.external.templates import PLACEHOLDER, TIMES, Reader, Recipe, Writer, text_of
-from mgenkf_torch.external.workspace import current_workspace, remove
+from mgenkf_torch.external.workspace import TEMPLATES, Workspace, current_workspace, remove
 from mgenkf_torch.models.members import Job, MemberModel
 from mgenkf_torch.numerics.model import Parameters
 from mgenkf_torch.numerics.space import Space
@@ -59,14 +59,13 @@ class ProgramModel(MemberModel):
         self.name, self.retries, self.timeout = re.sub(r"[^\w.-]", "_", name), retries, timeout
         # The grid may be known only once the template has been made.
         super().__init__(None, executor=executor or ThreadPoolExecutor(self.workers))  # type: ignore[arg-type]
-        self._template = self._own_folder()
-        self._fingerprint = ""
-
-    def _own_folder(self) -> Path:
-        """A copy that outlasts a run's workspace, from which it is staged into each."""
-        weakref.finalize(self, remove, folder := current_workspace(lasting=True).new_folder(self.name))
+        self._template, self._fingerprint = TEMPLATES.new_folder(self.name), ""
         self._staged: Path | None = None
-        return folder
+        weakref.finalize(self, remove, self._template)
+
+    @property
+    def _workspace(self) -> Workspace:
+        return current_workspace(shared=self.workers is None)
 
     def _seal(self, *settings: object) -> None:
         """Results are reused only while the template and these settings stay the same."""
@@ -88,7 +87,7 @@ class ProgramModel(MemberModel):
     @contextmanager
     def _call(self) -> Iterator[tuple[Path, Path]]:
         """The template where every node sees it, and a folder for one call. Leaving stops the call's programs."""
-        workspace = current_workspace()
+        workspace = self._workspace
         if self.workers:
             template = self._template
         else:
@@ -113,7 +112,7 @@ class ProgramModel(MemberModel):
         return state.clone() if stop == start else self._run(state, parameters, start, stop, steady=False)
 
     def _run(self, state: Tensor, parameters: Parameters, start: float, stop: float, steady: bool) -> Tensor:
-        self._results, self._is_steady = current_workspace().results(self, self.name), steady
+        self._results, self._is_steady = self._workspace.results(self, self.name), steady
         self._earlier = self._results.starting_at(None if steady else start)
         with self._call() as self._folders:
             return super().advance(state, parameters, start, stop)
@@ -130,7 +129,7 @@ class ProgramModel(MemberModel):
             self.work(template, member, state, parameters, float(start), float(stop)),
             scratch,
             self._results.place(None if self._is_steady else stop, key.hexdigest()[:24]),
-            current_workspace().failure_log(f"{self.name}-member-{member}"),
+            self._workspace.failure_log(f"{self.name}-member-{member}"),
             self.timeout,
         )
 
@@ -193,11 +192,11 @@ class Program(ProgramModel):
         own = {*TIMES, "member"}
         require(not own & parameters.keys(), f"{', '.join(sorted(own))} are taken as names; rename the parameter")
         for name in sorted(self._named - own - parameters.keys()):
-            require(False, f"the program is given {{{{{name}}}}}, which has no value; add it to parameters")
+            raise InputError(f"the program is given {{{{{name}}}}}, which has no value; add it to parameters")
         if not callable(self._recipe.input):
             for name in sorted(parameters.keys() - self._named):
-                require(
-                    False, f"the program is never given '{name}'; write {{{{{name}}}}} in its command or a file of fill"
+                raise InputError(
+                    f"the program is never given '{name}'; write {{{{{name}}}}} in its command or a file of fill"
                 )
 
     def require_transient(self) -> None:

@@ -38,7 +38,8 @@ def on_lattices(dataset: xr.Dataset) -> xr.Dataset:
     axes = {}
     for axis in "xyz"[: centres.shape[1]]:
         coarse = dataset[f"{axis}_coarse"].values
-        axes[f"{axis}_fine"] = np.linspace(*_edges(coarse), 2 * ratio * len(coarse) + 1)[1::2]
+        low, high = _edges(coarse)
+        axes[f"{axis}_fine"] = np.linspace(low, high, 2 * ratio * len(coarse) + 1)[1::2]
     nearby, weights = Mesh(centres).tame_stencils(lattice_points(list(axes.values())))
     states, shape = {}, [len(each) for each in axes.values()]
     for name in (name for name in ("true_state", "fine_state") if name in dataset):

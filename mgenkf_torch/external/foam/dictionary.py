@@ -93,7 +93,7 @@ class FoamFile:
 
     def _parse(self, content: bytes) -> None:
         self.content, self.binary, self.place = content.removeprefix(b"\xef\xbb\xbf"), False, 0
-        self._types = {"label": np.dtype("<i4"), "scalar": np.dtype("<f8")}
+        self._types: dict[str, np.dtype] = {"label": np.dtype("<i4"), "scalar": np.dtype("<f8")}
         if content.startswith((b"\xff\xfe", b"\xfe\xff")) or b"\0" in content[:16]:
             raise FoamFileError(
                 f"{self.name} is in UTF-16 or is not text, so OpenFOAM cannot read it; save it as UTF-8"
@@ -190,7 +190,7 @@ class FoamFile:
         """`(item, component)`, from `3(a b c)`, `(a b c)`, `3{a}` or the binary form."""
         head = _SIZE.match(self.content, self.place)
         assert head is not None
-        count, width, start = head[1] and int(head[1]), WIDTHS[kind], head.end()
+        count, width, start = int(head[1]) if head[1] else None, WIDTHS[kind], head.end()
         stored_as, read_as = (self._types["label"], np.int64) if kind == "label" else (self._types["scalar"], float)
         if head[2] is None:
             if count != 0:

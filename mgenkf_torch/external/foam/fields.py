@@ -32,7 +32,7 @@ def read_values(file: FoamFile, count: int, keys: Sequence[str] = INTERNAL) -> n
         raise FoamFileError(f"{file.name} is not a field: its header gives the class {file.word('FoamFile', 'class')}")
     if entry is None or any(word.startswith(("$", "#")) for word in entry.words):
         raise NotLiteralError(f"{file.name} does not give {name} in numbers")
-    form, *rest = entry.tokens or [None]
+    form, rest = next(iter(entry.tokens), None), entry.tokens[1:]
     if form and form.text == b"uniform" and rest:
         values = file.numbers(rest[0].start, entry.stop)
         if len(values) == WIDTHS[kind]:
