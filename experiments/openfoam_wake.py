@@ -8,6 +8,7 @@ nek_wake.py says where the data comes from. The cost is compared with one unbrok
 import argparse
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -49,8 +50,12 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         alone = seconds_alone(Path(name), arguments.duration)
         print(f"the solver alone: {alone:.0f} s", flush=True)
+        # Kernels are compiled only once on a machine, so that is not timed.
+        wake.write_table(table := Path(name, "probes.csv"), 0, 1)
+        with warnings.catch_warnings(action="ignore"):
+            mg.run(CASES / "cylinder.yaml", {"data": table, "initial.spin_up": 1})
         for seed in arguments.seeds:
-            wake.write_table(table := Path(name, "probes.csv"), seed, arguments.duration)
+            wake.write_table(table, seed, arguments.duration)
             out = arguments.out and arguments.out / str(seed)
             result, seconds = with_cpu_seconds(mg.run, CASES / "cylinder.yaml", {"data": table, "seed": seed}, out=out)
             viscosity = result.summary["parameters"]["viscosity"]

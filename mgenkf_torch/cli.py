@@ -1,6 +1,7 @@
 """The `mgenkf` command. Heavy imports wait until a subcommand needs them, so `--help` is instant."""
 
 import argparse
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -148,7 +149,7 @@ def _init(arguments: argparse.Namespace) -> None:
         content = text.encode()
     require(arguments.overwrite or not path.exists(), f"{path} exists; choose another --out, or pass --overwrite")
     path.write_bytes(content)
-    print(f"Wrote {path}. Edit it, then: mgenkf {command} {path} --out DIR")
+    print(f"Wrote {path}. Edit it, then: mgenkf {command} {shlex.quote(str(path))} --out DIR")
     if source in presets and Path(source, "system").is_dir():
         print(f"That is the preset. For the OpenFOAM case of that name, give ./{source}")
 

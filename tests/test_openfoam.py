@@ -235,6 +235,20 @@ def test_an_entry_that_the_case_leaves_at_its_default_can_be_estimated(steady):
         mg.run(twin_of(steady))
 
 
+def test_developed_first_fields_are_mapped_to_the_coarse_mesh(transient):
+    edit(transient / "system/controlDict", ("startFrom startTime", "startFrom latestTime"))
+    foam(transient, "blockMesh")
+    foam(transient, "icoFoam")
+    fine, coarse = OpenFOAM(transient), OpenFOAM(transient, {"lid": LID}, coarsen=2)
+    assert np.array_equal(fine.initial[:2], velocity(transient, "0.6")) and fine.initial[0].max() > 0.3
+    np.testing.assert_allclose(
+        coarse.initial[0].reshape(6, 6), fine.initial[0].reshape(6, 2, 6, 2).mean((1, 3)), atol=0.01
+    )
+    (transient / "system/setFieldsDict").touch()
+    with pytest.raises(mg.InputError, match=r"prepare, such as \[blockMesh, setFields\]"):
+        OpenFOAM(transient, coarsen=2)
+
+
 def test_a_sensor_in_the_cylinder_is_refused():
     model = OpenFOAM(ROOT / "experiments/openfoam/cylinder", coarsen=4)
     mg.Sensors([[0.5, 0], [0, 0.5], [15, 5]]).on(model.grid)

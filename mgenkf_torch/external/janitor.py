@@ -4,6 +4,7 @@ The janitor is a small process of its own, which runs this file. It is told thro
 and does so when the pipe closes.
 """
 
+import atexit
 import contextlib
 import json
 import os
@@ -16,30 +17,43 @@ import time
 
 _GRACE_SECONDS = 2.0
 _lock = threading.Lock()
-_janitor: subprocess.Popen[bytes] | None = None
+_pipe: int | None = None
+
+
+def _started() -> int:
+    reading, writing = os.pipe()
+    files = [
+        (os.POSIX_SPAWN_DUP2, reading, 0),
+        *((os.POSIX_SPAWN_OPEN, each, os.devnull, os.O_WRONLY, 0) for each in (1, 2)),
+    ]
+    janitor = os.posix_spawn(
+        sys.executable, [sys.executable, "-IS", __file__], os.environ, file_actions=files, setsid=True
+    )
+    os.close(reading)
+
+    @atexit.register
+    def dismiss() -> None:
+        _close_pipe()
+        with contextlib.suppress(ChildProcessError):
+            os.waitpid(janitor, 0)
+
+    return writing
 
 
 def note(*duty: str, pending: bool = True) -> None:
     """A duty is `"session", leader`, or `"slurm", job, its SLURM_CONF`, or `"folder", path`."""
-    global _janitor
-    with _lock:
-        if _janitor is None:
-            quiet = subprocess.DEVNULL
-            command = [sys.executable, "-I", "-S", __file__]
-            _janitor = subprocess.Popen(
-                command, bufsize=0, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, cwd="/", start_new_session=True
-            )
-        assert _janitor.stdin is not None
-        with contextlib.suppress(BrokenPipeError):
-            _janitor.stdin.write(json.dumps([pending, *duty]).encode() + b"\n")
+    global _pipe
+    with _lock, contextlib.suppress(BrokenPipeError):
+        _pipe = _started() if _pipe is None else _pipe
+        os.write(_pipe, json.dumps([pending, *duty]).encode() + b"\n")
 
 
-def _leave_to_parent() -> None:
-    """A forked copy of the pipe would keep it open."""
-    global _janitor, _lock
-    if _janitor is not None and _janitor.stdin is not None:
-        _janitor.stdin.close()
-    _janitor, _lock = None, threading.Lock()
+def _close_pipe() -> None:
+    """Also after a fork, whose copy would keep it open."""
+    global _pipe, _lock
+    if _pipe is not None:
+        os.close(_pipe)
+    _pipe, _lock = None, threading.Lock()
 
 
 def end_session(leader: int) -> None:
@@ -91,4 +105,4 @@ def _serve() -> None:
 if __name__ == "__main__":
     _serve()
 elif hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_to_parent)
+    os.register_at_fork(after_in_child=_close_pipe)

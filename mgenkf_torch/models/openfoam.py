@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 import shutil
 import warnings
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,7 @@ from mgenkf_torch.numerics.model import Parameters, is_varying, split_interval
 from mgenkf_torch.numerics.space import VELOCITIES, Variable
 
 _PROBE = "mgenkfProbe"
+_FIRST = re.compile(r"^0(\.orig)?/")
 _POSITIVE = ("k", "epsilon", "omega", "nuTilda")
 _DERIVED = ("nut", "alphat")
 _ON = ("yes", "on", "true", "y", "1")
@@ -105,7 +107,9 @@ class OpenFOAM(ProgramModel):
         taken: dict[tuple[Any, ...], str] = {}
         for name, given in entries.items():
             self._solver.targets[name] = targets = [
-                Target.at(self._template, address.replace("0.orig/", "0/"), len(mesh.centres), mesh.patch_cells)
+                Target.at(
+                    self._template, _FIRST.sub(f"{self._solver.first}/", address), len(mesh.centres), mesh.patch_cells
+                )
                 for address in ([given] if isinstance(given, str) else given)
             ]
             for target in targets:
@@ -126,6 +130,10 @@ class OpenFOAM(ProgramModel):
                     {0: self._trial_job(template, scratch, "trial", {})}, self.executor, "", retries=self.retries
                 )
             except DivergenceError as error:
+                require(
+                    "stripInvalid" not in str(error),
+                    f"OpenFOAM cannot work in {scratch.parents[1]}; choose an --out whose path has no space or quote",
+                )
                 raise InputError(f"{self.case} fails in its first step: {error.__cause__}; mend the case") from None
             written = scratch / "trial" / RESTART_FOLDER
             require(not (written / "polyMesh").exists(), f"the mesh of {self.case} moves; use a case with a fixed mesh")

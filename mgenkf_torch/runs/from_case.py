@@ -45,9 +45,10 @@ def _lines(case: Case, place: str) -> Iterator[str]:
     yield "# A twin: its readings come from a run of the case itself. For your own, replace truth and twin by"
     yield "# `data: FILE`, a table with the columns time, x, y, u, v. docs/openfoam.md describes every key."
     yield f"format_version: {FORMAT_VERSION}"
-    yield f"fine: {{openfoam: {json.dumps(place, ensure_ascii=False)}}}"
-    system = case.folder / "system"
-    if stored(system / "blockMeshDict") and not stored(system / "snappyHexMeshDict"):
+    tools = [] if case.has_mesh else case.further_tools
+    prepare = f", prepare: [{', '.join(['blockMesh', *tools])}]}}  # check these against its Allrun" if tools else "}"
+    yield f"fine: {{openfoam: {json.dumps(place, ensure_ascii=False)}{prepare}"
+    if case.blocks and (tools or not case.further_tools):
         yield "coarse: {coarsen: 2}  # half the cells along each axis"
     else:
         yield "# coarse: {openfoam: FOLDER}  # the same case on a coarser mesh makes the ensemble cheap"
@@ -59,14 +60,17 @@ def _lines(case: Case, place: str) -> Iterator[str]:
     yield f"truth: {{{', '.join(truth)}}}"
     error = 0.01 * max((abs(value) for *_, value in speeds), default=1.0)
     yield f"observations: {{std: {error:.2g}}}  # the sensors' error, in the units of the fields"
+    # One std cannot serve for velocities, temperatures and pressures alike.
+    mixed = any(stored(case.first_time()[1] / name) for name in ("p_rgh", "alphat"))
+    sensors = f"random: {_SENSORS}" + ", variables: [u, v]" * mixed
     if case.is_steady:
-        yield f"twin: {{random: {_SENSORS}}}"
+        yield f"twin: {{{sensors}}}"
         yield "calibrate: {steady: true}"
     else:
         start, end, step = case.first_time()[0], case.number("endTime"), case.number("deltaT")
         require(end > start and step > 0, f"{case.folder / CONTROLS} leaves no time to run; raise its endTime")
         steps = 2 * max(1, round((end - start) / _READINGS / step / 2))
-        yield f"twin: {{random: {_SENSORS}, interval: {steps * step:.12g}}}"
+        yield f"twin: {{{sensors}, interval: {steps * step:.12g}}}"
         yield f"start_time: {start:.12g}"
         yield f"end_time: {end:.12g}"
     yield "members: 16"

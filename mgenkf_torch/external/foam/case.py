@@ -18,6 +18,7 @@ from mgenkf_torch.external.foam.fields import NotLiteralError, read_values
 from mgenkf_torch.external.foam.mesh import coarsen_blocks
 
 CONTROLS = Path("system/controlDict")
+_TOOLS = ("snappyHexMesh", "extrudeMesh", "topoSet", "refineMesh", "createBaffles", "createPatch", "setFields")
 _LARGEST_LOOSE_FILE = 1 << 20
 _NO_INPUT = re.compile(r"log(\..*)?|.*\.(log|out|err|yaml|yml|foam|png)")
 
@@ -154,26 +155,52 @@ class Case:
                 raise InputError(f"{error} on a copy of the case. {quoted_log(runner.log)}; mend the case") from None
             runner.log.unlink()
 
+    @property
+    def has_mesh(self) -> bool:
+        return stored(self.folder / "constant/polyMesh/owner") is not None
+
+    @property
+    def blocks(self) -> Path | None:
+        places = (Path("system/blockMeshDict"), Path("constant/polyMesh/blockMeshDict"))
+        return next((path for path in places if stored(self.folder / path)), None)
+
+    @property
+    def further_tools(self) -> list[str]:
+        """Those that would follow blockMesh, as the case has settings for them."""
+        return [tool for tool in _TOOLS if any((self.folder / "system").glob(f"{tool}Dict*"))]
+
     def make_mesh(self, coarsen: float, commands: Sequence[Sequence[str]] | None) -> None:
         """Without `commands`, blockMesh makes a mesh that is missing or is to be coarser."""
-        places = (Path("system/blockMeshDict"), Path("constant/polyMesh/blockMeshDict"))
-        blocks = next((path for path in places if stored(self.folder / path)), None)
-        wanted = coarsen != 1 or not stored(self.folder / "constant/polyMesh/owner")
-        if wanted and (commands is None or coarsen != 1):
-            alone = commands is not None or not stored(self.folder / "system/snappyHexMeshDict")
+        if commands is None and (coarsen != 1 or not self.has_mesh):
             require(
-                blocks and alone,
-                f"blockMesh alone cannot make this case's {'coarse ' * (coarsen != 1)}mesh; "
-                "give a case that has its mesh, or list the commands that make it under prepare",
+                self.blocks and not self.further_tools,
+                f"blockMesh alone cannot make this case{' coarser' * (coarsen != 1)}; give a case that is ready, "
+                f"or list the commands under prepare, such as [{', '.join(['blockMesh', *self.further_tools])}]",
             )
-        if coarsen != 1 and blocks is not None:
-            file = FoamFile.read(self.folder / blocks)
-            try:
-                coarsen_blocks(file, coarsen)
-            except FoamFileError:
-                coarsen_blocks(file := self.expanded(blocks), coarsen)
-            file.write(self.folder / blocks)
-        self.run([["blockMesh"]] * wanted if commands is None else commands)
+        if coarsen == 1:
+            self.run([["blockMesh"]] * (not self.has_mesh) if commands is None else commands)
+            return
+        first = self.first_time()[1]
+        files = [path for path in first.iterdir() if path.is_file()]
+        varies = commands is None and any(b"nonuniform" in FoamFile.read(path, body=False).content for path in files)
+        with tempfile.TemporaryDirectory() as folder:
+            if varies:
+                self.copied(Path(folder)).make_mesh(1, None)
+            self._coarsen_blocks(coarsen)
+            self.run([["blockMesh"]] if commands is None else commands)
+            if varies:
+                for path in files:
+                    path.unlink()
+                self.run([["mapFields", folder, "-consistent", "-sourceTime", first.name]])
+
+    def _coarsen_blocks(self, factor: float) -> None:
+        if self.blocks is None:
+            raise InputError("coarsen needs a blockMeshDict, and the case has none; give a coarse case of its own")
+        try:
+            coarsen_blocks(file := FoamFile.read(self.folder / self.blocks), factor)
+        except FoamFileError:
+            coarsen_blocks(file := self.expanded(self.blocks), factor)
+        file.write(self.folder / self.blocks)
 
 
 def _as_text(value: Any) -> str:
