@@ -137,7 +137,8 @@ def test_two_ranks_give_the_serial_result(transient, monkeypatch):
     direct = {"system/fvSolution/solvers/p/solver": "PCG", "system/fvSolution/solvers/p/preconditioner": "diagonal"}
     states = []
     for processes in (1, 2):
-        model = OpenFOAM(transient, {"lid": LID}, processes=processes, set=direct)
+        with pytest.warns(UserWarning, match="preconditioner is not in the case"):
+            model = OpenFOAM(transient, {"lid": LID}, processes=processes, set=direct)
         state = model.advance(first(model), {"lid": 0.7}, 0, 0.04)
         states.append(model.advance(1.1 * state, {"lid": 0.8}, 0.04, 0.08)[0, :2])
     assert states[0].abs().max() > 0.02
@@ -213,6 +214,7 @@ def test_the_built_in_ensemble_steers_one_run_of_openfoam(transient, command):
         ({"parameters.lid.entry": NU + "u"}, "does not read it; did you mean 'nu'"),
         ({"parameters.lid.entry": None}, "entry is missing"),
         ({"parameters.lid.entry": "0/U/x"}, "part of the state"),
+        ({"parameters.lid.entry": "0/p", "fine.fields": ["U"]}, "does not last"),
         ({"fine.fields": ["T"]}, "choose from U, p"),
         ({"fine.set": {"system/fvSchemes/ddtSchemes/default": "wrong"}, "fine.retries": 0}, "first step.*Unknown ddt"),
         ({"initial.value": 1}, "its own first fields"),

@@ -55,6 +55,8 @@ def with_implied_keys(raw: dict[str, Any]) -> dict[str, Any]:
     if isinstance(fine, dict) and isinstance(coarse, dict) and coarse and not coarse.keys() & _KINDS:
         placed = _PLACES if coarse.keys() & _PLACES else ()
         raw["coarse"] = {key: value for key, value in fine.items() if key not in placed} | coarse
+        if all(isinstance(each.get("set"), dict) for each in (fine, coarse)):
+            raw["coarse"]["set"] = fine["set"] | coarse["set"]
     if any(
         isinstance(each, dict) and not each.get("function")
         for each in (raw.get("coarse"), None if "equation" in raw else fine)

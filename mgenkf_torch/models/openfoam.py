@@ -17,7 +17,7 @@ from mgenkf_torch.external.commands import ProgramError, words_of
 from mgenkf_torch.external.foam.case import CONTROLS, Case, environment_for, time_folders
 from mgenkf_torch.external.foam.dictionary import FoamFile, FoamFileError, stored
 from mgenkf_torch.external.foam.entries import Target
-from mgenkf_torch.external.foam.fields import INTERNAL, has_dimensions, kind_of
+from mgenkf_torch.external.foam.fields import INTERNAL, has_dimensions, kind_of, read_values
 from mgenkf_torch.external.foam.member import FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE, Course, Part, Solver
 from mgenkf_torch.external.foam.mesh import PolyMesh, read_mesh
 from mgenkf_torch.external.jobs import STATE_FILE, ProgramJob, Work
@@ -72,7 +72,9 @@ class OpenFOAM(ProgramModel):
                 current_workspace().require_outside(part)
             super().__init__(name or self.case.name, cores_each=processes, **options)
             own = original.copied(self._template)
-            own.set({f"{CONTROLS}/writeFormat": "binary"} | dict(set or {}))
+            own.set({f"{CONTROLS}/writeFormat": "binary"})
+            for address in own.set(set or {}):
+                warnings.warn(f"{address} is not in the case, and is added; check its spelling", stacklevel=2)
             own.make_mesh(coarsen, None if prepare is None else list(map(words_of, prepare)))
             mesh = read_mesh(own.folder / "constant/polyMesh")
             self._read_controls(own, coarsen)
@@ -82,7 +84,7 @@ class OpenFOAM(ProgramModel):
         except FoamFileError as error:
             text = str(error).replace(f"{getattr(self, '_template', self.case)}/", "")
             raise InputError(f"in the case {self.case}, {text}; mend that file") from None
-        self._seal(self._solver.command[-1], self._solver.parts, entries)
+        self._seal(original.solver, self._solver.parts, entries)
         self._warned = False
 
     def _read_controls(self, case: Case, coarsen: float) -> None:
@@ -138,7 +140,8 @@ class OpenFOAM(ProgramModel):
             written = scratch / "trial" / RESTART_FOLDER
             require(not (written / "polyMesh").exists(), f"the mesh of {self.case} moves; use a case with a fixed mesh")
             self._lay_out(case, mesh, written, fields)
-            self._lost = [each for own in self._solver.targets.values() for each in own if self._is_lost(each, written)]
+            placed = (each for own in self._solver.targets.values() for each in own)
+            self._lost = [each for each in placed if self._is_lost(case, each, written)]
             for name, targets in self._solver.targets.items():
                 for target in (each for each in targets if each.missing):
                     job = self._trial_job(template, scratch, "probe", {name: f"{_PROBE} {_PROBE}".encode()})
@@ -153,14 +156,17 @@ class OpenFOAM(ProgramModel):
                         f"{target.missing}"
                     )
 
-    def _is_lost(self, target: Target, written: Path) -> bool:
-        """Whether an entry among the first fields is gone once the solver has written them again."""
+    def _is_lost(self, case: Case, target: Target, written: Path) -> bool:
+        """Whether an entry among the first fields is gone or changed once the solver has written them again."""
         top, *rest = target.file.parts
         if top != self._solver.first:
             return False
-        if stored(path := written.joinpath(*rest)):
-            return FoamFile.read(path).find(*target.keys) is None or (target.keys == INTERNAL and target.cells is None)
-        return kind_of(FoamFile.read(self._template / target.file)) is None
+        if not stored(path := written.joinpath(*rest)):
+            return kind_of(FoamFile.read(case.folder / target.file)) is None
+        file, count = FoamFile.read(path), self._solver.cell_count
+        if target.keys == INTERNAL:
+            return not np.array_equal(read_values(file, count), case.field_values(target.file, count))
+        return file.find(*target.keys) is None
 
     def _lay_out(self, case: Case, mesh: PolyMesh, written: Path, fields: Sequence[str] | None) -> None:
         first = Path(self._solver.first)
@@ -220,7 +226,7 @@ class OpenFOAM(ProgramModel):
         require(not self.is_steady, f"{self.case} is steady; set calibrate.steady to true, and use mgenkf calibrate")
         for target in self._lost:
             raise InputError(
-                f"the entry {target.address} is gone once the solver has written the fields; "
+                f"the entry {target.address} does not last once the solver has written the fields; "
                 "name the value where it acts, such as 0/U/boundaryField/inlet/value/x"
             )
 

@@ -137,13 +137,17 @@ class Case:
                 original.rename(original.with_suffix(""))
         return Case(target, self.solver)
 
-    def set(self, values: Mapping[str, Any]) -> None:
+    def set(self, values: Mapping[str, Any]) -> list[str]:
+        """Returns the entries that had to be added."""
+        added = []
         for address, value in values.items():
             path, keys = split_address(self.folder, address)
             require(keys, f"the entry {address} is a whole file; add the keys, with slashes")
             file = FoamFile.read(self.folder / path)
+            added += [address] * (file.find(*keys) is None)
             file.set(keys, _as_text(value).encode())
             file.write(self.folder / path)
+        return added
 
     def run(self, commands: Sequence[Sequence[str]]) -> None:
         for command in commands:
