@@ -23,11 +23,9 @@ PARAMETERS = {
 }
 PLACES = [[x, y] for x in (0.02, 0.05, 0.08, 0.12, 0.16, 0.2) for y in (-0.018, -0.007, 0.004, 0.015)]
 NOISE = 0.1
-# The tutorial's own. The fine solves remove the bias of a looser coarse solve along with that of its mesh.
-CONTROL, RESIDUALS = "system/fvSolution/SIMPLE/residualControl", {"p": 1e-2, "U": 1e-3, "(k|epsilon|omega|f|v2)": 1e-3}
 
 
-def study(case, seed, filters, members, fine_runs, looser, workers):
+def study(case, seed, filters, members, fine_runs, workers):
     random = np.random.default_rng(seed)
     truth = {name: random.normal(prior["mean"], prior["std"]) for name, prior in PARAMETERS.items()}
     model = OpenFOAM(case, {name: prior["entry"] for name, prior in PARAMETERS.items()})
@@ -37,7 +35,7 @@ def study(case, seed, filters, members, fine_runs, looser, workers):
     )
     experiment = {
         "fine": {"openfoam": case, "workers": workers},
-        "coarse": {"coarsen": 2, "set": {f"{CONTROL}/{key}": looser * each for key, each in RESIDUALS.items()}},
+        "coarse": {"coarsen": 2},
         "parameters": PARAMETERS,
         "observations": {
             "values": readings.ravel(),
@@ -72,16 +70,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--members", type=int, default=16)
     parser.add_argument("--fine-runs", type=int, default=6)
-    parser.add_argument("--looser", type=float, default=10, help="the factor on the coarse solves' residuals")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     for seed in arguments.seeds:
-        study(
-            arguments.case,
-            seed,
-            arguments.filters,
-            arguments.members,
-            arguments.fine_runs,
-            arguments.looser,
-            arguments.workers,
-        )
+        study(arguments.case, seed, arguments.filters, arguments.members, arguments.fine_runs, arguments.workers)
