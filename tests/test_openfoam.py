@@ -244,7 +244,7 @@ def test_developed_first_fields_are_mapped_to_the_coarse_mesh(transient):
     fine, coarse = OpenFOAM(transient), OpenFOAM(transient, {"lid": LID}, coarsen=2)
     assert np.array_equal(fine.initial[:2], velocity(transient, "0.6")) and fine.initial[0].max() > 0.3
     means = fine.initial[0].reshape(6, 2, 6, 2).mean((1, 3)).ravel()
-    assert np.linalg.norm(coarse.initial[0] - means) < 0.4 * np.linalg.norm(means)
+    np.testing.assert_allclose(coarse.initial[0], means, atol=0.01)
     (transient / "system/setFieldsDict").touch()
     with pytest.raises(mg.InputError, match=r"prepare, such as \[blockMesh, setFields\]"):
         OpenFOAM(transient, coarsen=2)

@@ -195,7 +195,8 @@ class Case:
             if varies:
                 for path in files:
                     path.unlink()
-                self.run([["mapFields", folder, "-consistent", "-sourceTime", first.name]])
+                method = ["-consistent", "-mapMethod", "cellPointInterpolate"]
+                self.run([["mapFields", folder, "-sourceTime", first.name, *method]])
 
     def _coarsen_blocks(self, factor: float) -> None:
         if self.blocks is None:
