@@ -40,6 +40,8 @@ from .io.corrections import load_correction as load_correction, save_correction 
 from .io.tables import read_field as read_field, read_observations as read_observations, read_series as read_series
 from .models.functions import ExternalModel as ExternalModel, NumpyModel as NumpyModel, TorchModel as TorchModel
 from .models.implicit import ImplicitModel as ImplicitModel
+from .models.openfoam import OpenFOAM as OpenFOAM
+from .models.programs import Program as Program
 from .models.stencil import StencilModel as StencilModel
 from .numerics.boundaries import (
     Fixed as Fixed,

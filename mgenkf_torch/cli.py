@@ -1,6 +1,7 @@
 """The `mgenkf` command. Heavy imports wait until a subcommand needs them, so `--help` is instant."""
 
 import argparse
+import io
 import shlex
 import sys
 import warnings
@@ -219,6 +220,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit codes: 0 done, 1 the run failed, 2 bad input, 128 + the signal if interrupted."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Without a UTF-8 locale, a Greek letter must not end the command.
+        sys.stdout.reconfigure(errors="backslashreplace")
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"mgenkf: warning: {message}", file=sys.stderr)

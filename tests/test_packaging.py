@@ -12,11 +12,10 @@ from mgenkf_torch.report.console import print_table
 
 SCRIPT = """
 import mgenkf_torch as mg
-from mgenkf_torch.io.trained import trained_paths
 
 brief = {"end_time": 0.5, "outer.start": 0}
 flow = {"end_time": 0.4, "members": 4, "initial.develop.time": 0.2, "output.average_from": None, "inner.method": "none"}
-flow["correction.file"] = trained_paths()["kolmogorov-neural"]
+flow["correction.file"] = "kolmogorov-neural"
 print(*(mg.run(*each).summary["cycles"] for each in (("advection", brief), ("burgers", brief), ("kolmogorov", flow))))
 found = mg.calibrate("burgers", brief | {"end_time": 6, "members": 10, "calibrate.iterations": 2})
 print(found.summary["parameters"]["amplitude"]["std"] < 0.025)
@@ -28,7 +27,7 @@ print(type(mg.load_correction("burgers-neural", coarse)).__name__, mg.__file__)
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     ignored = shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "demo", "build")
-    shutil.copytree(ROOT, source, symlinks=True, ignore=ignored)
+    shutil.copytree(ROOT, source, ignore=ignored)
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", site, source]
     subprocess.run(install, check=True, capture_output=True)
     assert {path.name.split("-")[0] for path in site.iterdir()} == {"bin", "mgenkf_torch"}

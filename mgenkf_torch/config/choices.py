@@ -1,6 +1,7 @@
 """The settings left out of a file that only its models and sensors can decide."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -104,6 +105,8 @@ def filter_choices(config: Config, coarse: Model, fine: Model, source: Source, p
         wanted = section.terms if config.is_flow else section.legendre
         fits = config.filter == "mgenkf" and (section.neural or (wanted and choices.correction_for(coarse)))
         method = values["inner.method"] = "iterated" if fits else "none"
+        if not fits and config.inner.model_dump(exclude={"method"}, exclude_defaults=True) and not config.is_flow:
+            warnings.warn("the settings under inner have no effect, as there is no correction to fit", stacklevel=2)
         if fits and not config.is_flow and "correction.legendre" in config.chosen:
             values["correction.legendre"] = LegendreConfig(order=choices.legendre_order(coarse.grid))
     if "outer.analysis" in config.chosen and outer.analysis == "denkf":

@@ -18,6 +18,7 @@ from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unq
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import write_text
 from mgenkf_torch.io.text import read_text
+from mgenkf_torch.io.trained import trained_paths
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.presets import preset_paths
 
@@ -54,6 +55,8 @@ def _anchor_paths(section: Any, folder: Path, key: str = "") -> None:
     for place in places:
         value, own = section[place], key if isinstance(section, list) else place
         is_code = (own in _CODE_KEYS or key == "truth") and isinstance(value, str) and ".py:" in value
+        if (key, place) == ("correction", "file") and isinstance(value, str) and not (folder / value).is_file():
+            value = str(trained_paths().get(value, value))
         is_folder = key in ("fine", "coarse") and place in _FOLDER_KEYS
         if is_code or (isinstance(value, str) and (place in _PATH_KEYS or is_folder)):
             section[place] = str((folder / Path(value).expanduser()).resolve())

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, model_validator
 
+from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.config.external_schema import EXTERNAL, OwnModelConfig
 from mgenkf_torch.config.physics_schema import (
     FLOWS,
@@ -16,6 +17,10 @@ from mgenkf_torch.config.physics_schema import (
     ObstacleConfig,
 )
 from mgenkf_torch.config.section import Cells, Count, NonNegative, Position, Positive, Section, Span
+from mgenkf_torch.filters.adaptation import Adaptation
+from mgenkf_torch.inner.enkf import InnerEnKF
+from mgenkf_torch.inner.gradient import Gradient
+from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.io.versions import FORMAT_VERSION
 
 
@@ -154,13 +159,13 @@ class ObservationsConfig(FileConfig):
 
 
 class InflationConfig(Section):
-    relaxation: Annotated[float, Field(ge=0, le=1)] = 0.0
-    factor: Positive = 1.0
-    adaptive: bool = False
-    rescue: bool = False
-    additive: NonNegative | list[NonNegative] = 0.0
+    relaxation: Annotated[float, Field(ge=0, le=1)] = Inflation.relaxation
+    factor: Positive = Inflation.factor
+    adaptive: bool = Inflation.adaptive
+    rescue: bool = Inflation.rescue
+    additive: NonNegative | list[NonNegative] = Inflation.additive
     additive_length: Positive | None = None
-    parameter_factor: Positive = 1.0
+    parameter_factor: Positive = Inflation.parameter_factor
 
 
 class ModelErrorConfig(Section):
@@ -173,10 +178,10 @@ class ModelErrorConfig(Section):
 
 
 class AdaptationConfig(Section):
-    noise: bool = True
-    sensor_std: bool = True
-    fade: bool = True
-    error_bars: bool = True
+    noise: bool = Adaptation.noise
+    sensor_std: bool = Adaptation.sensor_std
+    fade: bool = Adaptation.fade
+    error_bars: bool = Adaptation.error_bars
 
 
 class OuterConfig(Section):
@@ -200,26 +205,26 @@ class OuterConfig(Section):
 
 
 class InnerEnKFConfig(Section):
-    every: Count = 1
-    prior_std: Positive = 3e-4
+    every: Count = InnerEnKF.every
+    prior_std: Positive = InnerEnKF.prior_std
     surrogate_std: Positive | None = None
-    walk: NonNegative = 1e-4
-    step_limit: Positive = 0.01
+    walk: NonNegative = InnerEnKF.walk
+    step_limit: Positive = InnerEnKF.step_limit
 
 
 class IteratedConfig(Section):
-    horizon: Count = 64
-    replay: Count = 128
+    horizon: Count = Iterated.horizon
+    replay: Count = Iterated.replay
     weights: Literal["last-layer", "all"] = "all"
 
 
 class GradientConfig(Section):
-    horizon: Count = 16
-    replay: Count = 192
-    evaluations: Count = 40
-    tolerance: NonNegative = 0.015
-    probes: Annotated[int, Field(ge=0)] = 1
-    through_solver: bool = True
+    horizon: Count = Gradient.horizon
+    replay: Count = Gradient.replay
+    evaluations: Count = Gradient.evaluations
+    tolerance: NonNegative = Gradient.tolerance
+    probes: Annotated[int, Field(ge=0)] = Gradient.probes
+    through_solver: bool = Gradient.through_solver
 
 
 class SurrogateSensorsConfig(Section):

@@ -35,6 +35,7 @@ def _scheme_print(model: Model) -> list[float]:
 
 
 def save_correction(correction: Correction, path: str | Path) -> None:
+    """Write its weights and structure, with the grid and time step that it was made for."""
     model = correction.model
     state = {
         "grid": model.grid.describe(),

@@ -4,6 +4,7 @@ from pathlib import Path
 
 
 def trained_paths() -> dict[str, Path]:
-    """By name. In a checkout, `trained` is a link to the folder `models`."""
-    folder = Path(__file__).parents[1] / "trained"
+    """By name. An installation has the checkout's folder `models` as `trained`."""
+    installed = Path(__file__).parents[1] / "trained"
+    folder = installed if installed.is_dir() else Path(__file__).parents[2] / "models"
     return {path.parent.name: path for path in sorted(folder.glob("*/correction.safetensors"))}

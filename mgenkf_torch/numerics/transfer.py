@@ -36,9 +36,11 @@ class Transfer:
         self._restrict, self._prolong = transfer_maps(fine, coarse, restriction == "average")
 
     def restrict(self, field: Tensor) -> Tensor:
+        """Flat fields of the fine space on the coarse one."""
         return self._restrict(field)
 
     def prolong(self, field: Tensor) -> Tensor:
+        """Flat fields of the coarse space on the fine one."""
         return self._prolong(field)
 
 
