@@ -51,7 +51,8 @@ def signature_of(name, thing):
 
 
 def entry(name, thing):
-    lines = re.sub(r"(\w): ", "\\1:\xa0", signature_of(name, thing)).replace(" | ", "\xa0|\xa0").replace(" = ", "=")
+    # Lines break only between arguments.
+    lines = re.sub(r"(?<!,) |(?<=,) (?![*/]|\w+[:=])", "\xa0", signature_of(name, thing).replace(" = ", "="))
     code = textwrap.fill(lines, 100, subsequent_indent="    ", break_on_hyphens=False).replace("\xa0", " ")
     text = inspect.getdoc(thing) or ""
     assert text and not text.startswith(f"{name}("), f"{name} needs a docstring"
