@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_close, randn
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from test_analyses import ANALYSES, RING, analysed
 
 import mgenkf_torch as mg
@@ -34,6 +33,7 @@ def test_a_broken_member_is_replaced_and_counted(factor, either_path):
 
 
 @pytest.mark.parametrize("factor", [np.nan, 1e9])
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_too_many_failures_stop_the_run_and_keep_results_and_checkpoint(factor, tmp_path):
     def estimator(members):
         return mg.EnKF(spoiling(members, factor, at=100), 1.0, initial_std=1, members=6)
@@ -89,6 +89,7 @@ def test_a_positive_field_stays_positive_through_update_and_inflation():
 
 
 @pytest.mark.parametrize("method", ["enkf", "iterated", "gradient"])
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_float32_stays_float32(method):
     overrides = {"dtype": "float32", "inner.method": method, "end_time": 5, "outer.start": 1, "members": 16}
     dataset = mg.run("burgers", overrides).dataset
