@@ -243,3 +243,12 @@ def test_other_peoples_folders_are_left_alone(section, tmp_path):
     with pytest.raises(mg.InputError, match="not a run's own"):
         mg.run(experiment_of(section), out=tmp_path / "out", overwrite=True)
     assert own.is_dir()
+
+
+@pytest.mark.filterwarnings("ignore:.*error bars")
+def test_a_sweep_keeps_the_log_of_a_member_that_failed(section, orders, tmp_path):
+    (orders / "exit-2").touch()
+    with pytest.warns(UserWarning, match="the matrix is singular"):
+        mg.sweep(experiment_of(section), out=tmp_path / "sweep")
+    (log,) = (tmp_path / "sweep" / "runs" / "00000" / "members" / "logs").iterdir()
+    assert "the matrix is singular" in log.read_text()

@@ -17,6 +17,7 @@ from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_c
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import InputError, MGEnKFError, require, require_count
+from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.io.atomic import write_json, write_text
 from mgenkf_torch.io.text import read_text
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
@@ -97,13 +98,14 @@ def _run_batch(out: Path, runs: Sequence[Run]) -> None:
     saved.mkdir(parents=True, exist_ok=True)
     write_json(saved / _BATCH_FILE, [run.number for run in runs])
     try:
-        assimilation, configs = build_assimilation([run.config for run in runs])
-        for config, folder in zip(configs, folders, strict=True):
-            save_config(config, folder / "config.yaml")
-        assimilation.keep_checkpoints(saved, output.checkpoint_seconds, resuming, fixed_settings(configs[0]))
-        assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
-        assimilation.run(sweep=out)
-        results = assimilation.results()
+        with working_in(folders[0], earlier=folders[0] if resuming else None, can_go_on=False):
+            assimilation, configs = build_assimilation([run.config for run in runs])
+            for config, folder in zip(configs, folders, strict=True):
+                save_config(config, folder / "config.yaml")
+            assimilation.keep_checkpoints(saved, output.checkpoint_seconds, resuming, fixed_settings(configs[0]))
+            assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
+            assimilation.run(sweep=out)
+            results = assimilation.results()
     except OSError:
         raise
     except Exception as error:
