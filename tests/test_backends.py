@@ -137,3 +137,14 @@ def test_a_batch_draws_what_numpy_draws_for_each_seed():
 def test_a_state_of_the_wrong_size_is_refused():
     with pytest.raises(mg.InputError, match=r"\(2, 40\).*41"):
         burgers_pair()[1].advance(randn(2, 40), {"amplitude": 0.1}, 0, 1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_stencils_carried_as_differences_equal_conv1d(seed):
+    random, terms = np.random.default_rng(seed), []
+    for order in random.permutation(5)[:3]:
+        weights = np.diff(np.pad(random.normal(size=random.integers(1, 3)), order), order)
+        stencil = dict(enumerate(weights.tolist(), int(random.integers(-4, 2))))
+        terms.append(mg.Term(stencil, 0.01, times_field=bool(random.integers(2))))
+    scheme, grid, state = mg.Scheme(lambda *_: terms), mg.Grid((0, 1), 19, periodic=True), randn(9, 19)
+    assert_close(*(mg.StencilModel(scheme, grid, 0.1, backend=b).advance(state, {}, 0, 0.3) for b in BACKENDS), 1e-13)

@@ -7,6 +7,7 @@ boundaries vectorise too.
 
 from collections.abc import Iterable
 
+from mgenkf_torch.backends.differences import Factored, carried, factored, name_of
 from mgenkf_torch.backends.structure import Structure
 from mgenkf_torch.numerics.boundaries import Outlet, ghost_weights
 
@@ -42,7 +43,7 @@ def weighted_sum(pairs: Iterable[tuple[float, str]]) -> str:
 
 
 def neighbour(offset: int) -> str:
-    return f"u_{'m' if offset < 0 else 'p'}{abs(offset)}"
+    return name_of(0, offset)
 
 
 class KernelWriter:
@@ -95,10 +96,10 @@ class KernelWriter:
             for target, sources in rules
         ]
 
-    def difference(self, term: int) -> str:
+    def difference(self, term: int, form: Factored | None = None) -> str:
         """The stencil's sum, divided by `self.scale(term)`."""
-        stencil = self.structure.terms[term].stencil
-        return f"({weighted_sum((weight / self.scale(term), neighbour(offset)) for offset, weight in stencil)})"
+        order, stencil = form or (0, self.structure.terms[term].stencil)
+        return f"({weighted_sum((weight / self.scale(term), name_of(order, offset)) for offset, weight in stencil)})"
 
     def scale(self, term: int) -> float:
         """A weight shared by the whole stencil moves into the coefficient, out of the inner loop."""
@@ -112,15 +113,20 @@ class KernelWriter:
         return [f"{neighbour(offset)} = load({row}, i + {offset * self.tile})" for offset in self.offsets]
 
     def step(self, old: str, new: str, number: str) -> list[str]:
-        update = neighbour(0)
+        # A vector that spans nodes shares nothing with the one before it.
+        forms = [factored(shape.stencil) if self.tile > 1 else (0, shape.stencil) for shape in self.structure.terms]
+        update, before, each = neighbour(0), list[str](), self.neighbours(old)
+        if self.tile > 1:
+            before, each = carried(forms, lambda index, offset: f"load({old}, {index} + {offset * self.tile})")
         for term, shape in enumerate(self.structure.terms):
             field = f" * {neighbour(0)}" if shape.times_field else ""
-            update += f" + {self.coefficient(term)}{field} * {self.difference(term)}"
+            update += f" + {self.coefficient(term)}{field} * {self.difference(term, forms[term])}"
         return [
             *self.applied(old, self.ghost_rules()),
+            *before,
             # The last vector may run into the margin; nothing reads what it leaves there.
             f"for i in range(left_end, right_end + {self.tile}, {self.lanes}):",
-            *indented([*self.neighbours(old), f"store({new}, i, {update})"]),
+            *indented([*each, f"store({new}, i, {update})"]),
             *(
                 self.write(new, self.place(side, 0), self.read(f"{side}_work", f"({number}) * {self.tile}"))
                 for side in self.prescribed
