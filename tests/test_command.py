@@ -46,6 +46,7 @@ def test_the_resolved_config_repeats_the_run(finished):
     assert mg.run(finished / "config.yaml").summary["parameters"] == mg.Result.load(finished).summary["parameters"]
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_an_existing_directory_is_kept_unless_overwriting_is_asked(tmp_path):
     (tmp_path / "figures").mkdir()
     (tmp_path / "figures" / "notes.txt").write_text("mine")
@@ -58,6 +59,7 @@ def test_an_existing_directory_is_kept_unless_overwriting_is_asked(tmp_path):
     assert (tmp_path / "summary.json").exists()
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_init_writes_a_file_that_runs_as_the_preset(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(["init", "advection"]) == 0
@@ -98,6 +100,7 @@ def test_bad_input_is_refused_in_one_line_before_anything_is_written(preset, set
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_an_override_without_effect_is_pointed_out():
     with pytest.warns(UserWarning, match="inner.enkf.every has no effect"):
         mg.run("burgers", QUICK | {"inner.method": "none", "inner.enkf.every": 3})

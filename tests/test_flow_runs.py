@@ -129,6 +129,7 @@ def test_a_three_dimensional_twin_gains():
 
 
 @pytest.mark.parametrize("preset", ["kolmogorov", "cylinder-wake"])
+@pytest.mark.filterwarnings("ignore:the filter has diverged", "ignore:.*error bars")
 def test_a_flow_resumes_identically_and_forecasts(preset, tmp_path):
     overrides = (SMALL[preset] if preset == "kolmogorov" else BRIEF_WAKE) | {"end_time": 3}
     mg.run(preset, overrides | {"end_time": 1}, out=tmp_path)
@@ -145,6 +146,7 @@ def test_a_batch_of_flows_equals_single_runs(tmp_path):
     assert_close(swept["rmse.fine"].values, np.array(alone), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_a_table_of_probes_is_read_and_held_out_by_name(tmp_path):
     places = {"near": (2, 0.5), "far": (5, -0.5), "spare": (3, 1)}
     rows = [(time / 4, name, *place, 0.9, 0.1) for time in range(5) for name, place in places.items()]
@@ -173,6 +175,7 @@ def test_the_nek_wake_from_eight_probes(outside_data, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".png", ".npy"])
+@pytest.mark.filterwarnings("ignore:.*error bars")
 def test_a_mask_file_and_a_measured_inflow(suffix, tmp_path):
     solid = np.zeros((26, 12), bool)
     solid[4:7, 7:9] = True

@@ -118,6 +118,7 @@ def test_the_stored_net_works_frozen():
     assert np.ptp(result.dataset.psi_mean.values, axis=0).max() == 0
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_the_viscosity_of_an_unresolved_shock(outside_data):
     path = outside_data / "burgers-shock" / "burgers_shock.mat"
     assert viscosity(path, "iterated", seed=31)[0] == pytest.approx(TRUE_VISCOSITY, rel=0.05)

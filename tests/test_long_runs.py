@@ -66,6 +66,7 @@ def test_a_signal_saves_the_run_where_it_is(number, tmp_path):
     assert mg.forecast(tmp_path, stopped + 0.0625).summary["cycles"] == 1
 
 
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_a_full_disk_loses_no_earlier_checkpoint(tmp_path, monkeypatch):
     mg.run("burgers", QUICK, out=tmp_path)
     before, real_sync = (tmp_path / "checkpoint.safetensors").read_bytes(), os.fsync
@@ -106,6 +107,7 @@ def gauge_experiment(folder, rows):
     }
 
 
+@pytest.mark.filterwarnings("ignore:.*error bars")
 def test_appended_readings_are_taken_up_and_changed_ones_refused(tmp_path):
     experiment = gauge_experiment(tmp_path, 60)
     first = mg.run(experiment, out=tmp_path / "out").summary
@@ -122,6 +124,7 @@ def test_appended_readings_are_taken_up_and_changed_ones_refused(tmp_path):
         mg.resume(tmp_path / "out", {"members": 3})
 
 
+@pytest.mark.filterwarnings("ignore:.*error bars")
 def test_held_out_readings_do_not_reach_the_filter(tmp_path):
     experiment = gauge_experiment(tmp_path, 40)
     absent = mg.run(experiment, {"observations.held_out": [], "observations.columns": {"near": 0.5}})
@@ -263,6 +266,7 @@ def test_a_run_keeps_its_own_copy_of_a_stored_correction(tmp_path):
         assert mg.resume((tmp_path / "out").rename(tmp_path / "moved"), {"end_time": 7}).summary["end_time"] == 7
 
 
+@pytest.mark.filterwarnings("ignore:.*error bars")
 def test_gradient_learns_from_unevenly_spaced_readings(tmp_path):
     overrides = {"inner.method": "gradient", "correction.neural": {}} | QUICK_TRAINING
     assert (

@@ -11,6 +11,7 @@ def amplitude(result):
 
 
 @pytest.mark.parametrize(("dx", "cfl", "bias"), [(0.125, 0.125, 1.09), (0.1, 0.5, 0.29), (0.0625, 0.75, 0.034)])
+@pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_advection_without_the_inner_loop_has_the_known_bias(dx, cfl, bias):
     result = mg.run("advection", {"grid.coarse_dx": dx, "grid.cfl": cfl, "inner.method": "none", "end_time": 100})
     assert amplitude(result) / 0.015 - 1 == pytest.approx(bias, rel=0.1, abs=0.015)

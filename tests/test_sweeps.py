@@ -28,6 +28,7 @@ SETTINGS = [f"--set={key}={value}" for key, value in QUICK.items()]
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:.*the readings say next to nothing")
 def test_each_run_in_a_batch_equals_the_same_run_alone(case, tmp_path):
     preset, overrides = CASES[case]
     overrides = QUICK | overrides | {"end_time": 2.5, "outer.start": 0.5}

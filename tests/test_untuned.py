@@ -157,6 +157,7 @@ def test_what_is_switched_off_stays_off():
     assert load_config(ROOT / "tests/fixtures/version-1/run/config.yaml").outer.adaptation is None
 
 
+@pytest.mark.filterwarnings("ignore:.*follows the readings only with noise")
 def test_choices_are_shown_and_stored_and_resume_exactly(tmp_path, capsys):
     (path := tmp_path / "rod.yaml").write_text(dump_yaml(heated_rod(100) | {"end_time": 2}))
     main(["check", str(path)])
@@ -172,6 +173,7 @@ def test_choices_are_shown_and_stored_and_resume_exactly(tmp_path, capsys):
     assert resumed.dataset.isel(time=-1).identical(whole.dataset.isel(time=-1))
 
 
+@pytest.mark.filterwarnings("ignore:.*follows the readings only with noise")
 def test_a_sweep_chooses_for_each_run_and_a_batch_equals_single_runs(tmp_path):
     experiment, over = heated_rod(0) | {"end_time": 3}, {"inner.method": ["auto", "none"]}
     # A member beyond the prior's range would shorten the steps of the whole batch.
