@@ -7,7 +7,8 @@ from torch import Tensor
 
 
 def rms(values: Tensor, axes: int | tuple[int, ...] = -1) -> Tensor:
-    return values.detach().square().mean(axes).sqrt()
+    norms = torch.linalg.vector_norm(values.detach(), dim=axes)
+    return norms * (norms.numel() / max(1, values.numel())) ** 0.5
 
 
 def padded(fields: Tensor, reach: int, periodic: Sequence[bool]) -> Tensor:

@@ -7,16 +7,17 @@ library's cycle times would cost as much as the run.
 import io
 import os
 import re
+import struct
 import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import google_crc32c
 import numpy as np
 from PIL import Image
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import HistogramProto, Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 
 def plain_tag(name: str) -> str:
@@ -29,15 +30,22 @@ def _diverging_palette() -> bytes:
     return (255 + np.abs(ramp) * (np.where(ramp < 0, [33, 102, 172], [178, 24, 43]) - 255)).astype(np.uint8).tobytes()
 
 
+def _with_checksum(data: bytes) -> bytes:
+    """TensorBoard's own record writer works this out in plain Python."""
+    checksum = google_crc32c.value(data)
+    return data + struct.pack("<I", ((checksum >> 15 | checksum << 17) + 0xA282EAD8) & 0xFFFFFFFF)
+
+
 class EventFile:
     def __init__(self, directory: Path) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         name = f"events.out.tfevents.{time.time_ns() // 10**9}.{time.time_ns() % 10**9:09d}.{os.getpid()}"
-        self._records = RecordWriter((directory / name).open("wb"))
+        self._file = (directory / name).open("wb")
         self.write_event(file_version="brain.Event:2")
 
     def write_event(self, **fields: Any) -> None:
-        self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+        event = Event(wall_time=time.time(), **fields).SerializeToString()
+        self._file.write(_with_checksum(struct.pack("<Q", len(event))) + _with_checksum(event))
 
     def scalars(self, step: int, values: Mapping[str, float]) -> None:
         summary = Summary()
@@ -70,7 +78,7 @@ class EventFile:
         self.png(step, tag, content.getvalue())
 
     def flush(self) -> None:
-        self._records.flush()
+        self._file.flush()
 
     def close(self) -> None:
-        self._records.close()
+        self._file.close()
