@@ -188,14 +188,22 @@ class KernelWriter:
 def forward_source(structure: Structure, lanes: int, tile: int) -> str:
     """`kernel(first, last, steps, state, *coefficients, *prescribed ends, out)` advances rows first..last."""
     writer = KernelWriter(structure, lanes, tile)
+    if tile > 1:
+        # The nodes that a step still needs are carried along, so it can write over them.
+        rows, steps = ["even"], ["for step in range(steps):", *indented(writer.step("even", "even", "step"))]
+    else:
+        rows = ["even", "odd"]
+        steps = [
+            # Two steps a turn: swapping the arrays would cost reference counting.
+            "for step in range(0, steps, 2):",
+            *indented(writer.step("even", "odd", "step")),
+            "    if step + 1 < steps:",
+            *indented(indented(writer.step("odd", "even", "step + 1"))),
+        ]
     per_tile = [
         *writer.gather_inputs("even"),
-        # Two steps a turn: swapping the arrays would cost reference counting.
-        "for step in range(0, steps, 2):",
-        *indented(writer.step("even", "odd", "step")),
-        "    if step + 1 < steps:",
-        *indented(indented(writer.step("odd", "even", "step + 1"))),
-        "result = odd if steps % 2 else even",
+        *steps,
+        f"result = {rows[-1]} if steps % 2 else even",
         *writer.scatter("result", "out", "left_end", "nodes"),
     ]
-    return writer.function(["out"], [f"{row} = aligned_zeros(size, state)" for row in ("even", "odd")], per_tile)
+    return writer.function(["out"], [f"{row} = aligned_zeros(size, state)" for row in rows], per_tile)

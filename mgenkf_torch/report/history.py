@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
@@ -45,8 +44,8 @@ class _Waiting(NamedTuple):
     parameter_bias: Tensor | None
     adapted: Tensor | None
     held_variance: Tensor | None
-    departures: Departures | Tensor | None
-    """Large ones are reduced to their ratio at once."""
+    departures: tuple[Tensor, Tensor] | None
+    """The innovation, and the moments of the predictions."""
     innovations: dict[str, Tensor] | None
     inner: dict[str, Tensor] | None
     solver: dict[str, Tensor] | None
@@ -65,8 +64,8 @@ def _ratios(waiting: list[Any], like: Tensor) -> Tensor:
     """Zero for a cycle without an analysis."""
     ratios, rows = torch.zeros_like(like), [row for row, each in enumerate(waiting) if each is not None]
     if rows:
-        given = [waiting[row] for row in rows]
-        ratios[rows] = torch.stack(given) if isinstance(given[0], Tensor) else innovation_ratio(given)
+        innovations, predicted = map(torch.stack, zip(*(waiting[row] for row in rows), strict=True))
+        ratios[rows] = innovation_ratio(innovations.detach().squeeze(-2), predicted[:, 1])
     return ratios
 
 
@@ -106,7 +105,7 @@ class History:
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
         largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
-        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // largest))
+        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // max(largest, len(source.sensors))))
         self._queue: list[_Waiting] = []
         self._chunks: dict[str, list[Table]] = defaultdict(list)
         self._last: tuple[Cycle, Tensor | None] | None = None
@@ -151,12 +150,8 @@ class History:
             cycle.adapted,
             moments(self._held_on["coarse"](cycle.ensemble))[1] if self._held_on else None,
         )
-        departures: Departures | Tensor | None = cycle.departures
-        if (
-            cycle.departures is not None
-            and cycle.departures.anomalies.numel() * self._queue_length > _NUMBERS_PER_CHUNK
-        ):
-            departures = innovation_ratio([cycle.departures])[0]
+        seen = cycle.departures
+        departures = None if seen is None else (seen.innovation, moments(seen.anomalies.detach()))
         self._queue.append(_Waiting(*own, departures, innovations, inner, cycle.solver, snapshot))
         return len(self._queue) >= self._queue_length
 

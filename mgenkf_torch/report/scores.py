@@ -1,7 +1,6 @@
 """Whether an ensemble's spread is honest: CRPS, ranks and innovations."""
 
 import functools
-from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
@@ -12,7 +11,6 @@ from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading
-from mgenkf_torch.report.moments import moments
 
 _MOST_SHOWN = 6
 
@@ -58,13 +56,10 @@ def innovation_figures(reading: Reading, departures: Departures) -> dict[str, Te
     return {"innovation_rms": (squares / count).sqrt(), "innovation_chi_square": chi_square / count}
 
 
-def innovation_ratio(departures: Sequence[Departures]) -> Tensor:
-    """Each one's squared innovation over its expected value, averaged over the sensors that have a reading."""
-    anomalies, innovation = (
-        torch.stack([getattr(each, name) for each in departures]).detach() for name in ("anomalies", "innovation")
-    )
-    squares = innovation.square().squeeze(-2)
-    return (squares / (1 + moments(anomalies)[1])).sum(-1) / (squares > 0).sum(-1).clamp(min=1)
+def innovation_ratio(innovation: Tensor, variance: Tensor) -> Tensor:
+    """The squared innovation over its expected value, averaged over the sensors that have a reading."""
+    squares = innovation.square()
+    return (squares / (1 + variance)).sum(-1) / (squares > 0).sum(-1).clamp(min=1)
 
 
 def shown_sensors(sensors: Sensors) -> list[int]:
