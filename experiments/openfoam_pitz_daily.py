@@ -68,8 +68,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "--filters", nargs="+", default=["mgenkf", "fine-enkf"], choices=["mgenkf", "fine-enkf", "enkf"]
     )
-    parser.add_argument("--members", type=int, default=16)
-    parser.add_argument("--fine-runs", type=int, default=6)
+    parser.add_argument("--members", type=int)
+    parser.add_argument("--fine-runs", type=int, default=10)
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     for seed in arguments.seeds:
