@@ -44,9 +44,8 @@ def study(case, seed, filters, members, fine_runs, workers):
             "std": NOISE,
         },
         "calibrate": {"steady": True, "fine_runs": fine_runs},
-        "members": members,
         "seed": seed,
-    }
+    } | ({"members": members} if members else {})
     for name in filters:
         result, seconds = with_cpu_seconds(mg.calibrate, experiment, {"filter": name})
         found = result.dataset["fine_state" if name == "mgenkf" else "ensemble_mean"].sel(variable=["u", "v"]).values[0]
