@@ -215,6 +215,7 @@ def test_the_built_in_ensemble_steers_one_run_of_openfoam(transient, command):
         ({"parameters.lid.entry": None}, "entry is missing"),
         ({"parameters.lid.entry": "0/U/x"}, "part of the state"),
         ({"parameters.lid.entry": "0/p", "fine.fields": ["U"]}, "does not last"),
+        ({"parameters.lid.entry": "system/controlDict/deltaT"}, "set anew for every run"),
         ({"fine.fields": ["T"]}, "choose from U, p"),
         ({"fine.set": {"system/fvSchemes/ddtSchemes/default": "wrong"}, "fine.retries": 0}, "first step.*Unknown ddt"),
         ({"initial.value": 1}, "its own first fields"),
@@ -255,3 +256,47 @@ def test_a_sensor_in_the_cylinder_is_refused():
     mg.Sensors([[0.5, 0], [0, 0.5], [15, 5]]).on(model.grid)
     with pytest.raises(mg.InputError, match="in no cell"):
         mg.Sensors([[0.1, 0.2]]).on(model.grid)
+
+
+def test_a_channel_that_is_one_cell_long_keeps_its_velocity(transient):
+    edit(transient / "system/blockMeshDict", ("12 12", "1 12"))
+    model = OpenFOAM(transient)
+    assert model.grid.names == ["u", "v", "p"] and model.grid.dimensions == 1
+    with pytest.raises(mg.InputError, match="single cell"):
+        OpenFOAM(transient, coarsen=20)
+
+
+def test_a_resume_needs_the_solvers_files_and_notices_an_edited_case(transient, tmp_path):
+    mg.run(twin_of(transient, members=2, end_time=0.4), QUIET, out=(out := tmp_path / "out"))
+    shutil.copytree(out, tmp_path / "copy", ignore=shutil.ignore_patterns("members"))
+    for going_on in (mg.resume, mg.forecast):
+        with pytest.raises(mg.InputError, match=r"lacks the solver's files of t = 0\.4"):
+            going_on(tmp_path / "copy")
+    edit(transient / "constant/transportProperties", ("0.01", "0.02"))
+    with pytest.warns(UserWarning, match="have changed since the run"):
+        mg.resume(out, {"end_time": 0.8})
+
+
+@pytest.mark.parametrize("command", [mg.run, mg.calibrate])
+def test_a_coarse_mesh_of_another_size_is_refused(transient, command):
+    foam(transient, "blockMesh")
+    foam(transient, "transformPoints", "-scale", "(2 2 2)")
+    with pytest.raises(mg.InputError, match=r"give both one domain.*coarse\.prepare"):
+        command(twin_of(transient, coarse={"coarsen": 2}))
+
+
+def test_a_value_that_the_condition_works_out_itself_is_pointed_out(transient):
+    edit(transient / "0/U", ("type fixedValue;", "type uniformFixedValue; uniformValue (1 0 0);"))
+    with pytest.warns(UserWarning, match="no effect on the next step"):
+        OpenFOAM(transient, {"lid": LID})
+
+
+def test_a_case_in_the_xz_plane_is_exported_where_it_lies(transient, tmp_path):
+    foam(transient, "blockMesh")
+    foam(transient, "transformPoints", "-rotate", "((0 1 0) (0 0 1))")
+    result = mg.run(twin_of(transient, members=2, end_time=0.4), QUIET)
+    (series,) = mg.export(result, tmp_path / "vtk")
+    shown = pytest.importorskip("pyvista").read(sorted(series.with_suffix("").iterdir())[-1])
+    np.testing.assert_allclose(shown.points, read_mesh(transient / "constant/polyMesh").centres, atol=1e-12)
+    u, w = result.dataset.ensemble_mean.sel(variable=["u", "w"]).values[-1]
+    assert np.array_equal(shown["ensemble_mean_velocity"], np.c_[u, 0 * u, w])

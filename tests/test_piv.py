@@ -115,6 +115,7 @@ def test_a_frame_starts_a_flow_and_a_plain_grid_keeps_a_plain_tables_units(tmp_p
         (ROWS, NAMED | {"frame_columns": ["x", "y", "u", "v"]}, "has 5 columns"),
         (ROWS, NAMED | {"frame_columns": ["x", "y", "u", "u", "v"]}, "one each of x, y, u, v"),
         (DAVIS, {"length_unit": "cm"}, "is in mm, and length_unit is cm"),
+        (DAVIS.replace('"mm"', '"in"'), {"length_unit": "mm", "flip": []}, "that unit's size in m"),
         (DAVIS, {"length_unit": "pixel"}, "such as mm, or its size in m"),
         (DAVIS, {"velocity_unit": -1}, "such as mm/s, or its size in m/s"),
         (DAVIS, {"flip": ["w"]}, "what flip names"),

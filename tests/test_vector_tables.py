@@ -125,3 +125,13 @@ def test_a_series_is_one_component(read, tmp_path):
 def test_what_is_unclear_is_refused(read, text, options, message):
     with pytest.raises(mg.InputError, match=message):
         read(text, **{"std": 1} | options)
+
+
+def test_listed_columns_are_the_models_variables_of_those_names(read):
+    table, grid = "time,sensor,x,y,T (K),u\n0,a,0,1,300,1\n0,b,1,0,310,2\n", NamedGrid("u", "v", "T")
+    both = read(table, std={"T": 0.5, "u": 0.1}, value_column=["T", "u"])
+    assert both.names == ["a.u", "a.T", "b.u", "b.T"] and both.holding_out(["a"]).names == ["b.u", "b.T"]
+    assert both.sensors.numbers_on(grid).tolist() == [0, 2, 0, 2]
+    assert_array_equal(both.values, [[1, 300, 2, 310]])
+    one = read(table, std=1, value_column=["T"], columns={"b.T": None})
+    assert one.sensors.numbers_on(grid).tolist() == [2] and one.values.tolist() == [[310]]

@@ -8,11 +8,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
 VECTOR_BYTES = 64
+
+
+def aligned_zeros(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    raw = np.zeros(np.prod(shape) + VECTOR_BYTES, dtype)
+    return raw[-raw.ctypes.data % VECTOR_BYTES // raw.itemsize :][: np.prod(shape)].reshape(shape)
 
 
 class Vector(types.Type):

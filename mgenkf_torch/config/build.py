@@ -151,7 +151,8 @@ def _check_components(config: Config, measured: Observations, is_flow: bool) -> 
     require(
         not is_flow or measured.sensors.wanted_names or (chosen and chosen == list(range(len(chosen)))),
         "the readings do not say which of a flow's variables they are; give a table with a row per time and place, "
-        "and call its columns u, v, w, p or force_x (for vector probes, set read.component to [x, y])",
+        "and call its columns u, v, w, p or force_x (for vector probes, set read.component to [x, y]; "
+        "for other variables, list them, as in read.value_column: [T])",
     )
 
 

@@ -1,5 +1,6 @@
 """The keys of an experiment file. docs/config.md describes each."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -17,11 +18,19 @@ from mgenkf_torch.config.physics_schema import (
     ObstacleConfig,
 )
 from mgenkf_torch.config.section import Cells, Count, NonNegative, Position, Positive, Section, Span
+from mgenkf_torch.corrections.legendre import Legendre
+from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.inner.enkf import InnerEnKF
 from mgenkf_torch.inner.gradient import Gradient
 from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.models.implicit import ImplicitModel
+
+_IMPLICIT, _LEGENDRE, _NEURAL = (
+    {name: each.default for name, each in inspect.signature(kind).parameters.items()}
+    for kind in (ImplicitModel, Legendre, Neural)
+)
 
 
 class GridConfig(Section):
@@ -43,15 +52,15 @@ class GridConfig(Section):
 
 class ImplicitConfig(Section):
     grids: Literal["fine", "both"] = "fine"
-    implicitness: float = 0.5
-    smoother: Literal["gauss-seidel", "jacobi"] = "gauss-seidel"
-    sweeps: Count = 2
+    implicitness: float = _IMPLICIT["implicitness"]
+    smoother: Literal["gauss-seidel", "jacobi"] = _IMPLICIT["smoother"]
+    sweeps: Count = _IMPLICIT["sweeps"]
     levels: Count | None = None
     tolerance: Positive | None = None
-    max_cycles: Count = 50
-    closing_iterations: Annotated[int, Field(ge=0)] = 2
-    keep_update: bool = True
-    update_ratio: Count = 4
+    max_cycles: Count = _IMPLICIT["max_cycles"]
+    closing_iterations: Annotated[int, Field(ge=0)] = _IMPLICIT["closing_iterations"]
+    keep_update: bool = _IMPLICIT["keep_update"]
+    update_ratio: Count = _IMPLICIT["update_ratio"]
 
 
 class InitialWaveConfig(Section):
@@ -215,7 +224,7 @@ class InnerEnKFConfig(Section):
 class IteratedConfig(Section):
     horizon: Count = Iterated.horizon
     replay: Count = Iterated.replay
-    weights: Literal["last-layer", "all"] = "all"
+    weights: Literal["last-layer", "all"] = Iterated.weights
 
 
 class GradientConfig(Section):
@@ -244,18 +253,18 @@ class InnerConfig(Section):
 
 
 class LegendreConfig(Section):
-    order: Annotated[int, Field(ge=0)] = 4
+    order: Annotated[int, Field(ge=0)] = _LEGENDRE["order"]
 
 
 class NeuralConfig(Section):
     net: str | None = None
     each_step: bool = False
-    position: bool = False
+    position: bool = _NEURAL["position"]
     parameters: list[str] = []
-    conservative: bool = True
-    width: Count = 8
-    depth: Annotated[int, Field(ge=0)] = 2
-    kernel: Count = 7
+    conservative: bool = _NEURAL["conservative"]
+    width: Count = _NEURAL["width"]
+    depth: Annotated[int, Field(ge=0)] = _NEURAL["depth"]
+    kernel: Count = _NEURAL["kernel"]
 
 
 class CorrectionConfig(Section):

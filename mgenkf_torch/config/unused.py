@@ -20,19 +20,8 @@ def unused_sections(config: Config, command: str) -> dict[str, str]:
         outputs = [f"output.{key}" for key in OutputConfig.model_fields if key not in ("tensorboard", "figures")]
         return dict.fromkeys((*filters, *outputs, "inner", "train", *_CORRECTIONS), "a calibration does not use it")
     if command == "train":
-        return dict.fromkeys(
-            (
-                "inner",
-                "outer",
-                "members",
-                "end_time",
-                "truth",
-                "output",
-                "calibrate",
-                *["dtype"] * (not config.is_flow),
-            ),
-            "training does not use it",
-        )
+        keys = ("inner", "outer", "members", "end_time", "truth", "output", "calibrate")
+        return dict.fromkeys(keys, "training does not use it")
     method = config.inner.method.replace("auto", "iterated")
     because = f"inner.method is {method}"
     unused = {f"inner.{other}": because for other in ("enkf", "iterated", "gradient") if other != method}

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from mgenkf_torch.backends.fused import as_rows
-from mgenkf_torch.backends.simd import VECTOR_BYTES
+from mgenkf_torch.backends.simd import VECTOR_BYTES, aligned_zeros
 from mgenkf_torch.corrections import network_kernels
 from mgenkf_torch.corrections.network import ConvNet
 from mgenkf_torch.numerics.model import Value
@@ -30,7 +30,7 @@ class FusedNetwork:
         dtype, lanes = self._weights.dtype, VECTOR_BYTES // psi.element_size()
         self._fixed = (positions.astype(dtype), free.astype(dtype), np.array(layers, dtype=np.int64), layout)
         pitch, units = -(-len(free) // lanes) * lanes, max(max(layer[1:]) for layer in layers) + 7
-        self._scratch = (np.zeros(pitch + net.kernel, dtype), _aligned_zeros((len(layers) + 1, units, pitch), dtype))
+        self._scratch = (np.zeros(pitch + net.kernel, dtype), aligned_zeros((len(layers) + 1, units, pitch), dtype))
 
     def __call__(self, state: Tensor, extras: Sequence[Value], fraction: float) -> Tensor:
         if torch.is_grad_enabled() and (state.requires_grad or self._psi.requires_grad):
@@ -51,11 +51,6 @@ class FusedNetwork:
         out = np.empty_like(arguments[0])
         network_kernels.forward(*arguments, out)
         return torch.from_numpy(out.reshape(shape))
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    raw = np.zeros(np.prod(shape) + VECTOR_BYTES, dtype)
-    return raw[-raw.ctypes.data % VECTOR_BYTES // raw.itemsize :][: np.prod(shape)].reshape(shape)
 
 
 class _Increment(torch.autograd.Function):

@@ -6,6 +6,7 @@ import functools
 import json
 import shutil
 import tempfile
+import warnings
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
@@ -130,7 +131,7 @@ class Workspace:
     def failure_log(self, name: str) -> Path | None:
         return None if self._out is None else self.folder / "logs" / f"{name}.log"
 
-    def results(self, model: object, name: str) -> Results:
+    def results(self, model: object, name: str, fingerprint: str) -> Results:
         if model not in self._results:
             if not self._names and self._earlier is None:
                 remove(self.folder / "finished")
@@ -139,11 +140,22 @@ class Workspace:
             self._names.append(name)
             earlier = self._earlier and self._earlier / MEMBERS_FOLDER / "finished" / own
             self._results[model] = results = Results(self.folder / "finished" / own, earlier, self._out is not None)
+            if earlier and (mark := Path(f"{earlier}.sha256")).is_file() and mark.read_text() not in ("", fingerprint):
+                message = f"the files or the program of {name} have changed since the run in {self._earlier} began"
+                warnings.warn(f"{message}, so its results will mix both; undo that, or start anew", stacklevel=2)
             if self._out is None:
                 weakref.finalize(model, remove, results.folder)
             else:
+                Path(f"{results.folder}.sha256").write_text(fingerprint)
                 self._kept.append(results)
         return self._results[model]
+
+    def require_members_at(self, time: float) -> None:
+        folder = (self._earlier or Path()) / MEMBERS_FOLDER / "finished"
+        require(
+            any(folder.glob(f"*/{time:.15g}_*")),
+            f"{folder} lacks the solver's files of t = {time:g}; copy that folder along with the run, or start anew",
+        )
 
     def checkpointed(self) -> None:
         for results in self._kept:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -31,7 +31,7 @@ class Iterated(InnerMethod):
     sensors: Any = None
     horizon: int = 64
     replay: int = 128
-    weights: str = "all"
+    weights: Literal["last-layer", "all"] = "all"
 
     def __post_init__(self) -> None:
         require_count("horizon", self.horizon)

@@ -18,7 +18,15 @@ from mgenkf_torch.external.foam.case import CONTROLS, Case, environment_for, tim
 from mgenkf_torch.external.foam.dictionary import FoamFile, FoamFileError, stored
 from mgenkf_torch.external.foam.entries import Target
 from mgenkf_torch.external.foam.fields import INTERNAL, has_dimensions, kind_of, read_values
-from mgenkf_torch.external.foam.member import FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE, Course, Part, Solver
+from mgenkf_torch.external.foam.member import (
+    FACES_FILE,
+    OWN_CONTROLS,
+    RESTART_FOLDER,
+    UNCONVERGED_FILE,
+    Course,
+    Part,
+    Solver,
+)
 from mgenkf_torch.external.foam.mesh import PolyMesh, read_mesh
 from mgenkf_torch.external.jobs import STATE_FILE, ProgramJob, Work
 from mgenkf_torch.external.workspace import current_workspace, remove
@@ -32,6 +40,7 @@ _PROBE = "mgenkfProbe"
 _FIRST = re.compile(r"^0(\.orig)?/")
 _POSITIVE = ("k", "epsilon", "omega", "nuTilda")
 _DERIVED = ("nut", "alphat")
+_CELL_FIELDS = ("volScalarField", "volVectorField")
 _ON = ("yes", "on", "true", "y", "1")
 
 
@@ -46,6 +55,7 @@ class OpenFOAM(ProgramModel):
     """
 
     grid: Mesh
+    keeps_files = True
 
     def __init__(
         self,
@@ -77,6 +87,7 @@ class OpenFOAM(ProgramModel):
                 warnings.warn(f"{address} is not in the case, and is added; check its spelling", stacklevel=2)
             own.make_mesh(coarsen, None if prepare is None else list(map(words_of, prepare)))
             mesh = read_mesh(own.folder / "constant/polyMesh")
+            require(len(mesh.centres) > 1, f"the mesh of {self.name} has a single cell; lower coarsen, or refine it")
             self._read_controls(own, coarsen)
             self._solver = self._solver_for(own, mesh, processes, words_of(launcher))
             self._find_entries(entries or {}, mesh)
@@ -115,12 +126,19 @@ class OpenFOAM(ProgramModel):
                 for address in ([given] if isinstance(given, str) else given)
             ]
             for target in targets:
+                require(
+                    target.file != CONTROLS or target.keys[0] not in OWN_CONTROLS,
+                    f"{target.address} is set anew for every run of the solver; choose another entry",
+                )
                 other = taken.setdefault((target.file, target.keys, target.component), name)
                 require(other == name, f"'{other}' and '{name}' both set {target.address}; keep one")
 
-    def _trial_job(self, template: Path, scratch: Path, label: str, parameters: dict[str, Any]) -> ProgramJob:
-        course = Course(self._start, self._start + self._step, self._step)
-        work = functools.partial(self._solver.run, template, None, None, parameters, course)
+    def _trial_job(
+        self, template: Path, scratch: Path, label: str, parameters: dict[str, Any], after: Path | None = None
+    ) -> ProgramJob:
+        start = self._start + self._step * (after is not None)
+        course = Course(start, start + self._step, self._step)
+        work = functools.partial(self._solver.run, template, after, None, parameters, course)
         return ProgramJob(work, scratch, scratch / label, None, self.timeout)
 
     def _try_one_step(self, case: Case, mesh: PolyMesh, fields: Sequence[str] | None) -> None:
@@ -155,6 +173,21 @@ class OpenFOAM(ProgramModel):
                         f"the entry {target.address} is not in the case, and {case.solver} does not read it; "
                         f"{target.missing}"
                     )
+            self._warn_of_idle_patches(template, scratch)
+
+    def _warn_of_idle_patches(self, template: Path, scratch: Path) -> None:
+        """Many conditions work out their own `value`, and some solvers read it only for their first flux."""
+        assert self.executor is not None
+        after, count = None if self.is_steady else scratch / "trial", self._solver.cell_count
+        for number, (name, targets) in enumerate(self._solver.targets.items()):
+            if all(each.keys[0] == "boundaryField" and each.cells is not None for each in targets):
+                jobs = [self._trial_job(template, scratch, f"{number}-{x}", {name: x}, after) for x in (1.0, 2.0)]
+                if any([run.exception() for run in list(map(self.executor.submit, jobs))]):
+                    continue
+                one, other = (_cell_values(scratch / f"{number}-{x}" / RESTART_FOLDER, count) for x in (1.0, 2.0))
+                if one == other:
+                    message = f"a change of {targets[0].address} has no effect on the next step of {self.name}"
+                    warnings.warn(f"{message}; name the entry that acts, such as uniformValue", stacklevel=4)
 
     def _is_lost(self, case: Case, target: Target, written: Path) -> bool:
         """Whether an entry among the first fields is gone or changed once the solver has written them again."""
@@ -174,13 +207,14 @@ class OpenFOAM(ProgramModel):
             path for path in sorted(written.iterdir()) if path.is_file() and stored(case.folder / first / path.name)
         )
         files = {path.name: FoamFile.read(path) for path in given if not path.name.endswith("_0")}
-        classes = ("volScalarField", "volVectorField")
-        files = {name: file for name, file in files.items() if file.word("FoamFile", "class") in classes}
+        files = {name: file for name, file in files.items() if file.word("FoamFile", "class") in _CELL_FIELDS}
         incompressible = "U" in files and "p" in files and has_dimensions(files["p"], 0, 2, -2)
         derived = {*_DERIVED, *["p"] * incompressible}
         if fields is None:
             fields = (
-                ["U", "p"] if incompressible else sorted(files.keys() - derived, key=lambda name: (name != "U", name))
+                [name for name in ("U", "T", "p") if name in files]
+                if incompressible
+                else sorted(files.keys() - derived, key=lambda name: (name != "U", name))
             )
         for name in fields:
             require(
@@ -189,8 +223,7 @@ class OpenFOAM(ProgramModel):
         require(set(fields) - derived, f"the fields {list(fields)} hold none that the solver evolves; add one")
         lowest, highest = mesh.boxes[..., 0].min(0), mesh.boxes[..., 1].max(0)
         self.axes = np.flatnonzero(np.ptp(mesh.centres, axis=0) > 1e-4 * (highest - lowest)).tolist()
-        moving = self.axes if mesh.has_empty_patch else [0, 1, 2]
-        variables, rows = [], []
+        variables, rows, moving = [], [], mesh.moving_axes
         for name in sorted(dict.fromkeys(fields), key=lambda name: name in derived):
             columns = moving if kind_of(files[name]) == "vector" else [0]
             labels = VELOCITIES if name == "U" else [name + axis for axis in "xyz"] if columns is moving else [name]
@@ -211,6 +244,7 @@ class OpenFOAM(ProgramModel):
         self.grid = Mesh(
             mesh.centres[:, self.axes], variables, volumes=mesh.volumes, domain=domain, boxes=mesh.boxes[:, self.axes]
         )
+        self.grid.plane = [math.nan if axis in self.axes else mesh.centres[:, axis].mean() for axis in range(3)]
         self.initial = np.concatenate(rows).reshape(self.grid.shape)
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
@@ -260,6 +294,11 @@ class OpenFOAM(ProgramModel):
 
     def state_from(self, result: np.ndarray) -> np.ndarray:
         return result.reshape(self.grid.shape)
+
+
+def _cell_values(folder: Path, count: int) -> list[bytes]:
+    files = (FoamFile.read(path) for path in sorted(folder.iterdir()) if path.is_file())
+    return [read_values(file, count).tobytes() for file in files if file.word("FoamFile", "class") in _CELL_FIELDS]
 
 
 def _decompose(case: Case, mesh: PolyMesh, processes: int) -> None:

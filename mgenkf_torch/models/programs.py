@@ -112,7 +112,7 @@ class ProgramModel(MemberModel):
         return state.clone() if stop == start else self._run(state, parameters, start, stop, steady=False)
 
     def _run(self, state: Tensor, parameters: Parameters, start: float, stop: float, steady: bool) -> Tensor:
-        self._results, self._is_steady = self._workspace.results(self, self.name), steady
+        self._results, self._is_steady = self._workspace.results(self, self.name, self._fingerprint), steady
         self._earlier = self._results.starting_at(None if steady else start)
         with self._call() as self._folders:
             return super().advance(state, parameters, start, stop)

@@ -27,6 +27,9 @@ class Mesh(Space):
     outside all of them is refused.
     """
 
+    plane: Sequence[float] | None = None
+    """Where it lies in three dimensions: NaN for each of its own axes, and its place along the others."""
+
     def __init__(
         self,
         centres: Any,

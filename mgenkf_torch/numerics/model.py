@@ -98,6 +98,8 @@ class Model(ABC):
     """Whether it can be started again from an earlier time. A solver that keeps its own history cannot."""
     runs_programs = False
     """Whether each call starts processes, so that none should be made ahead of need."""
+    keeps_files = False
+    """Whether it goes on from files of its own, which hold more than the state."""
     awaits_step = False
     """Whether it was built without a time step, and has not yet been used."""
 

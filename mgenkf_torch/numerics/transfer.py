@@ -152,6 +152,13 @@ def _between_meshes(fine: Mesh, coarse: Space, average: bool) -> tuple[LinearMap
         return _between_mesh_and_grid(fine, coarse)
     assert isinstance(coarse, Mesh)
     require(fine.names == coarse.names, f"{fine} and {coarse} have different variables; give both the same")
+    widest = coarse.tree.query(coarse.centres, 2)[0].max()
+    require(
+        fine.dimensions == coarse.dimensions
+        and (np.abs(fine.domain - coarse.domain) <= widest + 0.02 * fine.lengths[:, None]).all(),
+        f"the fine mesh fills {fine.domain.round(9).tolist()} and the coarse one {coarse.domain.round(9).tolist()}; "
+        "give both one domain (for a case, list all that makes its mesh under coarse.prepare)",
+    )
     owners = coarse.tree.query(fine.centres)[1]
     # A coarse cell that is nearest to no fine one takes the value of the fine cell nearest to it.
     empty = np.setdiff1d(np.arange(len(coarse.centres)), owners)

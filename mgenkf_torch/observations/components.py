@@ -1,6 +1,6 @@
 """Sensors that read one named component each, such as `probe3.u`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from mgenkf_torch.observations.sensors import Sensors
 COMPONENTS = (*VELOCITIES, "p", *FORCES)
 
 
-def split_name(name: object) -> tuple[str, str]:
-    """The sensor and its component, which is empty if the name has none."""
+def split_name(name: object, variables: Collection[object] = ()) -> tuple[str, str]:
+    """The sensor and its component, which is empty if the name has none. Further `variables` count as components."""
     sensor, _, component = str(name).rpartition(".")
+    if sensor and component in variables:
+        return sensor, component
     return (sensor, component.lower()) if sensor and component.lower() in COMPONENTS else (str(name), "")
 
 

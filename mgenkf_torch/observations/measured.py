@@ -89,7 +89,8 @@ class Observations(Source):
         `probe` stands for all of its components, such as `probe.u` and `probe.v`.
         """
         require(self.held_out is None, "sensors are already held out; name them all at once")
-        own, whole = np.array(self.names), np.array([split_name(name)[0] for name in self.names])
+        variables = self.sensors.wanted_names
+        own, whole = np.array(self.names), np.array([split_name(name, variables)[0] for name in self.names])
         held = np.zeros(len(own), dtype=bool)
         for name in map(str, names):
             found = own == name if name in own else whole == name

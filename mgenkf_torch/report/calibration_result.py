@@ -14,6 +14,7 @@ from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.filters.grid_error import richardson_share
 from mgenkf_torch.filters.parameters import INITIAL_STATE
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
 from mgenkf_torch.report.fields import field_scores, field_variables
@@ -73,11 +74,11 @@ def _states(problem: Problem, posterior: Tensor) -> tuple[dict[str, Any], dict[s
         }
         fields["true_state"] = truths[finest], finest
 
-        def rms(values: Tensor, level: str) -> float:
-            return float(values[: levels[level].evolved].square().mean().sqrt())
+        def size_of(values: Tensor, level: str) -> float:
+            return float(rms(values[: levels[level].evolved]))
 
-        scores["rmse"] = {level: rms(estimate - truths[level], level) for level, estimate in estimates.items()}
-        if grid.constrained and (size := rms(truths[finest], finest)):
+        scores["rmse"] = {level: size_of(estimate - truths[level], level) for level, estimate in estimates.items()}
+        if grid.constrained and (size := size_of(truths[finest], finest)):
             scores["relative_rmse"] = {level: error / size for level, error in scores["rmse"].items()}
         evolved = slice(grid.evolved)
         scores["crps"] = float(ensemble_scores(states[:, evolved], truths["coarse"][evolved], None)["crps"])

@@ -11,6 +11,7 @@ from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
@@ -66,7 +67,10 @@ def geometry(grid: Space, level: str) -> dict[str, Any]:
     axes = [name for name in field_axes(grid, level) if name != "variable"]
     if isinstance(grid, StaggeredGrid) and grid.bodies:
         return {"solid": (axes, grid.in_solid(lattice_points(grid.centres)).reshape(grid.cells).astype(np.int8))}
-    return {} if grid.layout[0].axes else {f"position_{level}": ([*axes, "dimension"], grid.layout[0].points)}
+    if grid.layout[0].axes:
+        return {}
+    plane = {"plane": np.array(grid.plane)} if isinstance(grid, Mesh) and grid.plane else {}
+    return {f"position_{level}": ([*axes, "dimension"], grid.layout[0].points, plane)}
 
 
 def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) -> xr.Dataset:

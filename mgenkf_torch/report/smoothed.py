@@ -6,6 +6,7 @@ from torch import Tensor
 
 from mgenkf_torch.filters.smoother import PastState
 from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.report.moments import moments
 
 Rows = list[tuple[float, dict[str, Tensor] | None]]
@@ -37,7 +38,7 @@ class SmoothedRows:
             scores = {"smoothed_spread": variance[..., : self._grids["coarse"].evolved].mean(-1).sqrt()}
             for level, resample in self._truth_on.items():
                 error = (estimates[level] - resample(truth).squeeze(-2))[..., : self._grids[level].evolved]
-                scores[f"smoothed_rmse_{level}"] = error.square().mean(-1).sqrt()
+                scores[f"smoothed_rmse_{level}"] = rms(error)
             fields = {"smoothed_ensemble_mean": mean, "smoothed_ensemble_spread": variance.sqrt()}
             fields |= {} if fine is None else {"smoothed_fine_state": estimates["fine"]}
             rows["smoothed"].append((time, scores))

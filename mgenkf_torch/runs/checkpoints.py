@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mgenkf_torch.errors import require
+from mgenkf_torch.external.workspace import current_workspace
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.observations.source import Source
@@ -41,6 +42,9 @@ def load_filter(directory: Path, estimator: EnKF, settings: dict[str, Any]) -> d
     path = directory / CHECKPOINT_FILE
     saved = load_state(path, _KIND, estimator.ensemble.device)
     require_same_setup(saved["setup"], _setup(estimator) | settings, path)
+    models = estimator.model, getattr(estimator, "fine_model", estimator.model)
+    if saved["filter"]["time"] > estimator.time and any(model.keeps_files for model in models):
+        current_workspace().require_members_at(saved["filter"]["time"])
     estimator.load_state_dict(saved["filter"])
     return saved
 

@@ -1,6 +1,5 @@
 """A run's fields as VTK time series, for ParaView."""
 
-import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.versions import check_version
 from mgenkf_torch.report import vtk_files
 from mgenkf_torch.runs.directory import prepare
-from mgenkf_torch.runs.result import Result
+from mgenkf_torch.runs.result import Result, load_dataset
 
 _LEVELS = ("coarse", "fine")
 _OWN_FILES = [name for level in _LEVELS for name in (f"{level}.pvd", f"{level}/{level}_[0-9]*.vt[ru]")]
@@ -33,21 +31,20 @@ class _Level:
         return len(self.axes) if self.positions is None else self.positions.shape[1]
 
 
-def _loaded(path: Path) -> xr.Dataset:
-    require(path.is_file(), f"{path} does not exist; give the directory of a run, or of one run of a sweep")
-    try:
-        dataset = xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
-    except (OSError, ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged ({error}); restore it or repeat the run") from None
-    check_version(dataset.attrs.get("format_version"), path)
-    return dataset
-
-
 def _solid_on(dataset: xr.Dataset, axes: Sequence[str]) -> xr.Variable:
     """Results hold the mask of the finest grid only."""
     solid = dataset["solid"]
     share = solid.astype(float).interp({own: dataset[axis].values for own, axis in zip(solid.dims, axes, strict=True)})
     return xr.Variable(axes, (share.values >= 0.5).astype(solid.dtype))
+
+
+def _in_space(positions: xr.DataArray) -> np.ndarray:
+    """A case's plane mesh goes back to where the case has it."""
+    if "plane" not in positions.attrs:
+        return positions.values
+    points = np.tile(positions.attrs["plane"], (len(positions), 1))
+    points[:, np.isnan(points[0])] = positions.values
+    return points
 
 
 def _levels(dataset: xr.Dataset) -> Iterator[_Level]:
@@ -61,7 +58,7 @@ def _levels(dataset: xr.Dataset) -> Iterator[_Level]:
         require(not scattered or places in dataset, f"the results lack {places}, the cells' centres; repeat the run")
         if "solid" in dataset and "solid" not in fields and not scattered and dataset["solid"].ndim == len(axes):
             fields = fields.assign(solid=_solid_on(dataset, axes))
-        level = _Level(name, axes, fields, dataset[places].transpose(*axes, ...).values if scattered else None)
+        level = _Level(name, axes, fields, _in_space(dataset[places].transpose(*axes, ...)) if scattered else None)
         require(level.dimensions <= 3, f"VTK holds three dimensions, not {level.dimensions}; use xarray on results.nc")
         yield level
 
@@ -71,8 +68,7 @@ def _vectors(labels: Sequence[str]) -> dict[str, list[str]]:
     candidates = {"velocity": ["u", "v", "w"]}
     for match in filter(None, (re.fullmatch(r"((.+?)[_.]?)x", label) for label in labels)):
         candidates[match[2]] = [match[1] + axis for axis in "xyz"]
-    present = {name: list(itertools.takewhile(labels.__contains__, parts)) for name, parts in candidates.items()}
-    return {name: parts for name, parts in present.items() if len(parts) > 1}
+    return {name: parts for name, parts in candidates.items() if len({*parts} & {*labels}) > 1}
 
 
 def _point_arrays(name: str, field: xr.DataArray, axes: Sequence[str]) -> dict[str, np.ndarray]:
@@ -87,8 +83,8 @@ def _point_arrays(name: str, field: xr.DataArray, axes: Sequence[str]) -> dict[s
     for index, label in enumerate(labels):
         arrays |= _point_arrays(f"{name}_{label}", field.isel({axis: index}), axes)
     for vector, parts in _vectors(labels).items() if axis == "variable" else ():
-        components = np.stack([arrays.pop(f"{name}_{part}") for part in parts], -1)
-        arrays[f"{name}_{vector}"] = np.pad(components, [(0, 0), (0, 3 - len(parts))])
+        zero = np.zeros_like(next(iter(arrays.values())))
+        arrays[f"{name}_{vector}"] = np.stack([arrays.pop(f"{name}_{part}", zero) for part in parts], -1)
     return arrays
 
 
@@ -121,7 +117,7 @@ def export(run: str | Path | Result, out: str | Path | None = None, *, overwrite
     else:
         require(isinstance(run, str | Path), f"run is a {type(run).__name__}; give a run's directory, or a Result")
         path = Path(run) if Path(run).is_file() else Path(run) / "results.nc"
-        dataset, out = _loaded(path), path.parent / "vtk" if out is None else out
+        dataset, out = load_dataset(path), path.parent / "vtk" if out is None else out
     levels = list(_levels(dataset))
     require(levels, "the results hold no fields; give a run that got past its first reading, or one run of a sweep")
     times = np.atleast_1d(dataset["time"]).tolist() if "time" in dataset.variables else [0.0]

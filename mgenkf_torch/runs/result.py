@@ -43,20 +43,23 @@ class Result:
     @classmethod
     def load(cls, directory: str | Path) -> "Result":
         """Open the directory of a run, a calibration or a forecast."""
-        summary, path = load_summary(Path(directory)), Path(directory) / "results.nc"
-        with _reading(path):
-            dataset = xr.load_dataset(path, engine="netcdf4")
-        check_version(dataset.attrs.get("format_version"), path)
-        return cls(summary, dataset)
+        return cls(load_summary(Path(directory)), load_dataset(Path(directory) / "results.nc"))
 
 
 @contextlib.contextmanager
 def _reading(path: Path) -> Iterator[None]:
-    require(path.is_file(), f"{path} does not exist; give the directory of a finished run")
+    require(path.is_file(), f"{path} does not exist; give the directory of a finished run, or of one run of a sweep")
     try:
         yield
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"{path} is damaged ({error}); restore it or repeat the run") from None
+
+
+def load_dataset(path: Path) -> xr.Dataset:
+    with _reading(path):
+        dataset = xr.load_dataset(path, engine="netcdf4")
+    check_version(dataset.attrs.get("format_version"), path)
+    return dataset
 
 
 def load_summary(directory: Path) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from mgenkf_torch.external.foam.fields import has_dimensions, kind_of, read_valu
 from mgenkf_torch.external.foam.mesh import Faces
 
 FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE = "faces.npz", "restart", "unconverged"
+OWN_CONTROLS = ("startTime", "endTime", "deltaT", "writeInterval", "purgeWrite", "writePrecision", "timePrecision")
 # A solver reports every step.
 _SILENCE_SECONDS = 1800
 # These are large, and a solver only reads them.

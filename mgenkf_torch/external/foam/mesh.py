@@ -67,7 +67,8 @@ class PolyMesh:
     """Around each cell, `(cell, axis, 2)`."""
     faces: Faces
     patch_cells: dict[str, np.ndarray]
-    has_empty_patch: bool
+    moving_axes: list[int]
+    """Those along which the solver has a velocity: all that no empty patch faces."""
 
 
 def _corners(file: FoamFile) -> tuple[np.ndarray, np.ndarray]:
@@ -129,13 +130,14 @@ def read_mesh(folder: Path) -> PolyMesh:
         np.abs((areas[:inner] * (middles[:inner] - centres[each])).sum(1)) for each in (owner[:inner], neighbour)
     )
     conductances = (areas[:inner] ** 2).sum(1) / (own + other)
-    boundary, patch_cells = opened("boundary"), {}
+    boundary, patch_cells, empty = opened("boundary"), {}, np.zeros(3)
     for name in _patches(boundary):
         first, count = (int(boundary.word(name, key) or 0) for key in ("startFace", "nFaces"))
         patch_cells[name] = owner[first : first + count]
-    empty = any(boundary.word(name, "type") == "empty" for name in patch_cells)
+        empty += np.abs(areas[first : first + count]).sum(0) * (boundary.word(name, "type") == "empty")
+    moving = np.flatnonzero(empty <= 1e-6 * empty.max() + 1e-12 * np.abs(areas).sum()).tolist()
     faces = Faces(owner[:inner], neighbour, areas[:inner], other / (own + other), conductances)
-    return PolyMesh(centres, volumes[:, 0], boxes, faces, patch_cells, empty)
+    return PolyMesh(centres, volumes[:, 0], boxes, faces, patch_cells, moving)
 
 
 def coarsen_blocks(file: FoamFile, factor: float) -> None:

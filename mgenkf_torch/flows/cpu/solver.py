@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.backends.kernel_cache import load_kernel
-from mgenkf_torch.backends.simd import VECTOR_BYTES
+from mgenkf_torch.backends.simd import VECTOR_BYTES, aligned_zeros
 from mgenkf_torch.backends.threads import kernel_threads
 from mgenkf_torch.flows.columns import NO_FIELDS, Columns, MemberFields
 from mgenkf_torch.flows.cpu.machine import COUNTER_PITCH
@@ -32,11 +32,6 @@ _MOST_WORK_PER_CALL = 100_000_000
 _PER_MEMBER = ("profiles", "mode_weights")
 
 _compiled_kernel = functools.cache(load_kernel)
-
-
-def _aligned_zeros(count: int, dtype: np.dtype) -> np.ndarray:
-    values = np.zeros(count + VECTOR_BYTES, dtype)
-    return values[-values.ctypes.data % VECTOR_BYTES // dtype.itemsize :][:count]
 
 
 def _row_indices(shape: Sequence[int], margin: int = 0) -> np.ndarray:
@@ -148,7 +143,7 @@ class _Layout:
         if eddy is not None:
             parts.append((eddy_rows[:, None] + np.arange(-1, grid.cells[-1] + 1), eddy.reshape(len(eddy), -1)))
         rows = max((len(values) for _, values in parts), default=1)
-        padded = _aligned_zeros(rows * len(parts) * self.component_size, self.dtype).reshape(rows, -1)
+        padded = aligned_zeros(rows * len(parts) * self.component_size, self.dtype).reshape(rows, -1)
         for number, (places, values) in enumerate(parts):
             padded[:, number * self.component_size + places.ravel()] = values
         ones = np.ones((max(map(len, inflow.values()), default=1), 1))
@@ -161,13 +156,13 @@ class _Layout:
         """Three velocities, the eddy viscosity, the potential and its gradient on the rim."""
         if self.idle_work:
             return self.idle_work.pop()
-        fields = _aligned_zeros(3 * self._grid.dimensions * self.component_size, self.dtype).reshape(3, -1)
+        fields = aligned_zeros(3 * self._grid.dimensions * self.component_size, self.dtype).reshape(3, -1)
         counts = (self.component_size, self._in_potential(len(self.poisson.row_eigenvalues)), len(self.rim.faces))
-        return fields, *(_aligned_zeros(count, self.dtype) for count in counts)
+        return fields, *(aligned_zeros(count, self.dtype) for count in counts)
 
     def thread_memory(self) -> tuple[np.ndarray, np.ndarray]:
         counts = (4 * max(self._grid.cells), 2 * self._whole_vectors(self._grid.cells[-1]))
-        line, columns = (_aligned_zeros(count * self.lanes, self.dtype) for count in counts)
+        line, columns = (aligned_zeros(count * self.lanes, self.dtype) for count in counts)
         return line, columns
 
 

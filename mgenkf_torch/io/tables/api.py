@@ -87,12 +87,12 @@ def _std(label: str, readings: Readings, std: Any, covariance: Any) -> Any:
             f"the sensors of {label} have no clear order; give std by name ({shown(names)}), or order them in columns",
         )
         return std
-    return _std_by_name(names, std)
+    return _std_by_name(names, std, set(readings.variables))
 
 
-def _std_by_name(names: list[str], std: Mapping[Any, Any]) -> list[Any]:
+def _std_by_name(names: list[str], std: Mapping[Any, Any], variables: set[Any]) -> list[Any]:
     """`probe.u` comes before `probe`, and that before `u`."""
-    spellings = [names, *zip(*map(split_name, names), strict=True)]
+    spellings = [names, *zip(*(split_name(name, variables) for name in names), strict=True)]
     given: list[dict[int, Any]] = [{} for _ in spellings]
     for name, value in std.items():
         rank = next((rank for rank, spelled in enumerate(spellings) if matching(spelled, name)), 0)

@@ -31,6 +31,11 @@ def bare(name: object) -> str:
     return _UNIT.sub("", folded(name))
 
 
+def without_unit(name: object) -> str:
+    """With its letter case: `T (K)` is `T`."""
+    return _UNIT.sub("", str(name).strip())
+
+
 def is_summary(cell: object) -> bool:
     return isinstance(cell, str) and bare(cell.strip(" :.")) in _SUMMARY
 

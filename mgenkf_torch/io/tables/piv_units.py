@@ -38,6 +38,11 @@ def unit_size(label: str, option: str, stated: str, given: Any) -> float | None:
     size = float(given) if isinstance(given, Real) and not isinstance(given, bool) else known.get(folded(given), 0)
     base = next(iter(known))
     require(0 < size < math.inf, f"{option} is {given!r}; give a unit such as m{base}, or its size in {base}")
+    # Exporters write pixels where they were told no unit.
+    require(
+        stated in ("", "pixel", "pixels", "px", *known) or isinstance(given, Real),
+        f"{label} is in {stated}, and {option} is {given}; give that unit's size in {base}, as a number",
+    )
     require(
         math.isclose(known.get(stated, size), size),
         f"{label} is in {stated}, and {option} is {given}; drop it, or correct the file",

@@ -324,7 +324,8 @@ def _vectors(
     """Each component of each sensor as a sensor of its own."""
     names, values = list(components), list(components.values())
     errors = error_columns(table, values) if with_errors else []
-    whole = _long(table, times, values, errors, columns, sensor, None if wanted is None else whole_sensors(wanted))
+    chosen = None if wanted is None else whole_sensors(wanted, names)
+    whole = _long(table, times, values, errors, columns, sensor, chosen)
     heard = ~np.isnan(whole.values).all(0).reshape(-1, len(names))
     require(heard.any(), f"{table.label} has no readings of {shown(names)}; check the columns")
     pairs, requests = chosen_pairs(table, heard, names, wanted)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mgenkf_torch.errors import require
-from mgenkf_torch.io.tables.names import ERROR, bare, shown
+from mgenkf_torch.io.tables.names import ERROR, bare, shown, without_unit
 from mgenkf_torch.io.tables.options import listed
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.observations.components import COMPONENTS, split_name
@@ -19,6 +19,10 @@ def component_of(column: str) -> str | None:
     return name if name in COMPONENTS else None
 
 
+def _variable_of(column: str) -> str:
+    return component_of(column) or without_unit(column)
+
+
 def _own_errors(table: Table, value: int) -> list[int]:
     name = bare(table.names[value])
     spellings = {spelling for word in ERROR for spelling in (f"{name} {word}", f"{word} {name}")}
@@ -26,14 +30,17 @@ def _own_errors(table: Table, value: int) -> list[int]:
 
 
 def component_columns(table: Table, candidates: Sequence[int]) -> dict[str, int]:
-    """The columns that `value_column` lists, or else the `candidates` named as components. Empty if unclear."""
+    """The columns that `value_column` lists, or else the `candidates` named as components. Empty if unclear.
+
+    A listed column that is no component stands for the model's variable of its name.
+    """
     asked = [table.find(name) for name in listed(table.options.value_column)]
     found = asked or [index for index in candidates if component_of(table.names[index])]
-    by_name = {component_of(table.names[index]): index for index in found}
+    by_name = {_variable_of(table.names[index]): index for index in found}
     require(
-        None not in by_name and len(by_name) == len(found),
+        len(by_name) == len(found) and set(found) <= set(candidates),
         f"{table.label}: {shown([table.names[index] for index in found])} are not distinct components; "
-        f"set value_column to one column, or to a list out of {', '.join(COMPONENTS)}",
+        "list one column of readings for each in value_column",
     )
     used = {*found, *(error for value in found for error in _own_errors(table, value))}
     unread = [table.names[index] for index in candidates if index not in used]
@@ -47,7 +54,7 @@ def component_columns(table: Table, candidates: Sequence[int]) -> dict[str, int]
         )
     if unread:
         table.notes.append(f"These columns are not read: {shown(unread)}.")
-    return {name: by_name[name] for name in COMPONENTS if name in by_name}
+    return {name: by_name[name] for name in COMPONENTS if name in by_name} | by_name
 
 
 def error_columns(table: Table, values: Sequence[int]) -> list[int]:
@@ -58,16 +65,16 @@ def error_columns(table: Table, values: Sequence[int]) -> list[int]:
         found = found or listed(shared)
         require(
             len(found) == 1,
-            f"{table.label} has no single column '{component_of(table.names[value])}_std'; "
+            f"{table.label} has no single column '{_variable_of(table.names[value])}_std'; "
             "give it one, or give std and error_column=false",
         )
         errors += found
     return errors
 
 
-def whole_sensors(wanted: Sequence[Any]) -> list[str]:
+def whole_sensors(wanted: Sequence[Any], components: Sequence[str]) -> list[str]:
     """The sensors behind names with or without a component, each once."""
-    return list(dict.fromkeys(split_name(name)[0] for name in wanted))
+    return list(dict.fromkeys(split_name(name, components)[0] for name in wanted))
 
 
 def chosen_pairs(
@@ -81,10 +88,10 @@ def chosen_pairs(
         if not heard.all():
             table.notes.append(f"Components of a sensor left out because they have no readings: {(~heard).sum():,}.")
         return np.flatnonzero(heard).tolist(), []
-    rows = {sensor: row for row, sensor in enumerate(whole_sensors(wanted))}
+    rows = {sensor: row for row, sensor in enumerate(whole_sensors(wanted, components))}
     pairs, requests = [], []
     for request, name in enumerate(wanted):
-        sensor, component = split_name(name)
+        sensor, component = split_name(name, components)
         found = [each for each in np.flatnonzero(heard[rows[sensor]]).tolist() if component in ("", components[each])]
         require(found, f"{table.label} has no readings of '{name}'; its components are {', '.join(components)}")
         pairs += [rows[sensor] * len(components) + each for each in found]
