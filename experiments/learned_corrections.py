@@ -51,6 +51,12 @@ def neural(seed):
         report(f"amplitude {amplitude}", runs)
 
 
+def one_thing(seed):
+    """from the burgers preset to a net in two steps: another fitting, then a net on top; five seeds"""
+    for overrides in ({"inner.method": "gradient"}, {"inner.method": "gradient", "correction.neural": {}}):
+        report(overrides, summaries("burgers", overrides, range(seed, seed + 5)))
+
+
 def free_run(seed):
     """the range of u in a free run of the trained net to t = 1000; the inlet spans 0.8 to 1.2"""
     scheme = mg.burgers(0.005, left=mg.Inlet(1.0, [mg.Sinusoid(0.2)]), right=mg.Outlet())
@@ -66,4 +72,4 @@ def free_run(seed):
 
 
 if __name__ == "__main__":
-    main(__doc__, [advection, honesty, without_subtraction, neural, free_run])
+    main(__doc__, [advection, honesty, without_subtraction, neural, one_thing, free_run])
