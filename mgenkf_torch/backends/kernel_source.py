@@ -146,14 +146,17 @@ class KernelWriter:
 
     def gather(self, source: str, work: str, start: str, count: str, scale: float = 1.0) -> list[str]:
         """Copy this tile's rows of `source` into a work row, unless it shares one row with the tile before."""
+        lanes = range(self.tile)
         return [
             f"sharing = rows // {source}.shape[0]",
             f"if tile_start == first or (tile_start - {self.tile}) // sharing < (tile_stop - 1) // sharing:",
-            f"    for lane in range({self.tile}):",
-            "        row = min(tile_start + lane, last - 1)",
-            "        row = np.uintp(row if sharing == 1 else row // sharing)",
-            f"        for j in range({count}):",
-            f"            {work}[np.uintp({start} + j * {self.tile} + lane)] = {scale!r} * {source}[row, np.uintp(j)]",
+            *(f"    row{lane} = np.uintp(min(tile_start + {lane}, last - 1))" for lane in lanes),
+            "    if sharing > 1:",
+            *(f"        row{lane} //= np.uintp(sharing)" for lane in lanes),
+            f"    for j in range({count}):",
+            # All reads before any write, so that the writes merge into vectors.
+            *(f"        lane{lane} = {scale!r} * {source}[row{lane}, np.uintp(j)]" for lane in lanes),
+            *(f"        {work}[np.uintp({start} + j * {self.tile} + {lane})] = lane{lane}" for lane in lanes),
         ]
 
     def gather_inputs(self, first_row: str) -> list[str]:

@@ -72,9 +72,14 @@ def in_a_sweep(setting: Setting) -> Lines:
             data = sweep(preset, seeds=range(100, 100 + count), overrides=setting.keys | span | overrides, out=out)
             return float(data["seconds"].mean())
 
-    legendre, fine = seconds("burgers", {}, seeds), seconds("burgers", FINE_ENKF, _FINE_SEEDS)
+    legendre, fine, neural = fastest(
+        1 if setting.quick else 2,
+        lambda: seconds("burgers", {}, seeds),
+        lambda: seconds("burgers", FINE_ENKF, _FINE_SEEDS),
+        lambda: seconds("burgers-neural", stored, seeds),
+    )
     yield f"dual EnKF on the fine grid over the preset, in a sweep of {seeds}", fine / legendre
-    yield "the same with the stored net", fine / seconds("burgers-neural", stored, seeds)
+    yield "the same with the stored net", fine / neural
 
 
 def logging(setting: Setting) -> Lines:
