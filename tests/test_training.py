@@ -1,3 +1,4 @@
+import inspect
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
+from mgenkf_torch.config.schema import TrainConfig
 from mgenkf_torch.io.tensor_file import load_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
@@ -24,6 +26,16 @@ def command(out, *settings):
 
 def last_checkpoint(out):
     return load_state(out / "checkpoints" / "last.safetensors", "training checkpoint")
+
+
+def test_a_file_and_the_classes_have_the_same_defaults():
+    in_python = {
+        name.removesuffix("_size"): each.default
+        for function in (mg.FineRunData, mg.FineRunData.simulate, mg.CorrectionModule)
+        for name, each in inspect.signature(function).parameters.items()
+    }
+    in_a_file = TrainConfig().model_dump(exclude={"file", "epochs", "devices"})
+    assert in_a_file == {name: in_python[name] for name in in_a_file}
 
 
 def test_the_module_trains_under_the_users_own_trainer():

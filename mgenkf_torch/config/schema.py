@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, ValidationError, model_validator
 
 from mgenkf_torch.analysis.inflation import Inflation
+from mgenkf_torch.calibration.calibration import Settings
 from mgenkf_torch.config.external_schema import EXTERNAL, OwnModelConfig
 from mgenkf_torch.config.physics_schema import (
     FLOWS,
@@ -275,6 +276,7 @@ class CorrectionConfig(Section):
 
 
 class TrainConfig(Section):
+    # These repeat the training classes' defaults, which only a slow import of Lightning would give.
     file: str | None = None
     runs: Count = 16
     spin_up: NonNegative = 0.0
@@ -292,7 +294,7 @@ class CalibrateConfig(Section):
     steady: bool = False
     start: float | None = None
     iterations: Count | None = None
-    fine_runs: Count = 10
+    fine_runs: Count = Settings.fine_runs
     localisation: Positive | list[Positive] | Literal["auto"] | None = "auto"
 
 
