@@ -13,7 +13,7 @@ initial: {std: 0.1, length: 1, spin_up: 60}
 parameters:
   viscosity: {entry: constant/transportProperties/nu, mean: 0.015, std: 0.005, lower: 0.004, upper: 0.03, walk: 5e-5}
 observations: {std: 0.02}
-members: 64
+members: 32
 outer:
   localisation: 6
   inflation: {factor: 1.02, additive: 0.002, additive_length: 0.7}
