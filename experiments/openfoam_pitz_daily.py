@@ -25,7 +25,7 @@ PLACES = [[x, y] for x in (0.02, 0.05, 0.08, 0.12, 0.16, 0.2) for y in (-0.018, 
 NOISE = 0.1
 
 
-def study(case, seed, filters, members, fine_runs, workers):
+def study(case, seed, filters, members, fine_runs, coarsen, workers):
     random = np.random.default_rng(seed)
     truth = {name: random.normal(prior["mean"], prior["std"]) for name, prior in PARAMETERS.items()}
     model = OpenFOAM(case, {name: prior["entry"] for name, prior in PARAMETERS.items()})
@@ -35,7 +35,7 @@ def study(case, seed, filters, members, fine_runs, workers):
     )
     experiment = {
         "fine": {"openfoam": case, "workers": workers},
-        "coarse": {"coarsen": 2},
+        "coarse": {"coarsen": coarsen},
         "parameters": PARAMETERS,
         "observations": {
             "values": readings.ravel(),
@@ -69,7 +69,8 @@ if __name__ == "__main__":
     )
     parser.add_argument("--members", type=int)
     parser.add_argument("--fine-runs", type=int, default=10)
+    parser.add_argument("--coarsen", type=int, default=2)
     parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    for seed in arguments.seeds:
-        study(arguments.case, seed, arguments.filters, arguments.members, arguments.fine_runs, arguments.workers)
+    arguments = vars(parser.parse_args())
+    for seed in arguments.pop("seeds"):
+        study(seed=seed, **arguments)
