@@ -23,7 +23,7 @@ openfoam: $(READY)
 	$(BIN)/mgenkf calibrate experiments/openfoam/cavity.yaml --out runs/openfoam --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -rfEs --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest -rfEs --dist worksteal --numprocesses auto --maxprocesses 4
 
 check: $(READY)
 	$(BIN)/ruff check .
