@@ -15,9 +15,9 @@ import numpy as np
 import torch
 
 import mgenkf_torch as mg
+from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Trial
-from mgenkf_torch.filters.parameter_update import ParameterUpdater
-from mgenkf_torch.filters.parameters import ParameterSpace
+from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.randomness import Stream
 
 MEMBERS, REPEATS = 100, 5

@@ -20,7 +20,6 @@ from .filters.exchange import exchange as exchange
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.mgenkf import MGEnKF as MGEnKF
 from .filters.model_error import ModelError as ModelError
-from .filters.parameters import Parameter as Parameter
 from .flows.grid import StaggeredGrid as StaggeredGrid
 from .flows.measured_edge import MeasuredEdge as MeasuredEdge
 from .flows.navier_stokes import NavierStokes as NavierStokes
@@ -69,6 +68,7 @@ from .priors.distributions import (
     Uniform as Uniform,
 )
 from .priors.fields import RandomField as RandomField
+from .priors.parameters import Parameter as Parameter
 from .runs.assimilation import assimilate as assimilate
 from .runs.calibrate import calibrate as calibrate
 from .runs.experiment import resume as resume, run as run

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import amplitude_prior, assert_close, burgers_twin, open_ends, randn, stepped
+from mgenkf_torch.backends.implicit_model import ImplicitModel
 
 import mgenkf_torch as mg
-from mgenkf_torch.backends.implicit_model import ImplicitModel
 
 SMOOTHERS = ["gauss-seidel", "jacobi"]
 AMPLITUDE = {"amplitude": 0.2}

@@ -16,7 +16,6 @@ from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import checked_device, precise
 from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative
-from mgenkf_torch.filters.parameters import Parameter, ParameterSpace, Priors
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
@@ -25,6 +24,7 @@ from mgenkf_torch.observations.measured import Observations, plain_readings
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.observations.twin import Twin
 from mgenkf_torch.priors.distributions import Normal, Prior
+from mgenkf_torch.priors.parameters import Parameter, ParameterSpace, Priors
 from mgenkf_torch.stopwatch import running_seconds
 
 

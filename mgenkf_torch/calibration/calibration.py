@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
@@ -19,9 +20,8 @@ from mgenkf_torch.calibration.reweighting import SAMPLES, corrected_share, rewei
 from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
 from mgenkf_torch.filters.health import redrawing_weights
-from mgenkf_torch.filters.parameter_update import ParameterUpdater
-from mgenkf_torch.filters.parameters import ParameterSpace
 from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream, generator
 from mgenkf_torch.stopwatch import Stopwatch

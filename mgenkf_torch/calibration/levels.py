@@ -12,12 +12,12 @@ from torch import Tensor
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.filters.parameters import INITIAL_STATE, ParameterSpace
 from mgenkf_torch.models.members import results_of
 from mgenkf_torch.numerics.model import Model, WatchedParameters, refuse_unused, unflattened
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.observations.whole_runs import Named, read_in_time, steady_state
+from mgenkf_torch.priors.parameters import INITIAL_STATE, ParameterSpace
 
 
 class Outcome(NamedTuple):

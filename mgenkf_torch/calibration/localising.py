@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.deterministic import ETKF
 from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.smoothers import departures_of
-from mgenkf_torch.filters.parameter_update import ParameterUpdater
 
 TEST_DRAWS = 12
 _RATIO = 1.6

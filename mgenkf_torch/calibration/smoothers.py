@@ -14,8 +14,8 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.deterministic import ETKF
+from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
-from mgenkf_torch.filters.parameter_update import ParameterUpdater
 from mgenkf_torch.randomness import Stream
 
 # The most by which one step of ES-MDA would like to divide a variance.

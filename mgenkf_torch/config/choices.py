@@ -12,7 +12,6 @@ from mgenkf_torch.config.initial import initial_field
 from mgenkf_torch.config.models import build_model, truth_outline
 from mgenkf_torch.config.schema import Config, InflationConfig, LegendreConfig
 from mgenkf_torch.filters import choices
-from mgenkf_torch.filters.parameters import Parameter, Priors, at_least_zero
 from mgenkf_torch.io.corrections import stored_step
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model, split_interval, unflattened
@@ -20,6 +19,7 @@ from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.steps import step_by_trial
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.priors.distributions import Prior
+from mgenkf_torch.priors.parameters import Parameter, Priors, at_least_zero
 from mgenkf_torch.randomness import Stream
 
 _SAMPLES, _PRIOR_STDS = 4, 3

@@ -10,10 +10,10 @@ import numpy as np
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config, ParameterConfig
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.filters.parameters import Parameter, centre_of
 from mgenkf_torch.io.samples import read_samples
 from mgenkf_torch.priors.distributions import LogNormal, LogUniform, Normal, Prior, Samples, Uniform
 from mgenkf_torch.priors.fields import RandomField
+from mgenkf_torch.priors.parameters import Parameter, centre_of
 
 _KINDS: dict[str, Any] = {"normal": Normal, "log-normal": LogNormal, "uniform": Uniform, "log-uniform": LogUniform}
 

@@ -11,9 +11,9 @@ from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.fading import faded
 from mgenkf_torch.filters.innovations import InnovationTracker
 from mgenkf_torch.filters.model_noise import ModelNoise
-from mgenkf_torch.filters.parameters import ParameterSpace
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.randomness import Stream
 
 

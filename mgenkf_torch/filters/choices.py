@@ -15,7 +15,6 @@ from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.filters.adaptation import Adaptation
-from mgenkf_torch.filters.parameters import Parameter, Priors, centre_of
 from mgenkf_torch.flows.navier_stokes import NavierStokes
 from mgenkf_torch.inner.base import InnerMethod
 from mgenkf_torch.inner.gradient import Gradient
@@ -26,6 +25,7 @@ from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.priors.distributions import Prior
+from mgenkf_torch.priors.parameters import Parameter, Priors, centre_of
 
 FLOW_ITERATED: dict[str, Any] = {"horizon": 2, "replay": 8}
 FLOW_GRADIENT: dict[str, Any] = {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False}

@@ -12,6 +12,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.base import Analysis, Departures, departures_from
 from mgenkf_torch.analysis.inflation import Inflation, inflated, relaxed
 from mgenkf_torch.analysis.localisation import Localisation
+from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.analysis.screening import screened
 from mgenkf_torch.analysis.stochastic import Stochastic
@@ -22,8 +23,6 @@ from mgenkf_torch.filters import choices
 from mgenkf_torch.filters.adaptation import Adaptation, Adapter
 from mgenkf_torch.filters.cycle import Cycle, OuterStep
 from mgenkf_torch.filters.health import Health, Repair
-from mgenkf_torch.filters.parameter_update import ParameterUpdater
-from mgenkf_torch.filters.parameters import Parameter, ParameterSpace, Priors, as_gaussian
 from mgenkf_torch.filters.smoother import PastState, Smoother
 from mgenkf_torch.filters.state_update import StateUpdater
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, unflattened
@@ -31,6 +30,7 @@ from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.observations.sensors import Operator, Sensors
 from mgenkf_torch.observations.source import Reading, Source
+from mgenkf_torch.priors.parameters import Parameter, ParameterSpace, Priors, as_gaussian
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 from mgenkf_torch.stopwatch import Stopwatch
 

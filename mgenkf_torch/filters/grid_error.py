@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError, InputError
-from mgenkf_torch.filters.parameters import ParameterSpace
 from mgenkf_torch.numerics.model import Model, unflattened
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer, resampling
 from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.priors.parameters import ParameterSpace
 
 _ORDER = 2
 # Roache's factor of safety, as the coarser run is seldom quite in the asymptotic range.

@@ -11,10 +11,10 @@ from mgenkf_torch.filters.anchor import anchored
 from mgenkf_torch.filters.cycle import Cycle, FineStep, OuterStep
 from mgenkf_torch.filters.discrepancy import Discrepancy
 from mgenkf_torch.filters.fading import faded
-from mgenkf_torch.filters.parameters import ParameterSpace
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.priors.parameters import ParameterSpace
 
 _PARTS_OF_BIAS = {
     "subtract": ("subtract", "widen", "discount", "fade", "anchor"),

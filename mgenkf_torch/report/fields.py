@@ -8,9 +8,9 @@ import torch
 import xarray as xr
 from torch import Tensor
 
-from mgenkf_torch.filters.parameters import ParameterSpace
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.fields import KnownField
+from mgenkf_torch.priors.parameters import ParameterSpace
 
 BAND = 0.9
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from mgenkf_torch.filters.parameters import Parameter
+from mgenkf_torch.priors.parameters import Parameter
 
 _FEWEST_ANALYSES = 8
 UNSEEN_SHARE = 0.9

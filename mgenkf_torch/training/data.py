@@ -13,7 +13,6 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_count, require_positive
-from mgenkf_torch.filters.parameters import ParameterSpace, Priors
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.inner.fine_runs import FineRuns
 from mgenkf_torch.io.snapshots import in_snapshot_order, snapshot_times
@@ -24,6 +23,7 @@ from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.priors.fields import is_field
+from mgenkf_torch.priors.parameters import ParameterSpace, Priors
 from mgenkf_torch.randomness import Stream
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.base import Analysis, Departures
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.update import Localiser, solve
-from mgenkf_torch.filters.parameters import ParameterSpace
+from mgenkf_torch.priors.parameters import ParameterSpace
 
 
 class ParameterUpdater:

@@ -1,0 +1,28 @@
+"""Keeps the import paths of earlier releases working."""
+
+import importlib
+import importlib.abc
+import importlib.machinery
+import sys
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "backends.implicit_model": "models.implicit",
+    "backends.stencil_model": "models.stencil",
+    "compiled": "native",
+    "filters.parameter_update": "analysis.parameter_update",
+    "filters.parameters": "priors.parameters",
+    "numerics.function_models": "models.functions",
+    "numerics.smoothers": "numerics.relaxation",
+}
+_PREFIX = f"{__package__}."
+
+
+class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    def find_spec(self, name: str, *_: Any, **__: Any) -> importlib.machinery.ModuleSpec | None:
+        moved = name.startswith(_PREFIX) and name.removeprefix(_PREFIX) in MOVED
+        return importlib.machinery.ModuleSpec(name, self) if moved else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = importlib.import_module(_PREFIX + MOVED[module.__name__.removeprefix(_PREFIX)])

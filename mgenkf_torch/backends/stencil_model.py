@@ -1,5 +1,0 @@
-"""The released place of these names."""
-
-from mgenkf_torch.models.stencil import StencilModel
-
-__all__ = ["StencilModel"]
