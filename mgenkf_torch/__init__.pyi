@@ -1,6 +1,5 @@
 # The public API. Editors read this list, and `__init__.py` imports from it on first use.
 from .analysis.deterministic import ETKF as ETKF, LETKF as LETKF, DEnKF as DEnKF
-from .analysis.inflation import Inflation as Inflation
 from .analysis.localisation import Localisation as Localisation
 from .analysis.placement import GreedySensors as GreedySensors
 from .analysis.stochastic import Stochastic as Stochastic
@@ -14,12 +13,10 @@ from .equations.diffusion import diffusion as diffusion
 from .equations.kuramoto_sivashinsky import SpectralKS as SpectralKS, kuramoto_sivashinsky as kuramoto_sivashinsky
 from .equations.lorenz96 import Lorenz96 as Lorenz96
 from .errors import DivergenceError as DivergenceError, InputError as InputError, MGEnKFError as MGEnKFError
-from .filters.adaptation import Adaptation as Adaptation
 from .filters.enkf import DualEnKF as DualEnKF, EnKF as EnKF
 from .filters.exchange import exchange as exchange
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.mgenkf import MGEnKF as MGEnKF
-from .filters.model_error import ModelError as ModelError
 from .flows.grid import StaggeredGrid as StaggeredGrid
 from .flows.measured_edge import MeasuredEdge as MeasuredEdge
 from .flows.navier_stokes import NavierStokes as NavierStokes
@@ -60,6 +57,7 @@ from .numerics.von_neumann import von_neumann_errors as von_neumann_errors
 from .observations.measured import Observations as Observations
 from .observations.sensors import Sensors as Sensors
 from .observations.twin import Twin as Twin
+from .planning.switches import Adaptation as Adaptation, ModelError as ModelError
 from .priors.distributions import (
     LogNormal as LogNormal,
     LogUniform as LogUniform,
@@ -75,8 +73,10 @@ from .runs.experiment import resume as resume, run as run
 from .runs.export import export as export
 from .runs.forecast import forecast as forecast
 from .runs.result import Result as Result
+from .stages.inflation import Inflation as Inflation
 from .sweeps.sweep import sweep as sweep
 from .training.data import FineRunData as FineRunData
 from .training.module import CorrectionModule as CorrectionModule
 
 __version__: str
+from .stages.base import Stage as Stage

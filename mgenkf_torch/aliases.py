@@ -8,9 +8,12 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "analysis.inflation": "stages.inflation",
     "backends.implicit_model": "models.implicit",
     "backends.stencil_model": "models.stencil",
     "compiled": "native",
+    "filters.adaptation": "planning.switches",
+    "filters.model_error": "planning.switches",
     "filters.parameter_update": "analysis.parameter_update",
     "filters.parameters": "priors.parameters",
     "numerics.function_models": "models.functions",

@@ -78,3 +78,23 @@ class Stream:
         self._draws = ()
         if self._block_number:
             self._fill()
+
+
+class Streams:
+    """A filter's streams, by purpose. The draws for the members are centred, so that they leave the mean alone."""
+
+    def __init__(self, seed: Seed, dtype: torch.dtype, device: torch.device) -> None:
+        self._seed, self._dtype, self._device, self._streams = seed, dtype, device, dict[str, Stream]()
+
+    def __call__(self, purpose: str) -> Stream:
+        if purpose not in self._streams:
+            self._streams[purpose] = Stream(self._seed, purpose, self._dtype, self._device, purpose != "rotation")
+        return self._streams[purpose]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {purpose: stream.state_dict() for purpose, stream in self._streams.items()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._streams = {}
+        for purpose, saved in state.items():
+            self(purpose).load_state_dict(saved)

@@ -10,7 +10,7 @@ from test_filters import ROTATION, Linear
 
 import mgenkf_torch as mg
 from mgenkf_torch.analysis.base import Departures
-from mgenkf_torch.analysis.inflation import relaxed
+from mgenkf_torch.stages.inflation import relaxed
 from mgenkf_torch.analysis.localisation import LocalDomains, gaspari_cohn
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.report.scores import ensemble_scores

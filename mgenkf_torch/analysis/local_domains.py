@@ -54,10 +54,11 @@ class Neighbourhoods:
 
 
 class LocalDomains(Localiser):
-    """One analysis for each node of a space whose variables share their nodes."""
+    """One analysis for each node of a space whose variables share their nodes, or for each of some other `points`."""
 
-    def __init__(self, space: Space, positions: np.ndarray, half_width: Any) -> None:
-        self._neighbourhoods = Neighbourhoods(space, space.layout[0].points, positions, half_width)
+    def __init__(self, space: Space, positions: np.ndarray, half_width: Any, points: np.ndarray | None = None) -> None:
+        points = space.layout[0].points if points is None else points
+        self._neighbourhoods = Neighbourhoods(space, points, positions, half_width)
 
     def update(
         self, analysis: Analysis, ensemble: Tensor, departures: Departures, extra: Tensor | None

@@ -19,12 +19,12 @@ from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.reweighting import SAMPLES, corrected_share, reweighted, trusted_curvature
 from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
-from mgenkf_torch.filters.health import redrawing_weights
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream, generator
 from mgenkf_torch.stopwatch import Stopwatch
+from mgenkf_torch.survival import redrawing_weights
 
 _MOST_ITERATIONS = 20
 # A member this many times further from the median than the usual one has blown up.

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from mgenkf_torch.analysis.base import Analysis
 from mgenkf_torch.analysis.deterministic import ETKF, LETKF, DEnKF
-from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
-from mgenkf_torch.config.choices import chosen_values, filter_choices, step_choices
+from mgenkf_torch.config.choices import chosen_values, plan_as_keys, step_choices
+from mgenkf_torch.config.defaults import is_auto, left_out
 from mgenkf_torch.config.external import with_own_models
 from mgenkf_torch.config.external_schema import EXTERNAL
 from mgenkf_torch.config.grids import build_grids
+from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.initial import FirstState
-from mgenkf_torch.config.inner import multigrid_options
+from mgenkf_torch.config.inner import inner_choices, multigrid_options
 from mgenkf_torch.config.limits import check_memory
 from mgenkf_torch.config.models import build_models, build_truth
 from mgenkf_torch.config.priors import parameters_of, per_experiment, truth_of
@@ -28,16 +30,17 @@ from mgenkf_torch.config.sources import (
     twin_source,
 )
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.filters.enkf import DualEnKF, EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.filters.model_error import ModelError
 from mgenkf_torch.io.tables.options import axis_numbers
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.space import FORCES
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.planning.plan import make_plan
+from mgenkf_torch.planning.switches import NO_ADAPTATION, Adaptation, ModelError
+from mgenkf_torch.stages.inflation import Inflation
 
 # In usual intervals between readings.
 _LONGEST_LEAD = 10_000
@@ -58,59 +61,68 @@ def _limit(given: Any, none: float) -> Any:
     return [_limit(each, none) for each in given] if isinstance(given, list) else none if given is None else given
 
 
-def _analysis_options(outer: OuterConfig) -> dict[str, Any]:
+def _analysis(outer: OuterConfig) -> Analysis:
     name = outer.analysis
     require(not outer.rotate or name in ("etkf", "letkf"), f"outer.rotate is for etkf and letkf; drop it for {name}")
     require(
         not outer.sampled_covariance or name == "stochastic",
         f"outer.sampled_covariance is for stochastic; drop it for {name}",
     )
-    analyses = {
-        "stochastic": Stochastic(outer.sampled_covariance),
-        "denkf": DEnKF(),
-        "etkf": ETKF(outer.rotate),
-        "letkf": LETKF(outer.rotate),
-    }
-    return {
-        "analysis": analyses[name],
-        "localisation": None
-        if outer.localisation is None
-        else Localisation(outer.localisation, outer.localisation_method),
-        "inflation": Inflation(**outer.inflation.model_dump()),
-        "adaptation": outer.adaptation and Adaptation(**outer.adaptation.model_dump()),
-        "gross_error": outer.gross_error,
-        "bounds": (_limit(outer.lower, -math.inf), _limit(outer.upper, math.inf)),
-    }
+    if name in ("etkf", "letkf"):
+        return (ETKF if name == "etkf" else LETKF)(outer.rotate)
+    return DEnKF() if name == "denkf" else Stochastic(outer.sampled_covariance)
 
 
-def _filter(configs: Sequence[Config], setup: Setup, first: FirstState) -> EnKF:
-    config, coarse, fine = configs[0], setup.coarse, setup.fine
-    options: dict[str, Any] = {
+def _settings(config: Config) -> dict[str, Any]:
+    """Those that a plan may choose, as a filter's arguments."""
+    outer, width = config.outer, config.outer.localisation
+    settings = {
         "members": config.members,
+        "reforecast": outer.reforecast and outer.estimation == "dual",
+        "analysis": _analysis(outer),
+        "localisation": width if width in (None, "auto") else Localisation(width, outer.localisation_method),
+        "inflation": Inflation(**outer.inflation.model_dump()),
+        "adaptation": Adaptation(**outer.adaptation.model_dump()) if outer.adaptation else NO_ADAPTATION,
+    }
+    if config.filter != "mgenkf":
+        return settings
+    return settings | {"bias": outer.bias, "model_error": ModelError(**outer.model_error.model_dump())}
+
+
+def _filter_choices(config: Config, setup: Setup, multigrid: dict[str, Any], source: Source) -> dict[str, Any]:
+    """From the same plan that Python's filters make."""
+    keys, auto, values = left_out(config), is_auto(config), {}
+    if "outer.analysis" in keys and auto and (config.outer.rotate or config.outer.sampled_covariance):
+        values = {"outer.analysis": "stochastic" if config.outer.sampled_covariance else "etkf"}
+        keys.remove("outer.analysis")
+    said = _settings(config.with_chosen(values))
+    said = {name: value for name, value in said.items() if name not in keys and f"outer.{name}" not in keys}
+    if "outer.estimation" not in keys:
+        said["reforecast"] = config.outer.reforecast and config.outer.estimation == "dual"
+    if config.filter == "mgenkf":
+        said |= multigrid | {"fine": setup.fine}
+    plan = make_plan(setup.fine if config.filter == "fine-enkf" else setup.coarse, parameters_of([config]), auto, said)
+    return values | plan_as_keys(plan.for_sensors(source.sensors_as_read, source.correlation is not None))
+
+
+def _filter(configs: Sequence[Config], setup: Setup, multigrid: dict[str, Any], first: FirstState) -> EnKF:
+    config, outer, coarse, fine = configs[0], configs[0].outer, setup.coarse, setup.fine
+    options: dict[str, Any] = _settings(config) | {
         "parameters": parameters_of(configs),
         "initial_std": config.initial.std,
         "initial_length": config.initial.length,
         "spin_up": config.initial.spin_up,
-        **_analysis_options(config.outer),
-        "start": config.outer.start,
-        "lag": config.outer.lag,
-        "every": config.outer.every,
-        "reforecast": config.outer.reforecast and config.outer.estimation == "dual",
+        "bounds": (_limit(outer.lower, -math.inf), _limit(outer.upper, math.inf)),
+        **outer.model_dump(include={"gross_error", "start", "lag", "every"}),
+        "stages": [imported(each, "outer.stages")() for each in outer.stages],
         "start_time": config.start_time,
         "seed": per_experiment([each.seed for each in configs]),
         "dtype": getattr(torch, config.dtype),
         "device": config.device,
     }
     if config.filter == "mgenkf":
-        return MGEnKF(
-            fine,
-            coarse,
-            first.on(fine.grid),
-            transfer=Transfer(fine.grid, coarse.grid, restriction=config.grid.restriction),
-            model_error=ModelError(**config.outer.model_error.model_dump()),
-            **multigrid_options(config, coarse, setup.interval),
-            **options,
-        )
+        transfer = Transfer(fine.grid, coarse.grid, restriction=config.grid.restriction)
+        return MGEnKF(fine, coarse, first.on(fine.grid), transfer=transfer, **multigrid, **options)
     require(config.inner.method == "none", f"filter={config.filter} has no inner loop; set inner.method=none")
     require(config.correction.file is None, f"filter={config.filter} takes no correction; set correction.file=null")
     model = fine if config.filter == "fine-enkf" else coarse
@@ -130,9 +142,11 @@ def build_and_resolve(configs: Sequence[Config]) -> tuple[EnKF, Source, list[Con
     configs = [each.with_chosen(chosen_values(setup.config)) for each in configs]
     first = FirstState(configs, setup.fine)
     source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
-    settings = filter_choices(configs[0], setup.coarse, setup.fine, source, parameters_of(configs[:1]))
+    config = configs[0].with_chosen(inner_choices(configs[0], setup.coarse, setup.interval))
+    multigrid = multigrid_options(config, setup.coarse, setup.interval) if config.filter == "mgenkf" else {}
+    settings = chosen_values(config) | _filter_choices(config, setup, multigrid, source)
     configs = [each.with_chosen(settings) for each in configs]
-    return _filter(configs, setup, first), source, configs
+    return _filter(configs, setup, multigrid, first), source, configs
 
 
 def _check_start(config: Config, times: np.ndarray, interval: float) -> None:

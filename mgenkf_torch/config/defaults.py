@@ -1,37 +1,40 @@
 """What a file gets for the keys that it leaves out, as far as that follows from its other keys."""
 
-from dataclasses import asdict
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 from mgenkf_torch.config.external_schema import EXTERNAL
-from mgenkf_torch.config.schema import FLOWS, AdaptationConfig, Config, InflationConfig, OuterConfig
-from mgenkf_torch.filters import choices
+from mgenkf_torch.config.schema import FLOWS, Config
+from mgenkf_torch.planning.choices import COSTLY_GRADIENT, COSTLY_ITERATED
 
-# The general defaults are sized for one dimension.
-_FLOW_DEFAULTS: dict[str, Any] = {
-    "outer": {"estimation": "joint"},
-    "inner": {
-        "iterated": choices.FLOW_ITERATED,
-        "gradient": choices.FLOW_GRADIENT,
-    },
-    "correction": {"legendre": None},
-    "output": {"diagnostics_every": 1, "snapshots": None},
-    "train": {"cycles": 24, "horizon": 4, "through_solver": False},
-}
-# Every forecast of such an ensemble is dear, and a stencil's terms cannot correct it.
-_PROGRAM_DEFAULTS: dict[str, Any] = {
-    "outer": {"estimation": "joint"},
+_COSTLY_DEFAULTS: dict[str, Any] = {
+    "inner": {"iterated": COSTLY_ITERATED, "gradient": COSTLY_GRADIENT},
     "correction": {"legendre": None},
     "output": {"snapshots": None},
 }
-_PROGRAM_MEMBERS = 32
+_FLOW_DEFAULTS = _COSTLY_DEFAULTS | {
+    "output": {"diagnostics_every": 1, "snapshots": None},
+    "train": {"cycles": 24, "horizon": 4, "through_solver": False},
+}
 _KINDS, _PLACES = {"function", "program", "openfoam"}, {"workers", "slurm", "executor"}
 _CHOOSABLE = (
     *("members", "grid.shorten", "inner.method", "correction.legendre"),
-    *("outer.analysis", "outer.localisation", "outer.inflation", "outer.adaptation"),
+    *(
+        "outer.analysis",
+        "outer.localisation",
+        "outer.inflation",
+        "outer.adaptation",
+        "outer.estimation",
+        "outer.reforecast",
+    ),
 )
+_BARE = ("none", None)
 # Such a file was written by a run, and repeats it.
-_STORED_BY_VERSION_1 = set(OuterConfig.model_fields) - {"adaptation", "localisation_method", "model_error", "lag"}
+_STORED_BY_FIRST_RELEASE = {
+    *("analysis", "rotate", "localisation", "inflation", "lower", "upper", "gross_error"),
+    *("estimation", "start", "every", "reforecast", "sampled_covariance", "bias"),
+}
 
 
 def _filled(section: Any, defaults: Any) -> Any:
@@ -61,7 +64,7 @@ def with_implied_keys(raw: dict[str, Any]) -> dict[str, Any]:
         isinstance(each, dict) and not each.get("function")
         for each in (raw.get("coarse"), None if "equation" in raw else fine)
     ):
-        raw = _filled(raw, _PROGRAM_DEFAULTS)
+        raw = _filled(raw, _COSTLY_DEFAULTS)
     if own and "equation" not in raw:
         raw = dict[str, Any](equation={"name": EXTERNAL}, grid={"domain": [0, 1]}) | raw
         raw.setdefault("filter", "mgenkf" if len(own) == 2 else "enkf" if "coarse" in own else "fine-enkf")
@@ -82,32 +85,39 @@ def _left_out(config: Config, key: str) -> bool:
     return name not in (getattr(config, section) if section else config).model_fields_set
 
 
-def with_choices(config: Config) -> Config:
-    """The paper's loops keep the paper's settings, and whoever gives an inflation tunes the outer loop."""
-    inner, outer = config.inner, config.outer
-    papers = not _left_out(config, "inner.method") and inner.method in ("none", "enkf")
-    if (papers and not config.is_flow) or outer.model_fields_set == _STORED_BY_VERSION_1:
-        return config
-    by_hand = not _left_out(config, "outer.inflation")
-    values: dict[str, Any] = {"outer.adaptation": AdaptationConfig(**asdict(choices.adaptation(by_hand)))}
-    if config.is_flow:
-        values["outer.analysis"] = "denkf"
-        values["members"] = choices.member_count(len(config.grid.domain), is_flow=True)
-    elif config.runs_programs and (config.coarse or config.filter == "fine-enkf"):
-        values["members"] = _PROGRAM_MEMBERS
-    if config.filter == "mgenkf" and config.correction.file is None:
-        values["inner.method"] = "gradient" if config.correction.neural else "auto"
-        if not config.is_flow and (_left_out(config, "inner.method") or inner.method == "auto"):
-            values["correction.legendre"] = config.correction.legendre
-    if not by_hand:
-        values["outer.inflation"] = InflationConfig()
-        values["outer.analysis"] = "stochastic" if outer.sampled_covariance else "etkf" if outer.rotate else "denkf"
-    if not by_hand or outer.analysis == "letkf":
-        values["outer.localisation"] = "auto"
-    return config.with_chosen({key: value for key, value in values.items() if _left_out(config, key)})
+def without(section: dict[str, Any], keys: Iterable[str]) -> dict[str, Any]:
+    for key in keys:
+        *path, last = key.split(".")
+        del functools.reduce(dict.__getitem__, path, section)[last]
+    return section
+
+
+def is_auto(config: Config) -> bool:
+    """Whether the file stands for `auto=True`. The paper's loops keep the paper's settings."""
+    keys = left_out(config)
+    papers = "inner.method" not in keys and config.inner.method in ("none", "enkf") and not config.is_flow
+    return bool(keys) and not papers and config.outer.model_fields_set != _STORED_BY_FIRST_RELEASE
+
+
+def inner_method(config: Config) -> str:
+    """`auto` while it is still to be chosen."""
+    chosen = "inner.method" not in config.chosen and _left_out(config, "inner.method") and is_auto(config)
+    return "auto" if chosen and config.filter == "mgenkf" and config.correction.file is None else config.inner.method
 
 
 def as_begun(stored: dict[str, Any]) -> dict[str, Any]:
     """A stored config states every key of its release. One that it lacks is newer, and stays off."""
     outer = stored.get("outer")
-    return stored | {"outer": {"adaptation": None} | outer} if isinstance(outer, dict) else stored
+    if not isinstance(outer, dict):
+        return stored
+    parts = outer.get("model_error") or {}
+    if outer.get("adaptation") and stored.get("filter") == "mgenkf" and parts.get("fade") is None:
+        # In version 1 it was the bias that switched fading on.
+        plain = (
+            stored["inner"]["method"] == "enkf" or (stored["inner"]["method"], stored["correction"]["file"]) == _BARE
+        )
+        ignores = outer["bias"] == "ignore" or (
+            outer["bias"] == "auto" and plain and stored["equation"]["name"] not in FLOWS
+        )
+        outer = outer | {"model_error": parts | {"fade": not ignores}}
+    return stored | {"outer": {"adaptation": None} | outer}

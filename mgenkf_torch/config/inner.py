@@ -1,5 +1,6 @@
 """Builds the correction and the inner loop that a config describes."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -7,13 +8,15 @@ import torch
 from torch import nn
 
 from mgenkf_torch.analysis.placement import GreedySensors
+from mgenkf_torch.config.defaults import inner_method, is_auto, left_out
 from mgenkf_torch.config.imports import imported
-from mgenkf_torch.config.schema import Config, SurrogateSensorsConfig
+from mgenkf_torch.config.schema import Config, LegendreConfig, SurrogateSensorsConfig
 from mgenkf_torch.config.sources import placed_sensors
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
+from mgenkf_torch.corrections.own_terms import own_terms
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.inner.base import InnerMethod
 from mgenkf_torch.inner.enkf import InnerEnKF
@@ -22,6 +25,7 @@ from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.io.corrections import load_correction
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.sensors import Sensors
+from mgenkf_torch.planning import choices
 
 _METHODS: dict[str, Callable[..., InnerMethod]] = {"enkf": InnerEnKF, "iterated": Iterated, "gradient": Gradient}
 
@@ -74,9 +78,25 @@ def _surrogate_sensors(section: SurrogateSensorsConfig, coarse: Model) -> Sensor
     return GreedySensors(section.greedy) if section.greedy else None
 
 
+def inner_choices(config: Config, coarse: Model, interval: float) -> dict[str, Any]:
+    """The keys of the inner loop that were left out."""
+    section, method, values = config.correction, inner_method(config), dict[str, Any]()
+    own = own_terms(coarse) if config.filter == "mgenkf" and (section.legendre or config.is_flow) else None
+    if isinstance(own, Legendre) and is_auto(config) and "correction.legendre" in left_out(config):
+        values = {} if section.neural or section.file else {"correction.legendre": LegendreConfig(order=own.order)}
+    if method != "auto":
+        return values
+    if config.filter == "mgenkf" and (section.neural or (own is not None and (section.terms or not config.is_flow))):
+        chosen = choices.inner_method(build_correction(config, coarse, interval))
+        return values | {"inner.method": type(chosen).__name__.lower() if chosen else "none"}
+    if config.inner.model_dump(exclude={"method"}, exclude_defaults=True) and not coarse.costly:
+        warnings.warn("the settings under inner have no effect, as there is no correction to fit", stacklevel=2)
+    return {"inner.method": "none"}
+
+
 def multigrid_options(config: Config, coarse: Model, interval: float) -> dict[str, Any]:
-    """The arguments that `MGEnKF` takes beyond a dual EnKF's."""
-    inner, options = config.inner, dict[str, Any](bias=config.outer.bias)
+    """The correction and the inner loop, as arguments of `MGEnKF`."""
+    inner, options = config.inner, dict[str, Any](correction=None, inner=None)
     if inner.method != "none" or config.correction.file is not None:
         options["correction"] = build_correction(config, coarse, interval)
     if inner.method != "none":

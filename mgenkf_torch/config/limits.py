@@ -2,12 +2,14 @@
 
 import math
 
+from mgenkf_torch.config.defaults import inner_method, is_auto, left_out
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.models import truth_outline
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import WORKING_COPIES, require_memory
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.planning.choices import member_count
 
 _NUMBERS_PER_CYCLE = 40
 _SNAPSHOT_NUMBERS = 30_000_000
@@ -35,14 +37,17 @@ def snapshots_of(config: Config, finest: Space) -> int:
 
 def estimated_bytes(config: Config, coarse: Grid, fine: Grid) -> float:
     few, many, true = (_entries(config, grid) for grid in (coarse, fine, truth_outline(config, fine)))
-    ensemble = config.members * (many if config.filter == "fine-enkf" else few)
+    members = config.members
+    if is_auto(config) and "members" in left_out(config):
+        members = member_count(config.is_flow or bool(config.coarse), bool(config.coarse), fine.dimensions)
+    ensemble = members * (many if config.filter == "fine-enkf" else few)
     cycles = (config.end_time - config.start_time) / config.twin.interval if config.twin and config.end_time else 0
-    replay = getattr(getattr(config.inner, config.inner.method.replace("auto", "iterated"), None), "replay", 0)
+    replay = getattr(getattr(config.inner, inner_method(config).replace("auto", "iterated"), None), "replay", 0)
     snapshots = min(snapshot_count(config, fine), cycles or math.inf)
     numbers = (
-        WORKING_COPIES * (ensemble + (many + true) * (1 + config.is_flow) + config.members**2 * config.outer.rotate)
+        WORKING_COPIES * (ensemble + (many + true) * (1 + config.is_flow) + members**2 * config.outer.rotate)
         + (4 + _TRIALS * config.is_flow) * replay * few
-        + 3 * snapshots * (2 * many + 4 * few + config.members)
+        + 3 * snapshots * (2 * many + 4 * few + members)
         + 3 * cycles * _NUMBERS_PER_CYCLE
     )
     return numbers * (8 if config.dtype == "float64" else 4)

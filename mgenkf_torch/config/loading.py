@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from mgenkf_torch.config.defaults import with_choices, with_flow_defaults, with_implied_keys
+from mgenkf_torch.config.defaults import left_out, with_flow_defaults, with_implied_keys, without
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
@@ -26,7 +26,7 @@ ConfigSource = str | Path | Mapping[str, Any]
 
 _PATH_KEYS = ("file", "data")
 _FOLDER_KEYS = ("openfoam", "program")
-_CODE_KEYS = ("net", "name", "transform", "function", "profile", "executor", "input", "output")
+_CODE_KEYS = ("net", "name", "transform", "function", "profile", "executor", "input", "output", "stages")
 _TIME_KEYS = ("start_time", "end_time", "outer.start", "inner.start", "calibrate.start", "output.average_from")
 _ALTERNATIVES = (
     ("grid.cfl", "grid.dt"),
@@ -159,7 +159,6 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         config = Config.model_validate(raw := with_flow_defaults(with_implied_keys(raw)))
     except ValidationError as error:
         raise InputError(_one_line(error, raw)) from None
-    config = with_choices(config)
     for section, reason in unused_sections(config, command).items():
         for key in overrides or {}:
             if f"{key}.".startswith(f"{section}.") and not (dated and key == "read.time_origin"):
@@ -168,7 +167,8 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
 
 
 def save_config(config: Config, path: Path) -> None:
-    content = config.model_dump()
+    """A key that is still to be chosen stays left out."""
+    content = without(config.model_dump(), [key for key in left_out(config) if key not in config.chosen])
     # A correction beside the config stays relative, so that the directory can be moved.
     if config.correction.file and Path(config.correction.file).parent == path.parent.resolve():
         content["correction"]["file"] = Path(config.correction.file).name

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, model_validator
 
-from mgenkf_torch.analysis.inflation import Inflation
 from mgenkf_torch.calibration.calibration import Settings
 from mgenkf_torch.config.external_schema import EXTERNAL, OwnModelConfig
 from mgenkf_torch.config.physics_schema import (
@@ -21,12 +20,13 @@ from mgenkf_torch.config.physics_schema import (
 from mgenkf_torch.config.section import Cells, Count, NonNegative, Position, Positive, Section, Span
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
-from mgenkf_torch.filters.adaptation import Adaptation
 from mgenkf_torch.inner.enkf import InnerEnKF
 from mgenkf_torch.inner.gradient import Gradient
 from mgenkf_torch.inner.iterated import Iterated
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.models.implicit import ImplicitModel
+from mgenkf_torch.planning.switches import Adaptation
+from mgenkf_torch.stages.inflation import Inflation
 
 _IMPLICIT, _LEGENDRE, _NEURAL = (
     {name: each.default for name, each in inspect.signature(kind).parameters.items()}
@@ -212,6 +212,7 @@ class OuterConfig(Section):
     sampled_covariance: bool = False
     bias: Literal["auto", "subtract", "widen", "recentre", "ignore"] = "auto"
     model_error: ModelErrorConfig = ModelErrorConfig()
+    stages: list[str] = []
 
 
 class InnerEnKFConfig(Section):

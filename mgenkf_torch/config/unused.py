@@ -1,5 +1,6 @@
 """A file may hold settings for several methods; this says which ones a run will not read."""
 
+from mgenkf_torch.config.defaults import inner_method, is_auto, left_out
 from mgenkf_torch.config.physics_schema import FileConfig
 from mgenkf_torch.config.schema import Config, OuterConfig, OutputConfig
 from mgenkf_torch.config.section import Section
@@ -22,7 +23,8 @@ def unused_sections(config: Config, command: str) -> dict[str, str]:
     if command == "train":
         keys = ("inner", "outer", "members", "end_time", "truth", "output", "calibrate")
         return dict.fromkeys(keys, "training does not use it")
-    method = config.inner.method.replace("auto", "iterated")
+    method = inner_method(config).replace("auto", "gradient" if config.correction.neural else "iterated")
+    chosen = left_out(config) if is_auto(config) else []
     because = f"inner.method is {method}"
     unused = {f"inner.{other}": because for other in ("enkf", "iterated", "gradient") if other != method}
     unused["train"] = "only `mgenkf train` uses it"
@@ -35,7 +37,7 @@ def unused_sections(config: Config, command: str) -> dict[str, str]:
         unused["outer.reforecast"] = "outer.estimation is joint"
     if config.grid.cfl is None:
         unused["grid.speed"] = "grid.cfl is null"
-    if config.outer.localisation is None:
+    if config.outer.localisation is None and "outer.localisation" not in chosen:
         unused["outer.localisation_method"] = "outer.localisation is null"
     if not config.is_flow:
         unused["correction.terms"] = "the equation is not a flow"

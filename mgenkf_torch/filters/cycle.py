@@ -1,84 +1,190 @@
-"""What a filter reports after each reading, and what the stages of a cycle hand on."""
+"""The one cycle that every ensemble filter runs: forecast, analyse, learn, and the stages in between."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from mgenkf_torch.analysis.base import Departures
-from mgenkf_torch.analysis.likelihood import chi_square_and_log_determinant
-from mgenkf_torch.filters.smoother import PastState
-from mgenkf_torch.inner.base import InnerStep
-from mgenkf_torch.observations.source import Reading
+from mgenkf_torch.analysis.base import Departures, departures_from
+from mgenkf_torch.analysis.fused import member_mean
+from mgenkf_torch.analysis.update import solve
+from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.filters.ensemble import Ensemble
+from mgenkf_torch.filters.health import energy_of
+from mgenkf_torch.filters.steered import FineRun
+from mgenkf_torch.inner.fine_runs import Transition
+from mgenkf_torch.numerics.space import LinearMap
+from mgenkf_torch.observations.levels import Forecast, can_read
+from mgenkf_torch.observations.source import Reading, Source
+from mgenkf_torch.stages.base import Cycle, OpenCycle
 
 
-class FineStep(NamedTuple):
-    initial: Tensor
-    forecast: Tensor
-    predicted: Tensor
-    """What the sensors would read of the forecast, and below it of a shadow run's."""
-    parameters: Tensor
-    members_parameters: Tensor
-    """Of which `parameters` is the mean."""
+class Filter(Ensemble):
+    """The moves of a cycle."""
+
+    def step(self, reading: Reading) -> Cycle:
+        """Forecast to the reading's time and assimilate it."""
+        cycle, start = self._opened(reading), self.time
+        fine_before = self._fine.now.state if self._fine else None
+        begun, forecast = self._forecast(cycle)
+        if cycle.analysed:
+            for stage in self.stages.values():
+                stage.before_analysis(cycle)
+            self._analyse(cycle, begun, forecast)
+        if self._fine and fine_before is not None:
+            self._close_fine_run(cycle, self._fine, start, fine_before)
+        for stage in self.stages.values() if cycle.analysed else ():
+            stage.after_analysis(cycle)
+        if self._coarser:
+            cycle.grid_error = self._coarser.errors(member_mean(cycle.theta))
+        for stage in self.stages.values():
+            stage.after_cycle(cycle)
+        return self._closed(cycle)
+
+    def assimilating(self, observations: Source) -> Iterator[Cycle]:
+        """Step through the observations that lie ahead. Gradients flow, unless the caller turns them off."""
+        self.check_source(observations)
+        for reading, _ in observations.readings(self.next_after, self._state):
+            yield self.step(reading)
+
+    def _opened(self, reading: Reading) -> OpenCycle:
+        if reading.time < self.time:
+            raise InputError(f"a reading at t = {reading.time:g} precedes the filter's time {self.time:g}; sort them")
+        self._meet(reading.sensors, reading.correlation_root is not None, reading.time - self.time)
+        readable = not reading.empty and can_read(self.time, reading.time, self._sensors, self._pieces)
+        analysed = readable and self._cadence.due(reading.time)
+        known: dict[str, Any] = {"number": self.cycles, "analysed": analysed, "stated": reading, "mixer": self._mix}
+        cycle = OpenCycle(reading.time, reading, self._state, self._theta, self._theta, **known)
+        if self.spin_up and not self.cycles:
+            self._spin_up(cycle)
+        return cycle
+
+    def _forecast(self, cycle: OpenCycle) -> tuple[Tensor, Forecast]:
+        """Run every level, and mend what blew up. Returns the members' first states, and their forecast."""
+        fine, span, timed = self._fine, (self.time, cycle.time, self._sensors, self._times), self.stopwatch.timed
+        if fine:
+            fine.theta, fine_before = member_mean(cycle.theta), fine.now.state
+            timed("fine", fine.forecast, *span)
+        if cycle.analysed:
+            cycle.theta = self._setup.parameters.walked(cycle.theta, self._streams("walk"))
+        forecast = self._run_members(cycle.ensemble, cycle)
+        if cycle.time > self.time:
+            states = [forecast.state, *([fine.now.state] if fine else [])]
+            # All that the host must wait for in an ordinary cycle.
+            energies = torch.stack(list(map(energy_of, states))).tolist()
+            if fine and not energies[1] < self.health.safe_energy["fine"]:
+                checked = fine.now.state, fine_before, cycle.reading, fine.level.model.grid
+                fine.now = fine.now.mixed(self.health.without_failed(*checked))
+            if not energies[0] < self.health.safe_energy["ensemble"]:
+                forecast = self._repaired(forecast, cycle)
+        if self._coarser:
+            timed("fine", self._coarser.forecast, *span)
+        begun, cycle.ensemble = cycle.ensemble, forecast.state
+        cycle.forecast, cycle.forecast_theta = forecast.state, cycle.theta
+        if fine:
+            cycle.fine_forecast = fine.now.state
+            if fine.now.complete:
+                cycle.fine_predicted = self._assimilated(fine.now)
+        if cycle.analysed:
+            cycle.predicted = self._assimilated(forecast)
+        else:
+            self._keep(cycle, forecast)
+        return begun, forecast
+
+    def _run_members(self, state: Tensor, cycle: OpenCycle) -> Forecast:
+        level = self._learner.level if self._learner else self._level
+        given = state, self._named(cycle.theta), self.time, cycle.time, self._sensors, self._pieces, self._times
+        return self.stopwatch.timed("ensemble", level.run, *given)
+
+    def _assimilated(self, forecast: Forecast) -> Tensor:
+        return forecast.readings[..., : len(self._sensors[0])] if self._sensors[1:] else forecast.readings
+
+    def _repaired(self, forecast: Forecast, cycle: OpenCycle) -> Forecast:
+        repair = self.health.repair(forecast.state, cycle.ensemble, cycle.reading, self.model.grid)
+        if repair is None:
+            return forecast
+        cycle.mix(repair)
+        return forecast.mixed(repair)
+
+    def _analyse(self, cycle: OpenCycle, begun: Tensor, forecast: Forecast) -> None:
+        """Update the parameters, perhaps forecast again, and update the states. One gain serves every level."""
+        require(
+            cycle.ensemble is cycle.forecast and cycle.theta is cycle.forecast_theta,
+            "a stage changed the members before the analysis; do that in after_analysis or after_cycle",
+        )
+        plan, reading, perturbations = self.plan, cycle.reading, None
+        if plan.analysis.perturbs_observations:
+            perturbations = self._streams("perturbations").normal(plan.members, len(reading.sensors))
+        cycle.departures = departures = departures_from(reading, cycle.predicted, perturbations)
+        cycle.innovation, steered, shifts = departures.innovation, None, None
+        if runs := [run for run in (self._fine, self._coarser) if run]:
+            steered = torch.cat([reading.whiten(reading.values - self._assimilated(run.now)) for run in runs], -2)
+            cycle.fine_innovation = steered[..., :1, :]
+            cycle.innovation = cycle.fine_innovation if plan.model_error.subtract else cycle.innovation
+        if self._setup.parameters.width:
+            moving = Departures(departures.anomalies, cycle.innovation, perturbations)
+            theta, shifts = self._update_theta(cycle.theta, plan.analysis, moving, steered if self._coarser else None)
+            cycle.theta = self._setup.parameters.bounded(theta)
+            if plan.reforecast and cycle.time > self.time:
+                forecast = self._run_members(begun, cycle)
+                if not float(energy_of(forecast.state)) < self.health.safe_energy["ensemble"]:
+                    cycle.ensemble = begun
+                    forecast = self._repaired(forecast, cycle)
+                predicted = self._assimilated(forecast) - (0 if cycle.offset is None else cycle.offset)
+                departures = departures_from(reading, predicted, perturbations)
+        cycle.update, cycle.prior = solve(plan.analysis, departures, steered, self._localiser), forecast.state
+        cycle.posterior, increments = cycle.update(forecast.state)
+        carried, changes = forecast.carried, None
+        if carried is not None:
+            carried, changes = solve(plan.analysis, departures, steered, self._readings_localiser)(carried)
+        self._keep(cycle, forecast.carrying(cycle.posterior, carried))
+        if self._fine and increments is not None:
+            increments = self.model.grid.admissible(increments)
+            self._fine.steer(increments[..., :1, :], _row(changes, 0))
+            if self._coarser:
+                self._coarser.steer(increments[..., 1:, :], _row(changes, 1), _row(shifts, 1))
+
+    def _keep(self, cycle: OpenCycle, members: Forecast) -> None:
+        cycle.ensemble, cycle.estimated, self._pieces = members.state, members.made, members.pieces
+
+    def _close_fine_run(self, cycle: OpenCycle, fine: FineRun, start: float, before: Tensor) -> None:
+        cycle.solver = fine.close(cycle.time > start, cycle.analysed)
+        cycle.fine, cycle.fine_estimated = fine.now.state, fine.now.made
+        if self._learner and cycle.time > start:
+            transition = Transition(start, cycle.time, fine.theta, before, cycle.fine_forecast)
+            cycle.inner = self.stopwatch.timed("training", self._learner.learn, transition, cycle.forecast)
+
+    def _closed(self, cycle: OpenCycle) -> Cycle:
+        space = self._setup.parameters
+        cycle.ensemble, cycle.parameters = self._setup.bounded(cycle.ensemble), space.values(cycle.theta)
+        if cycle.parameter_bias is not None:
+            cycle.parameter_bias = space.in_values(cycle.parameter_bias, cycle.theta)
+        cycle.psi, cycle.past = self._learner.psi if self._learner else None, self.past
+        self._state, self._theta, self.time, self.cycles = cycle.ensemble, cycle.theta, cycle.time, self.cycles + 1
+        return cycle.closed()
+
+    def _mix(self, cycle: OpenCycle, members: LinearMap) -> None:
+        cycle.ensemble = self._setup.bounded(members(cycle.ensemble))
+        cycle.theta = self._setup.parameters.bounded(members(cycle.theta))
+        self._pieces = [piece._replace(integral=members(piece.integral)) for piece in self._pieces]
+        for stage in self.stages.values():
+            stage.mix(members)
+        if self._learner and self._learner.psi.shape[-2] > 1:
+            self._learner.use_within_bounds(members(self._learner.psi), member_mean(cycle.theta))
+
+    def _spin_up(self, cycle: OpenCycle) -> None:
+        model = (self._learner.level if self._learner else self._level).model
+        given = cycle.ensemble, self._named(cycle.theta), self.time - self.spin_up, self.time
+        forecast = Forecast(self.stopwatch.timed("ensemble", model.advance_flat, *given), None)
+        cycle.ensemble = self._repaired(forecast, cycle).state
+        if self._fine:
+            # The members have gone their own ways, and their mean is the best guess that is left.
+            mean = self._fine.transfer.prolong(member_mean(cycle.ensemble))
+            self._fine.start(mean, member_mean(cycle.theta), self.time)
+        if self._coarser:
+            self._coarser.start(self.time)
 
 
-class OuterStep(NamedTuple):
-    forecast: Tensor
-    """The first one, before any parameter update."""
-    reading: Reading
-    """Without any rejected values."""
-    departures: Departures | None = None
-    fine_innovation: Tensor | None = None
-    fine_increment: Tensor | None = None
-    """On the coarse grid."""
-    parameter_increment: Tensor | None = None
-    """These three have a second row for a shadow run."""
-    analysed: Tensor | None = None
-    """The members before inflation."""
-
-
-@dataclass(slots=True)
-class Cycle:
-    """Fields are flat, `(*batch, member, entry)`; the fine run is an ensemble of one."""
-
-    time: float
-    ensemble: Tensor
-    theta: Tensor
-    """What the filter estimates beside the state: values, normal scores and fields."""
-    reading: Reading
-    departures: Departures | None = None
-    """Of the forecast; `None` when there was no analysis."""
-    fine: Tensor | None = None
-    psi: Tensor | None = None
-    inner: InnerStep | None = None
-    state_variance: Tensor | None = None
-    parameter_bias: Tensor | None = None
-    """What the models' errors add to the ensemble's own spread, `(*batch, 1, ...)`."""
-    adapted: Tensor | None = None
-    """The noise level and the factor on the sensors' std, `(*batch, 1, 2)`."""
-    solver: dict[str, Tensor] | None = None
-    """An implicit fine model's residuals."""
-    parameters: Tensor = field(init=False)
-    """The values of those that are numbers."""
-    past: Sequence[PastState] = ()
-    """With a `lag`: the smoothed states, oldest first, up to the present one."""
-
-    def widen(self, state_variance: Tensor | None, parameter_variance: Tensor) -> None:
-        if state_variance is not None:
-            self.state_variance = state_variance + (0 if self.state_variance is None else self.state_variance)
-        self.parameter_bias = (
-            parameter_variance + (0 if self.parameter_bias is None else self.parameter_bias**2)
-        ).sqrt()
-
-    def log_likelihood(self) -> Tensor:
-        """log p(reading | earlier readings) under the forecast ensemble; differentiable, of the batch's shape."""
-        if self.departures is None:
-            return self.ensemble.new_zeros(self.ensemble.shape[:-2])
-        weights, root = self.reading.weights, self.reading.correlation_root
-        scale = (weights / math.sqrt(2 * math.pi)).where(weights > 0, 1).log().sum((-2, -1))
-        if root is not None:
-            scale = scale - root.diagonal(0, -2, -1).log().sum(-1)
-        chi_square, determinant = chi_square_and_log_determinant(self.departures)
-        return scale - (chi_square + determinant) / 2
+def _row(values: Tensor | None, number: int) -> Tensor | None:
+    return None if values is None else values[..., number : number + 1, :]

@@ -1,6 +1,5 @@
-"""Finds members that have blown up, and replaces them from the others."""
+"""A filter's record of the runs that blew up."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,42 +7,29 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError
-from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Seed, batch_shape, generator
-
-# How far a member may exceed the typical one, and how far any run may jump in one interval.
-_OUTLIER = 1e4
-_JUMP = 1e6
-_MOST_FAILED = 0.5
-
-Repair = Callable[[Tensor], Tensor]
+from mgenkf_torch.survival import Survival, redrawing, redrawing_weights
 
 
-def redrawing_weights(broken: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Each row draws a new member from the Gaussian of the sound ones; copies would never part."""
-    weights, sound = np.zeros((len(broken), len(broken))), int((~broken).sum())
-    draws = random.standard_normal((len(broken), sound)) / np.sqrt(sound - 1)
-    weights[:, ~broken] = draws - draws.mean(1, keepdims=True) + 1 / sound
-    return weights
+def energy_of(state: Tensor) -> Tensor:
+    """One sum of squares settles the health of nearly every forecast."""
+    flat = state.detach().reshape(-1)
+    return flat @ flat
 
 
 class Health:
     """Counts replaced members, and remembers the experiments of a batch that failed for good."""
 
     def __init__(self, seed: Seed) -> None:
-        self._seeds = np.atleast_1d(seed).tolist()
-        self._batch = batch_shape(seed)
+        self._seeds, self._batch, self._survival = np.atleast_1d(seed).tolist(), batch_shape(seed), Survival()
         self.replaced = [0] * len(self._seeds)
         self.failures: dict[int, str] = {}
-        self._safe_energy = {"ensemble": 0.0, "fine": 0.0}
+        self.safe_energy = {"ensemble": 0.0, "fine": 0.0}
+        """A forecast below it needs no closer look. NaN fails the comparison."""
 
-    def _looks_safe(self, which: str, forecast: Tensor) -> bool:
-        """One sum of squares settles nearly every cycle. NaN fails the comparison."""
-        flat = forecast.detach().reshape(-1)
-        return float(flat @ flat) < self._safe_energy[which]
-
-    def _broken(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Tensor:
+    def _broken(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> tuple[Tensor, Tensor]:
         """Each variable is measured against itself: its size before, its readings, and the other members."""
         size, before = (
             space.per_variable(each.detach().abs(), lambda part: part.amax(-1)) for each in (forecast, previous)
@@ -54,34 +40,33 @@ class Health:
         read = read.expand(*known.shape[:-1], -1)
         known = known.scatter_reduce(-1, variables.expand_as(read), read, "amax")
         # One variable alone may rise from mere rounding error.
-        jumped = ((size > _JUMP * known) | (known == 0)).all(-1) & (known > 0).any(-1)
-        broken = ~size.isfinite().all(-1) | jumped
-        size = size[..., : sum(not each.derived for each in space.layout)]
-        typical = size.masked_fill(broken.unsqueeze(-1), torch.nan).nanmedian(-2, keepdim=True).values
-        self._safe_energy[which] = min(_OUTLIER * float(typical.nan_to_num(torch.inf).min()), 1e150) ** 2
-        return broken | ((size > _OUTLIER * typical) & (typical > 0)).any(-1)
+        jumped = ((size > self._survival.jump * known) | (known == 0)).all(-1) & (known > 0).any(-1)
+        evolved = size[..., : sum(not each.derived for each in space.layout)]
+        return self._survival.outliers(evolved, jumped | ~size.isfinite().all(-1))
+
+    def _examined(self, which: str, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Tensor:
+        broken, typical = self._broken(forecast, previous, reading, space)
+        self.safe_energy[which] = min(self._survival.outlier * float(typical.nan_to_num(torch.inf).min()), 1e150) ** 2
+        return broken
 
     def fail(self, experiment: int, message: str) -> None:
         self.failures.setdefault(experiment, message)
         if len(self.failures) == len(self._seeds):
             raise DivergenceError(self.failures[experiment])
 
-    def checked_fine(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Tensor:
-        if self._looks_safe("fine", forecast):
-            return forecast
-        broken = self._broken("fine", forecast, previous, reading, space)
+    def without_failed(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> LinearMap:
+        """For the fine run, which nothing can replace. Its experiment fails, and goes on from zero."""
+        broken = self._examined("fine", forecast, previous, reading, space)
         for experiment in broken.flatten().nonzero().flatten().tolist():
             self.fail(
                 experiment,
                 f"the fine run blew up at t = {reading.time:g}; lower the time step or bound the parameters",
             )
-        return torch.where(broken.unsqueeze(-1), 0, forecast)
+        return lambda values: torch.where(broken.unsqueeze(-1), 0, values)
 
-    def repair(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> Repair | None:
+    def repair(self, forecast: Tensor, previous: Tensor, reading: Reading, space: Space) -> LinearMap | None:
         """A function that mends any per-member tensor alike, or `None` if every member is sound."""
-        if self._looks_safe("ensemble", forecast):
-            return None
-        broken = self._broken("ensemble", forecast, previous, reading, space)
+        broken = self._examined("ensemble", forecast, previous, reading, space)
         if not broken.any():
             return None
         members = broken.shape[-1]
@@ -89,14 +74,12 @@ class Health:
             self._mixture(experiment, flags, reading.time)
             for experiment, flags in enumerate(broken.reshape(-1, members).cpu().numpy())
         ]
-        mixture = forecast.new_tensor(np.reshape(mixtures, (*self._batch, members, members)))
-        lost = broken.unsqueeze(-1)
-        return lambda values: torch.where(lost, mixture @ values.masked_fill(lost, 0), values)
+        return redrawing(broken, forecast.new_tensor(np.reshape(mixtures, (*self._batch, members, members))))
 
     def _mixture(self, experiment: int, broken: np.ndarray, time: float) -> np.ndarray:
         members, count = len(broken), int(broken.sum())
         weights = np.zeros((members, members))
-        if count > _MOST_FAILED * members or members - count < 2:
+        if self._survival.too_many(broken):
             self.fail(
                 experiment,
                 f"{count} of {members} members blew up at t = {time:g}; "
@@ -111,9 +94,9 @@ class Health:
         return {
             "replaced": list(self.replaced),
             "failures": list(self.failures.items()),
-            "safe": dict(self._safe_energy),
+            "safe": dict(self.safe_energy),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.replaced, self.failures = list(state["replaced"]), dict(state["failures"])
-        self._safe_energy = dict(state["safe"])
+        self.safe_energy = dict(state["safe"])

@@ -135,6 +135,10 @@ class StaggeredGrid(UniformSpace):
     def cpu_solver(self) -> CpuSolver:
         return CpuSolver(self, self.sides, self.faces, self.projection)
 
+    @property
+    def units(self) -> np.ndarray:
+        return np.maximum(super().units, self.dimensions - 1)
+
     def admissible(self, field: Tensor) -> Tensor:
         """Divergence-free, and zero in solids and across walls. What enters at an inflow stays."""
         velocity = field[..., : self.evolved]

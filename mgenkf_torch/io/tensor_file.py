@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import replacing
-from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
+from mgenkf_torch.io.versions import check_version, version_of
 
 _TENSOR, _ITEMS = "__tensor__", "__items__"
 
@@ -44,7 +44,7 @@ def save_state(path: Path, kind: str, state: Any) -> None:
         return value
 
     structure = json.dumps(extracted(state, ""))
-    header = {"format_version": str(FORMAT_VERSION), "kind": kind, "structure": structure}
+    header = {"format_version": str(version_of(kind)), "kind": kind, "structure": structure}
     with replacing(path) as draft:
         draft.write_bytes(safetensors.torch.save(tensors, header | {"checksum": _checksum(structure, tensors)}))
 
@@ -54,7 +54,7 @@ def load_state(path: Path, kind: str, device: torch.device | str = "cpu") -> Any
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = file.metadata() or {}
-            check_version(header.get("format_version"), path)
+            check_version(header.get("format_version"), path, header.get("kind", ""))
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise InputError(f"{path} is damaged or not a {kind} ({error}); restore it from a copy") from None

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -18,21 +18,31 @@ from mgenkf_torch.numerics.space import Space
 
 
 def _called(
-    function: Callable[..., Any], state: Any, parameters: Parameters, start: float, stop: float
-) -> tuple[Any, set[str]]:
-    """The function's result, and the parameters that it did not read."""
+    function: Callable[..., Any], names: Sequence[str], state: Any, parameters: Parameters, start: float, stop: float
+) -> tuple[Any, list[Any], set[str]]:
+    """The function's new state, its outputs of those `names`, and the parameters that it did not read."""
     watched, wanted = WatchedParameters(parameters), tuple(state.shape)
-    result = function(state, watched, start, stop)
+    result, outputs = function(state, watched, start, stop), dict[str, Any]()
+    if names:
+        if not (isinstance(result, tuple) and len(result) == 2 and all(name in result[1] for name in names)):
+            raise InputError(f"the model function must return the state and a dict of {', '.join(names)}; return both")
+        result, outputs = result
     if getattr(result, "shape", None) != wanted:
         what = tuple(result.shape) if hasattr(result, "shape") else type(result).__name__
         raise InputError(f"the model function returned {what} for a state of shape {wanted}; return the new state")
-    return result, parameters.keys() - watched.read
+    return result, [outputs[name] for name in names], parameters.keys() - watched.read
 
 
 def _member_advanced(*arguments: Any) -> tuple[np.ndarray, set[str]]:
-    result, unread = _called(*arguments)
+    result, outputs, unread = _called(*arguments)
+    if any(np.size(each) != 1 for each in outputs):
+        raise InputError("an output of the model function is not one number; give each a name of its own")
     # Copied at once, as the function may reuse its buffer for the next member.
-    return as_array(result), unread
+    return np.concatenate([as_array(each).ravel() for each in (result, *outputs)]), unread
+
+
+def _names(outputs: Sequence[str]) -> list[str]:
+    return [outputs] if isinstance(outputs, str) else list(outputs)
 
 
 def _takes_member(function: Callable[..., Any]) -> bool:
@@ -47,6 +57,7 @@ def _takes_member(function: Callable[..., Any]) -> bool:
 
 class _FunctionModel(Model):
     _first_call = True
+    outputs: list[str]
 
     def _point_out(self, unread: set[str]) -> None:
         # Only a warning, as the function may read a parameter at later times.
@@ -60,18 +71,26 @@ class TorchModel(_FunctionModel):
 
     Parameters broadcast against the state. The function gets copies, and what it returns is copied.
     Say `autonomous` if only `stop - start` matters: the inner loops then run many windows in one call.
+    With `outputs` it returns the state and a dict of those names, each a number per member that a sensor can read.
     """
 
     def __init__(
-        self, function: Callable[[Tensor, Parameters, float, float], Tensor], grid: Space, *, autonomous: bool = False
+        self, function: Callable[..., Any], grid: Space, *, autonomous: bool = False, outputs: Sequence[str] = ()
     ) -> None:
-        self._function, self.grid, self.autonomous = function, grid, autonomous
+        self._function, self.grid, self.autonomous, self.outputs = function, grid, autonomous, _names(outputs)
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        return self.advance_with_outputs(state, parameters, start, stop)[0]
+
+    def advance_with_outputs(
+        self, state: Tensor, parameters: Parameters, start: float, stop: float
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         copies = {name: value.clone() if isinstance(value, Tensor) else value for name, value in parameters.items()}
-        result, unread = _called(self._function, state.clone(), copies, start, stop)
+        result, outputs, unread = _called(self._function, self.outputs, state.clone(), copies, start, stop)
         self._point_out(unread)
-        return as_tensor(result, state)
+        return as_tensor(result, state), {
+            name: as_tensor(each, state) for name, each in zip(self.outputs, outputs, strict=True)
+        }
 
 
 class NumpyModel(_FunctionModel, MemberModel):
@@ -82,22 +101,24 @@ class NumpyModel(_FunctionModel, MemberModel):
 
     Members run through `executor`, any `concurrent.futures.Executor`. One that raises is redrawn, with a
     warning. Say `rewindable=False` if the solver keeps a history of its own and can only go forward.
+    With `outputs` it returns the state and a dict of those names, each a number that a sensor can read.
     """
 
     def __init__(
         self,
-        function: Callable[..., np.ndarray],
+        function: Callable[..., Any],
         grid: Space,
         *,
         executor: Executor | None = None,
         rewindable: bool = True,
+        outputs: Sequence[str] = (),
     ) -> None:
         super().__init__(grid, executor=executor, rewindable=rewindable)
-        self._function, self._takes_member = function, _takes_member(function)
+        self._function, self._takes_member, self.outputs = function, _takes_member(function), _names(outputs)
 
     def job(self, member: int, state: np.ndarray, parameters: dict[str, Any], start: float, stop: float) -> Job:
         function = functools.partial(self._function, member=member) if self._takes_member else self._function
-        return functools.partial(_member_advanced, function, state, parameters, start, stop)
+        return functools.partial(_member_advanced, function, self.outputs, state, parameters, start, stop)
 
     def state_from(self, result: tuple[np.ndarray, set[str]]) -> np.ndarray:
         state, unread = result

@@ -51,10 +51,18 @@ class MemberModel(Model):
         """
 
     def state_from(self, result: Any) -> np.ndarray:
-        """The new state from what a job returned. This runs in the caller's thread."""
+        """The new state from what a job returned; flat, and followed by any `outputs`.
+
+        This runs in the caller's thread.
+        """
         return result
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
+        return self.advance_with_outputs(state, parameters, start, stop)[0]
+
+    def advance_with_outputs(
+        self, state: Tensor, parameters: Parameters, start: float, stop: float
+    ) -> tuple[Tensor, dict[str, Tensor]]:
         if torch.is_grad_enabled() and state.requires_grad:
             raise InputError("a NumPy model gives no gradients; use inner.method=iterated")
         shape, axes = self.grid.shape, len(self.grid.shape)
@@ -71,9 +79,12 @@ class MemberModel(Model):
             for member in sound
         }
         results = results_of(jobs, self.executor, self._when(start, stop), self.state_from, self.retries)
-        for member in range(len(members)):
-            members[member] = results.get(member, np.nan)
-        return torch.from_numpy(members).reshape(state.shape).to(state)
+        rows = np.full((len(members), self.grid.size + len(self.outputs)), np.nan)
+        for member, result in results.items():
+            rows[member] = np.ravel(result)
+        advanced, *outputs = torch.from_numpy(rows).to(state).split([self.grid.size, *[1] * len(self.outputs)], -1)
+        named = {name: each.reshape(state.shape[:-axes]) for name, each in zip(self.outputs, outputs, strict=True)}
+        return advanced.reshape(state.shape).contiguous(), named
 
     def _when(self, start: float, stop: float) -> str:
         return f" from t = {start:.12g} to {stop:.12g}"

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.backends.adjoint import AdjointStepper
 from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.fused import FusedStepper
@@ -216,6 +218,16 @@ class StencilModel(SteppedModel):
             f"even a step of {dt:.3g} is unstable with values up to {speed:.3g} and the parameters in {ranges}; "
             "bound the parameters, or give a shorter time step"
         )
+
+    def may_be_chaotic(self, parameters: Parameters) -> bool:
+        """It is not if no wave grows."""
+        terms = self.scheme.terms(defaultdict(lambda: 1.0, parameters), self.grid.dx, 1e-6 * self.dt)
+        angles = np.linspace(0, np.pi, 257)
+        rates = np.zeros((1 + len(terms), len(angles)))
+        for row, term in zip(rates, terms, strict=False):
+            symbol = sum(weight * np.cos(offset * angles) for offset, weight in term.stencil.items())
+            row[:] = 0 if term.times_field else symbol * as_array(term.coefficient).mean()
+        return bool(rates.sum(0).max() > 1e-9 * np.abs(rates).max())
 
     def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
         ranges, speed = self._extremes(state, parameters)

@@ -100,6 +100,8 @@ class Model(ABC):
     """Whether each call starts processes, so that none should be made ahead of need."""
     keeps_files = False
     """Whether it goes on from files of its own, which hold more than the state."""
+    outputs: Collection[str] = ()
+    """The names of the numbers that `advance_with_outputs` gives beside the state, for sensors to read."""
     awaits_step = False
     """Whether it was built without a time step, and has not yet been used."""
 
@@ -114,6 +116,14 @@ class Model(ABC):
         """Whether `advance_by` takes an array of start times, one per entry of the state's first axis."""
         return self.autonomous
 
+    @property
+    def costly(self) -> bool:
+        """Whether a filter's defaults should spare its runs."""
+        return self.runs_programs or self.grid.constrained
+
+    def may_be_chaotic(self, parameters: Parameters) -> bool:
+        return True
+
     @abstractmethod
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         """The state at `stop`, as a new tensor.
@@ -121,6 +131,12 @@ class Model(ABC):
         `state` is `(*batch, member, *grid.shape)`. A parameter is a number or a tensor that
         broadcasts against the state.
         """
+
+    def advance_with_outputs(
+        self, state: Tensor, parameters: Parameters, start: float, stop: float
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """As `advance`, with each of the `outputs` at `stop`, `(*batch, member)`."""
+        return self.advance(state, parameters, start, stop), {}
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
         if not self.autonomous:
@@ -172,6 +188,21 @@ class Model(ABC):
         if len(self.grid.shape) == 1:
             return self.advance(state, parameters, start, stop)
         return self.advance(*unflattened(self.grid, state, parameters), start, stop).reshape(state.shape)
+
+    def advance_flat_with_outputs(
+        self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        if not self.outputs:
+            return self.advance_flat(state, parameters, start, stop), {}
+        advanced, outputs = self.advance_with_outputs(*unflattened(self.grid, state, parameters), start, stop)
+        for name in self.outputs:
+            require(
+                name in outputs and outputs[name].numel() == math.prod(state.shape[:-1]),
+                f"the model did not give its output '{name}' as one number for each member; return it so",
+            )
+        return advanced.reshape(state.shape), {
+            name: outputs[name].reshape(*state.shape[:-1], 1) for name in self.outputs
+        }
 
 
 def unflattened(grid: Space, state: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:

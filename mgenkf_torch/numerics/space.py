@@ -77,6 +77,11 @@ class Space(ABC):
     def describe(self) -> dict[str, Any]:
         """Plain values that tell this space from another."""
 
+    @property
+    def units(self) -> np.ndarray:
+        """A number for each variable, the same for those that share a unit."""
+        return np.arange(len(self.layout))
+
     def admissible(self, field: Tensor) -> Tensor:
         """The nearest flat field or increment that meets the space's linear constraints."""
         return field

@@ -110,7 +110,9 @@ class Observations(Source):
 
     def _variable_codes(self) -> np.ndarray:
         """A number for each sensor's variable that does not depend on the other sensors."""
-        variables = self.sensors.variables
+        variables, outputs = self.sensors.variables, self.sensors.outputs
+        if (outputs != "").any():
+            variables = np.where(outputs != "", outputs, variables.astype(str))
         if variables.dtype.kind != "U":
             return variables
         return np.array([zlib.crc32(name.encode()) % 65536 for name in variables.tolist()])

@@ -1,7 +1,8 @@
 """Where sensors are, and what they would read on a grid: the operator H."""
 
 import copy
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,11 @@ class Sensors:
     `count` of sensors may stand in for them.
 
     With an `extent` each reads the mean over a box of those widths around its position, or with `integral` the
-    integral: one width, one per axis, or `(sensor, dimension)`. With a `window`, which only a calibration takes, each
-    reading is the mean over that much time before it.
+    integral: one width, one per axis, or `(sensor, dimension)`. With a `window` each reading is the mean over that
+    much time before it.
+
+    A sensor with an `output` reads the model's output of that name, and needs a position only for localisation. Give
+    one name, or one for each sensor, with "" for those that read the state.
     """
 
     def __init__(
@@ -41,12 +45,16 @@ class Sensors:
         extent: Any = None,
         integral: bool = False,
         window: float | None = None,
+        output: Any = "",
     ) -> None:
         self._transform, self._operator = transform, operator
         self.located = positions is not None
+        named = np.atleast_1d(output).astype(str)
+        only_outputs = bool((named != "").all())
+        count = len(named) if only_outputs and not self.located and count is None else count
         require(
-            self.located == (count is None) and (self.located or operator),
-            "give positions, or else an operator and a count",
+            self.located == (count is None) and (self.located or operator or only_outputs),
+            "give positions, or else an operator and a count, or an output",
         )
         positions = positions if self.located else np.zeros(count or 0)
         positions = np.atleast_1d(as_array(positions))
@@ -58,11 +66,18 @@ class Sensors:
         require(np.size(variable) in (1, len(positions)), "give one variable for all sensors, or one for each")
         variables = np.broadcast_to(variable, len(positions))
         self.variables = variables.astype(str if variables.dtype.kind in "UO" else np.int64)
+        require(named.shape in ((1,), (len(positions),)), "give one output for all sensors, or one for each")
+        self.outputs = np.broadcast_to(named, len(positions))
         self._average(extent, integral, window)
 
     def _average(self, extent: Any, integral: bool, window: float | None) -> None:
         self._operators: dict[Space, Operator] = {}
         self.extents, self._integral, self.window = None, integral, window
+        self._reads_outputs = bool((self.outputs != "").any())
+        require(
+            not self._reads_outputs or (self._transform is None and self._operator is None and extent is None),
+            "an output is read as the model gives it; drop the transform, operator or extent, or let the model do that",
+        )
         if window is not None:
             require_positive("the readings' window", window)
         require(extent is not None or not integral, "an integral needs its region; give an extent")
@@ -76,8 +91,13 @@ class Sensors:
             )
             self.extents = np.broadcast_to(extents, shape)
 
+    def _copy(self) -> "Sensors":
+        other = copy.copy(self)
+        vars(other).pop("of_state", None)
+        return other
+
     def averaged(self, extent: Any, integral: bool, window: float | None) -> "Sensors":
-        changed = copy.copy(self)
+        changed = self._copy()
         changed._average(extent, integral, window)
         return changed
 
@@ -85,7 +105,9 @@ class Sensors:
         return len(self.positions)
 
     def subset(self, columns: np.ndarray) -> "Sensors":
-        chosen = copy.copy(self)
+        chosen = self._copy()
+        chosen.outputs = self.outputs[columns]
+        chosen._reads_outputs = bool((chosen.outputs != "").any())
         chosen.positions, chosen.variables, chosen._operators = self.positions[columns], self.variables[columns], {}
         chosen.extents = None if self.extents is None else self.extents[columns]
         if self._transform or self._operator:
@@ -97,7 +119,26 @@ class Sensors:
     @property
     def direct(self) -> bool:
         """Whether readings are the variables' own values, and so in their units."""
-        return self._transform is None and self._operator is None and not self._integral
+        return self._transform is None and self._operator is None and not (self._integral or self._reads_outputs)
+
+    @property
+    def instantaneous(self) -> bool:
+        """Whether one state gives the readings."""
+        return self.window is None and not self._reads_outputs
+
+    @functools.cached_property
+    def of_state(self) -> "Sensors | None":
+        """Those that read no output."""
+        columns = np.flatnonzero(self.outputs == "")
+        return self if not self._reads_outputs else self.subset(columns) if len(columns) else None
+
+    def read(self, grid: Space, state: Tensor, outputs: Mapping[str, Tensor] | None) -> Tensor:
+        """From flat fields, and the `outputs` `(..., 1)` that the model gave with them."""
+        if not self._reads_outputs:
+            return self.on(grid)(state)
+        assert outputs is not None
+        sampled = iter(self.of_state.on(grid)(state).split(1, -1) if self.of_state else ())
+        return torch.cat([outputs[name] if name else next(sampled) for name in self.outputs.tolist()], -1)
 
     @property
     def wanted_names(self) -> set[str]:
@@ -111,6 +152,7 @@ class Sensors:
     def on(self, grid: Space) -> Operator:
         """Maps flat fields `(..., grid.size)` to readings `(..., sensor)`."""
         if grid not in self._operators:
+            require(not self._reads_outputs, "these sensors read a model's outputs, which a state alone does not give")
             if self.located:
                 self.check_inside(grid)
             self._operators[grid] = self._built(grid)

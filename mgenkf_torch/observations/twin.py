@@ -23,6 +23,7 @@ from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.steps import SteppedModel
+from mgenkf_torch.observations.levels import Forecast, Level, Piece
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.observations.source import (
@@ -81,7 +82,8 @@ class Twin(Source):
         self._spin_up = spin_up
         self._noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
         self._initial = flat_field(initial, model.grid)
-        self._observe = self.sensors.on(model.grid)
+        self._level = Level(model)
+        self._level.check([self.sensors])
         self._std, self.correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))
         self._count = math.floor((end_time - start_time + clock_rounding(end_time)) / interval + 1e-9)
         self.end_time = self._time(self._count)
@@ -151,6 +153,17 @@ class Twin(Source):
         first = {name: values[0] for name, values in parameters.items()}
         return self._model.advance_flat(state[0], first, start, stop).expand_as(state)
 
+    def _next(self, now: Forecast, parameters: dict[str, Tensor], index: int) -> Forecast:
+        span = self._time(index), self._time(index + 1)
+        if self.sensors.instantaneous:
+            return Forecast(self._advanced(now.state, parameters, *span), None)
+        return self._level.run(now.state, parameters, *span, [self.sensors], now.pieces)
+
+    def _exact(self, run: list[Forecast], unread: Tensor) -> Tensor:
+        if self.sensors.instantaneous:
+            return self._level.read([self.sensors], torch.cat([each.state for each in run], -2))
+        return torch.cat([each.readings if each.complete else unread for each in run], -2)
+
     def _developed(self, like: Tensor) -> Tensor:
         _, _, state, parameters = self.beginning(like)
         pieces = math.ceil(self._spin_up / self._interval - 1e-9)
@@ -165,35 +178,35 @@ class Twin(Source):
         if saved:
             noise.load_state_dict(saved["noise"])
         first, state = (saved["index"], saved["state"].to(like)) if saved else (0, self._developed(like))
+        now = Forecast(state, None, [Piece(*each) for each in saved.get("pieces", ())])
         parameters, std = self._parameters(like), tensor_like(self._std, like)
         weights = weights_like(self._std, like).expand(*batch_shape(self._seed), 1, len(self.sensors))
         root = correlation_root(self.correlation, np.ones(len(self.sensors), bool), like)
-        block = self._block
+        block, unread = self._block, torch.zeros_like(weights)
         for first in range(first, self._count, block):  # noqa: B020
-            self._block_start = {"index": first, "state": state, "noise": noise.state_dict()}
-            states = []
-            for index in range(first, min(first + block, self._count)):
-                with torch.no_grad():
-                    state = self._advanced(state, parameters, self._time(index), self._time(index + 1))
-                states.append(state)
-            if not state.isfinite().all():
-                states = self._without_lost(states, self._time(first + len(states)))
-                state = states[-1]
-            errors = noise.normal(block, len(self.sensors))[..., : len(states), :]
+            self._block_start = {"index": first, "state": now.state, "pieces": now.pieces, "noise": noise.state_dict()}
+            with torch.no_grad():
+                run = [now := self._next(now, parameters, index) for index in range(first, self._count)[:block]]
+            if not now.state.isfinite().all():
+                run = self._without_lost(run, self._time(first + len(run)))
+                now = run[-1]
+            errors = noise.normal(block, len(self.sensors))[..., : len(run), :]
             errors = (errors if root is None else errors @ root.mT) * std
-            values = (self._observe(torch.cat(states, -2)) + errors).split(1, -2)
-            for index, (value, truth) in enumerate(zip(values, states, strict=True), first + 1):
-                if self._time(index) > after:
-                    yield Reading(self._time(index), self.sensors, value, weights, False, root), truth
+            values = (self._exact(run, unread) + errors).split(1, -2)
+            for index, (value, truth) in enumerate(zip(values, run, strict=True), first + 1):
+                # A window that opens before the start has no reading.
+                empty = not (self.sensors.instantaneous or truth.complete)
+                if (time := self._time(index)) > after:
+                    yield Reading(time, self.sensors, value, unread if empty else weights, empty, root), truth.state
 
-    def _without_lost(self, states: list[Tensor], time: float) -> list[Tensor]:
+    def _without_lost(self, run: list[Forecast], time: float) -> list[Forecast]:
         """In a batch, an experiment whose truth blew up is noted and zeroed, and the others go on."""
         message = f"the true run blew up before t = {time:g}; lower the time step or check the truth"
-        lost = ~states[-1].isfinite().all(-1, keepdim=True)
+        lost = ~run[-1].state.isfinite().all(-1, keepdim=True)
         self.failures = dict.fromkeys(lost.flatten().nonzero().flatten().tolist(), message) | dict(self.failures)
         if len(self.failures) == lost.numel():
             raise DivergenceError(message)
-        return [state.masked_fill(lost, 0) for state in states]
+        return [each.mixed(lambda values: values.masked_fill(lost, 0)) for each in run]
 
     def state_dict(self) -> dict[str, Any]:
         return self._block_start

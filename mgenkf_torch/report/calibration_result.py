@@ -11,8 +11,8 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.filters.grid_error import richardson_share
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.priors.parameters import INITIAL_STATE

@@ -25,7 +25,7 @@ def held_out_scores(dataset: xr.Dataset, average_from: float) -> dict[str, Any]:
     ).values
     for column, name in enumerate(dataset["held_sensor"].values.tolist()):
         readings = dataset["held_reading"].values[:, column]
-        rows = scored & ~np.isnan(readings)
+        rows = scored & ~np.isnan(readings + dataset["held_coarse"].values[:, column])
         scores[name] = {"readings": int(rows.sum())}
         for level in ("coarse", "fine"):
             if rows.any() and f"held_{level}" in dataset:

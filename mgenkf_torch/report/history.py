@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.filters.cycle import Cycle
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.flows.grid import StaggeredGrid
@@ -22,6 +21,7 @@ from mgenkf_torch.report.divergence import WINDOW
 from mgenkf_torch.report.moments import moments
 from mgenkf_torch.report.scores import ensemble_scores, innovation_figures, innovation_ratio, shown_sensors
 from mgenkf_torch.report.smoothed import Rows, SmoothedRows
+from mgenkf_torch.stages.base import Cycle
 
 Table = dict[str, np.ndarray]
 """Columns whose first axis follows the column `time`; the batch axes come next."""
@@ -43,7 +43,8 @@ class _Waiting(NamedTuple):
     state_variance: Tensor | None
     parameter_bias: Tensor | None
     adapted: Tensor | None
-    held_variance: Tensor | None
+    held: dict[str, Tensor]
+    """The members' variance at the held-out sensors, and each level's readings if its state does not give them."""
     departures: tuple[Tensor, Tensor] | None
     """The innovation, and the moments of the predictions."""
     innovations: dict[str, Tensor] | None
@@ -116,8 +117,9 @@ class History:
         self._shown_of: object = None
         self._shown_columns: list[int] = []
         self._recentred = isinstance(estimator, MGEnKF) and estimator.model_error.recentre
-        self._held_on = {name: source.held_out.sensors.on(grid) for name, grid in grids.items() if source.held_out}
-        self._held_direct = bool(source.held_out and source.held_out.sensors.direct)
+        self._held = source.held_out.sensors if source.held_out else None
+        self._carried = not all(each.instantaneous for each in (source.sensors, self._held) if each)
+        self._held_on = {name: self._held.on(grid) for name, grid in grids.items() if self._held and not self._carried}
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
         self._smoothed = SmoothedRows(estimator.lag, grids, self._truth_on) if estimator.lag else None
         self._past = lambda: estimator.past
@@ -148,12 +150,29 @@ class History:
             cycle.state_variance,
             cycle.parameter_bias,
             cycle.adapted,
-            moments(self._held_on["coarse"](cycle.ensemble))[1] if self._held_on else None,
+            self._held_figures(cycle),
         )
         seen = cycle.departures
         departures = None if seen is None else (seen.innovation, moments(seen.anomalies.detach()))
         self._queue.append(_Waiting(*own, departures, innovations, inner, cycle.solver, snapshot))
         return len(self._queue) >= self._queue_length
+
+    def _estimated(self, cycle: Cycle, level: str, held: bool = False) -> Tensor:
+        """What a level's analysis gives for the assimilated or the `held` sensors. NaN until a window has passed."""
+        state, made = (cycle.ensemble, cycle.estimated) if level == "coarse" else (cycle.fine, cycle.fine_estimated)
+        sensors = self._held if held else cycle.reading.sensors
+        assert state is not None and sensors is not None
+        if not self._carried:
+            return sensors.on(self._grids[level])(state)
+        if made is None:
+            return state.new_full((*state.shape[:-1], len(sensors)), torch.nan)
+        return made[..., -len(sensors) :] if held else made[..., : len(sensors)]
+
+    def _held_figures(self, cycle: Cycle) -> dict[str, Tensor]:
+        if self._held is None:
+            return {}
+        means = {level: self._estimated(cycle, level, True).mean(-2) for level in self._grids if self._carried}
+        return means | {"variance": moments(self._estimated(cycle, "coarse", True))[1]}
 
     def flush(self) -> dict[str, Table]:
         """Reduce the waiting cycles, and return the new rows of each table."""
@@ -200,9 +219,10 @@ class History:
         }
         if adapted := [cycle.adapted for cycle in cycles if cycle.adapted is not None]:
             columns["noise_level"], columns["std_factor"] = torch.stack(adapted).squeeze(-2).unbind(-1)
-        if held := [cycle.held_variance for cycle in cycles if cycle.held_variance is not None]:
-            extra = self._held_on["coarse"](added).clamp(min=0) if self._held_direct else 0
-            columns["held_spread"] = (torch.stack(held) + extra).sqrt()
+        if held := {name: torch.stack([cycle.held[name] for cycle in cycles]) for name in cycles[0].held}:
+            extra = self._held.on(self._grid)(added).clamp(min=0) if self._held and self._held.direct else 0
+            columns["held_spread"] = (held.pop("variance") + extra).sqrt()
+            columns |= {f"held_{level}": means for level, means in held.items()}
         columns["innovation_ratio"] = _ratios([cycle.departures for cycle in cycles], columns["spread"])
         if self.coefficients:
             # ψ seldom changes, so most cycles share one tensor.
@@ -269,9 +289,9 @@ class History:
         if self._shown_of is not reading.sensors:
             self._shown_of, self._shown_columns = reading.sensors, shown_sensors(reading.sensors)
         columns = self._shown_columns
-        mean, variance = moments(reading.sensors.on(self._grid)(cycle.ensemble)[..., columns])
+        mean, variance = moments(self._estimated(cycle, "coarse")[..., columns])
         if cycle.fine is not None:
-            mean = reading.sensors.on(self._grids["fine"])(cycle.fine)[..., 0, columns]
+            mean = self._estimated(cycle, "fine")[..., 0, columns]
         values = reading.values.masked_fill(reading.weights == 0, torch.nan)[..., 0, columns]
         return {"shown_reading": values.expand_as(mean), "shown_estimate": mean, "shown_spread": variance.sqrt()}
 
@@ -284,7 +304,7 @@ class History:
             return ensemble_scores(cycle.ensemble[scored], self._truth_on["coarse"](truth)[scored], extra)
         reading = cycle.reading
         present = reading.weights > 0
-        predicted = reading.sensors.on(self._grid)(cycle.ensemble)
+        predicted = self._estimated(cycle, "coarse")
         return ensemble_scores(predicted, reading.values, torch.where(present, 1 / reading.weights, 0), present)
 
     def table(self, name: str) -> Table:

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from mgenkf_torch.filters.smoother import PastState
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.report.moments import moments
+from mgenkf_torch.stages.base import PastState
 
 Rows = list[tuple[float, dict[str, Tensor] | None]]
 

@@ -81,7 +81,6 @@ class Assimilation:
         models = [estimator.model, *([estimator.fine_model] if isinstance(estimator, MGEnKF) else [])]
         for model in models:
             model.check_span(self.start_time, self.end_time)
-            source.sensors.on(model.grid)
         estimator.check_source(source)
         self._grids, self._own_threads = [model.grid for model in models], all(model.own_threads for model in models)
         self.history = History(

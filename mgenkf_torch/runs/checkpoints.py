@@ -15,6 +15,7 @@ from mgenkf_torch.report.history import History
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE
 
 _KIND = "run checkpoint"
+_DECIDED_SINCE = ("outer.bias", "outer.model_error.fade")
 
 
 def _setup(estimator: EnKF) -> dict[str, Any]:
@@ -41,6 +42,9 @@ def load_filter(directory: Path, estimator: EnKF, settings: dict[str, Any]) -> d
     """Put a newly built filter where the checkpoint left off; returns the whole checkpoint."""
     path = directory / CHECKPOINT_FILE
     saved = load_state(path, _KIND, estimator.ensemble.device)
+    if "stages" not in saved["filter"]:
+        # Version 1 left these two undecided.
+        saved["setup"] = {key: each for key, each in saved["setup"].items() if key not in _DECIDED_SINCE}
     require_same_setup(saved["setup"], _setup(estimator) | settings, path)
     models = estimator.model, getattr(estimator, "fine_model", estimator.model)
     if saved["filter"]["time"] > estimator.time and any(model.keeps_files for model in models):

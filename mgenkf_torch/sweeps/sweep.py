@@ -1,7 +1,6 @@
 """Runs a sweep, or what is left of it."""
 
 import contextlib
-import functools
 import json
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +11,7 @@ import torch
 import xarray as xr
 from torch.utils.tensorboard.summary import hparams
 
-from mgenkf_torch.config.defaults import as_begun, left_out
+from mgenkf_torch.config.defaults import as_begun, left_out, without
 from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
 from mgenkf_torch.devices import checked_device
@@ -159,18 +158,11 @@ def _stored_plan(out: Path) -> dict[str, Any]:
     return plan if "left_out" in plan else plan | {"base": as_begun(plan["base"])}
 
 
-def _without(section: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
-    """What was left out is chosen for each run, as it may depend on what is swept."""
-    for key in keys:
-        *path, last = key.split(".")
-        del functools.reduce(dict.__getitem__, path, section)[last]
-    return section
-
-
 def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
     """A plan from an earlier release lacks the newer keys, and holds that release's defaults."""
     stored = _stored_plan(out)
-    base = _without(load_config(stored["base"]).model_dump(), stored.get("left_out", plan["left_out"]))
+    newly_chosen = [key for key in plan["left_out"] if key in ("outer.estimation", "outer.reforecast")]
+    base = without(load_config(stored["base"]).model_dump(), {*stored.get("left_out", plan["left_out"]), *newly_chosen})
     inner = base["inner"]["enkf"]
     if plan["base"]["inner"]["enkf"]["surrogate_std"] is None and inner["surrogate_std"] == _RELEASED_SURROGATE_STD:
         inner["surrogate_std"] = None
@@ -229,7 +221,8 @@ def plan_of(
     return {
         "format_version": FORMAT_VERSION,
         "axes": plain({**over, "seed": listed}),
-        "base": _without(base.model_dump(), left_out(base)),
+        # What was left out is chosen for each run, as it may depend on what is swept.
+        "base": without(base.model_dump(), left_out(base)),
         "left_out": left_out(base),
     }
 

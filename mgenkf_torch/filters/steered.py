@@ -1,0 +1,137 @@
+"""The single runs that the ensemble's gain steers: the fine run, and a coarser one that shows its error."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import DivergenceError, InputError
+from mgenkf_torch.numerics.model import Model, unflattened
+from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.richardson import Richardson, grid_ratio, richardson_share
+from mgenkf_torch.numerics.space import LinearMap
+from mgenkf_torch.numerics.transfer import Transfer, resampling
+from mgenkf_torch.observations.levels import Forecast, Level, Piece
+from mgenkf_torch.observations.sensors import Sensors
+from mgenkf_torch.priors.parameters import ParameterSpace
+
+
+class SteeredRun:
+    """Tensors are `(*batch, 1, ...)`."""
+
+    level: Level
+    parameters: ParameterSpace
+    now: Forecast
+    """The latest state, with its readings."""
+    theta: Tensor
+
+    def _named(self) -> dict[str, Tensor]:
+        return self.parameters.named(self.theta, self.level.model.grid)
+
+    def forecast(self, start: float, stop: float, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:
+        self.now = self.level.run(self.now.state, self._named(), start, stop, sensors, self.now.pieces, times)
+
+    def _move(self, change: Tensor, carried: Tensor | None) -> None:
+        own = self.now.carried
+        self.now = self.now.carrying(self.now.state + change, None if own is None or carried is None else own + carried)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"state": self.now.state, "theta": self.theta, "pieces": self.now.pieces}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.now = Forecast(state["state"].to(self.now.state), None, [Piece(*each) for each in state["pieces"]])
+        self.theta = state["theta"].to(self.theta)
+
+
+class FineRun(SteeredRun):
+    """It runs with the members' mean parameters."""
+
+    def __init__(self, model: Model, transfer: Transfer, parameters: ParameterSpace, bounded: LinearMap) -> None:
+        self.level, self.transfer, self.parameters, self.bounded = Level(model), transfer, parameters, bounded
+        self._relaxes = type(model).relax is not Model.relax
+
+    def start(self, state: Tensor, theta: Tensor, time: float) -> None:
+        self.theta = theta
+        self.now = Forecast(prepared_flat(self.level.model, state, self._named(), time), None)
+
+    def steer(self, increment: Tensor, carried: Tensor | None) -> None:
+        """The `increment` is on the ensemble's grid."""
+        self._move(self.transfer.prolong(increment), carried)
+
+    def close(self, advanced: bool, updated: bool) -> dict[str, Tensor] | None:
+        """Ends a cycle. Returns an implicit solver's residuals."""
+        model, state, residuals = self.level.model, self.now.state, None
+        if self._relaxes and advanced:
+            state, residuals = model.relax(*unflattened(model.grid, state, self._named()), updated)
+        self.now = self.now.carrying(self.bounded(state.reshape(self.now.state.shape)), None)
+        return residuals
+
+
+def _halved(fine: Model, coarse: Model) -> Model | None:
+    """With the step that lies between those of the two grids, or at the fine CFL number if there is no room."""
+    ratio = grid_ratio(fine.grid, coarse.grid)
+    if not (fine.dt and coarse.dt) or ratio < 1.5 or fine.outputs:
+        return None
+    try:
+        between = fine.dt * (coarse.dt / fine.dt) ** (1 / math.log2(ratio))
+        return fine.halved(between if ratio > 2.5 else 2 * fine.dt)
+    except InputError:
+        return None
+
+
+class CoarserRun(SteeredRun):
+    """It has parameters of its own, and half the fine run's cells along each axis.
+
+    Where the model cannot give that, it is the uncorrected coarse one.
+    """
+
+    def __init__(self, fine: FineRun, coarse: Model) -> None:
+        self._fine, self.parameters, self._rule = fine, fine.parameters, Richardson()
+        grid, halved = fine.level.model.grid, _halved(fine.level.model, coarse)
+        self.level, self._share = Level(coarse), richardson_share(grid, (halved or coarse).grid)
+        self._from_fine: LinearMap = fine.transfer.restrict
+        self._from_coarse: LinearMap = torch.clone
+        self._to_coarse: LinearMap = torch.clone
+        if halved is not None:
+            self.level = Level(halved, seen_as=(grid, resampling(halved.grid, grid)))
+            self._from_fine = resampling(grid, halved.grid)
+            self._from_coarse = resampling(coarse.grid, halved.grid)
+            self._to_coarse = resampling(halved.grid, coarse.grid)
+
+    def start(self, time: float) -> None:
+        model, fine, self.theta = self.level.model, self._fine.now.state.detach(), self._fine.theta.detach()
+        shaped = unflattened(model.grid, self._from_fine(fine), self._named())
+        self.now = Forecast(model.prepared(*shaped, time).reshape(*fine.shape[:-1], -1), None)
+
+    @torch.no_grad()
+    def forecast(self, start: float, stop: float, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:
+        """Call after the fine run's. If it has lost that one, it goes on from there."""
+        fine, space = self._fine, self.level.model.grid
+        restarted = self.level.at(own := self._from_fine(fine.now.state), sensors, like=fine.now)
+        try:
+            super().forecast(start, stop, sensors, times)
+        except DivergenceError:
+            self.now = restarted.carrying(torch.full_like(own, torch.nan), None)
+        distance = space.per_variable(self.now.state - own, lambda part: part.square().mean(-1))
+        size = space.per_variable(
+            own, lambda part: part.var(-1, correction=0) + (self._rule.uniform * part.mean(-1)).square()
+        )
+        # NaN fails the comparison.
+        near = distance <= self._rule.lost**2 * size
+        near = near[..., : sum(not each.derived for each in space.layout)].all(-1, keepdim=True)
+        self.now, self.theta = self.now.where(near, restarted), self.theta.where(near, fine.theta)
+
+    @torch.no_grad()
+    def steer(self, increment: Tensor, carried: Tensor | None, parameter_increment: Tensor | None) -> None:
+        self._move(self.level.model.grid.admissible(self._from_coarse(increment)), carried)
+        if parameter_increment is not None:
+            self.theta = self.parameters.bounded(self.theta + parameter_increment)
+
+    @torch.no_grad()
+    def errors(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the fine run, on the ensemble's grid, and of the numbers in the members' mean `theta`."""
+        state = self._to_coarse(self.now.state) - self._fine.transfer.restrict(self._fine.now.state)
+        return self._share * state, self._share * self.parameters.numbers(self.theta - theta)

@@ -1,0 +1,24 @@
+"""A grid's own error, by Richardson's extrapolation from a coarser one."""
+
+from dataclasses import dataclass
+
+from mgenkf_torch.numerics.space import Space
+
+
+def grid_ratio(fine: Space, coarse: Space) -> float:
+    return (fine.evolved / coarse.evolved) ** (1 / fine.dimensions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Richardson:
+    safety: float = 1.25
+    """Roache's factor, as the coarser run is seldom quite in the asymptotic range."""
+    lost: float = 0.7
+    """Beyond this share of a variable's variation, a difference between two runs says nothing of the grids."""
+    uniform: float = 1e-4
+    """The share of its level that stands in for the variation of a uniform variable."""
+
+
+def richardson_share(fine: Space, coarse: Space) -> float:
+    """The fine grid's error over its difference from the coarse one, for a scheme of second order."""
+    return Richardson().safety / (max(2.0, grid_ratio(fine, coarse)) ** 2 - 1)
