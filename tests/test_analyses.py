@@ -10,10 +10,10 @@ from test_filters import ROTATION, Linear
 
 import mgenkf_torch as mg
 from mgenkf_torch.analysis.base import Departures
-from mgenkf_torch.stages.inflation import relaxed
 from mgenkf_torch.analysis.localisation import LocalDomains, gaspari_cohn
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.report.scores import ensemble_scores
+from mgenkf_torch.stages.inflation import relaxed
 
 ANALYSES = {"stochastic": mg.Stochastic(), "denkf": mg.DEnKF(), "etkf": mg.ETKF(), "rotated": mg.ETKF(rotate=True)}
 RING = mg.Grid((0, 12), 12, periodic=True)
