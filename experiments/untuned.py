@@ -110,7 +110,7 @@ def chosen_parts(first_seed):
     undone = {
         "shock": [{"outer.bias": "recentre"}],
         "burgers": [fade],
-        "unknown_chaos": [noise, recentre, {"outer.localisation": None}, {"outer.analysis": "denkf"}],
+        "unknown_chaos": [noise, recentre, {"outer.localisation": None}, {"outer.analysis": "etkf"}],
         "cavity": [noise, fade, recentre, subtract],
         "cylinder-wake": [noise, {"outer.analysis": "etkf"}],
         "pulse": [{"outer.analysis": "etkf"}],

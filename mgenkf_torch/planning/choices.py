@@ -5,8 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from mgenkf_torch.analysis.base import Analysis
-from mgenkf_torch.analysis.deterministic import ETKF, DEnKF
 from mgenkf_torch.analysis.taper import mean_in_sight
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.inner.base import InnerMethod
@@ -17,11 +15,6 @@ from mgenkf_torch.observations.sensors import Sensors
 
 COSTLY_ITERATED: dict[str, Any] = {"horizon": 2, "replay": 8}
 COSTLY_GRADIENT: dict[str, Any] = {"horizon": 2, "replay": 16, "probes": 0, "tolerance": 0.002, "through_solver": False}
-
-
-def analysis(space: Space, chaotic: bool) -> Analysis:
-    """The DEnKF narrows the spread gradually, which forgives a wide prior. Chaos can outgrow that between readings."""
-    return ETKF() if chaotic and not space.constrained else DEnKF()
 
 
 def member_count(costly: bool, runs_programs: bool, dimensions: int) -> int:

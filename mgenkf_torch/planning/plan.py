@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from typing import Any
 
 from mgenkf_torch.analysis.base import Analysis
+from mgenkf_torch.analysis.deterministic import DEnKF
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
 from mgenkf_torch.corrections.base import Correction
@@ -168,7 +169,8 @@ def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any])
         rules["adaptation"] = Adaptation(noise=not tuned, sensor_std=not tuned, fade=not tuned)
         rules["inflation"] = Inflation()
     if chooses or (auto and space.constrained):
-        rules["analysis"] = choices.analysis(space, chaotic)
+        # It narrows the spread gradually, which forgives a wide prior.
+        rules["analysis"] = DEnKF()
     asked = said.get("localisation") == "auto" and said.pop("localisation")
     if chooses or asked or (auto and said.get("analysis", Stochastic()).needs_localisation):
         rules["localisation"] = None
