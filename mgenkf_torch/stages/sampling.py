@@ -7,18 +7,15 @@ from mgenkf_torch.stages.base import OpenCycle, Stage
 
 @dataclass(kw_only=True)
 class Sampled(Stage):
-    """Due in each of the first cycles and first analyses, then with prime strides, which no period locks on to."""
+    """Due in each of the first cycles and first analyses, and then once in every `stride`."""
 
     dense_cycles: int = 100
-    dense_analyses: int = 16
-    early_analyses: int = 256
-    early_stride: int = 7
-    stride: int = 37
+    stride: int = 17
+    """A prime, so that no period locks on to it."""
 
-    def due(self, cycle: OpenCycle) -> bool:
-        """Call once per cycle."""
+    def due(self, cycle: OpenCycle) -> int:
+        """Call once per cycle. The number of cycles or analyses that this one stands for, which is mostly zero."""
         analyses = self.memory["analyses"] = self.memory.get("analyses", 0) + cycle.analysed
-        if not cycle.analysed:
-            return cycle.number < self.dense_cycles or cycle.number % self.stride == 0
-        stride = self.early_stride if analyses < self.early_analyses else self.stride
-        return cycle.number < self.dense_cycles or analyses < self.dense_analyses or analyses % stride == 0
+        if cycle.number < self.dense_cycles or (cycle.analysed and analyses <= self.stride):
+            return 1
+        return 0 if (analyses if cycle.analysed else cycle.number) % self.stride else self.stride
