@@ -37,7 +37,7 @@ class Filter(Ensemble):
         for stage in self.stages.values() if cycle.analysed else ():
             stage.after_analysis(cycle)
         if self._coarser:
-            cycle.grid_error = self._coarser.errors(member_mean(cycle.theta))
+            cycle.grid_error = self._coarser.errors
         for stage in self.stages.values():
             stage.after_cycle(cycle)
         return self._closed(cycle)

@@ -132,6 +132,6 @@ class CoarserRun(SteeredRun):
 
     @torch.no_grad()
     def errors(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """Of the fine run, on the ensemble's grid, and of the numbers in the members' mean `theta`."""
+        """Of the fine run, on the ensemble's grid, and of the mean of the numbers in the members' `theta`."""
         state = self._to_coarse(self.now.state) - self._fine.transfer.restrict(self._fine.now.state)
-        return self._share * state, self._share * self.parameters.numbers(self.theta - theta)
+        return self._share * state, self._share * self.parameters.numbers(self.theta - theta.mean(-2, keepdim=True))

@@ -20,16 +20,17 @@ def upgraded(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
         old.get("past") is not None or "Smoother" not in fresh["stages"],
         "the stored filter had no lag; build this one as it was",
     )
-    sampled = _present(discrepancy, {"analyses": "analyses"})
+    sampled = {"analyses": discrepancy.get("analyses", old["seen"])}
     measured = {name: name for name in ("state_variance", "sensor_variance", "information", "pull", "samples")}
     memories = {
         "Innovations": adaptation.get("innovations", {}),
         "Factor": old["inflation"],
         "Widening": sampled | _present(discrepancy, measured | {"parameter_bias": "bias"}),
         "Anchor": sampled | _present(old["counts"], {"ensemble_restarts": "ensemble_restarts"}),
-        "Fading": sampled | _present(discrepancy, {"faded_at": "faded_at"}),
+        "Fading": sampled,
         "Screening": _present(old["counts"], {"rejected_readings": "rejected_readings"}),
-        "GridError": {
+        "GridError": sampled
+        | {
             name: each
             for name, each in _present(shadow, {"state_variance": "state", "parameter_variance": "parameters"}).items()
             if shadow["state_variance"].numel()

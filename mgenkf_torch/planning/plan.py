@@ -98,7 +98,7 @@ class Plan:
     def stages(self) -> list[Stage]:
         """In the order in which they act at each moment of a cycle."""
         adapts, parts = self.adaptation, self.model_error
-        tracks = adapts.noise or adapts.sensor_std or adapts.error_bars
+        tracks = adapts.noise or adapts.sensor_std
         wanted: list[tuple[Any, Stage]] = [
             (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std, chaotic=self.chaotic)),
             (parts.widen, Widening(biased=not parts.subtract)),
@@ -109,7 +109,7 @@ class Plan:
             (parts.recentre, Recentring(readings=bool(parts.subtract))),
             (self.gross_error, Screening(self.gross_error or 0.0)),
             (parts.anchor, Anchor()),
-            (adapts.fade and self.has_numbers, Fading(tracked=adapts.noise or adapts.sensor_std)),
+            (adapts.fade and self.has_numbers, Fading()),
             (self.measures_grid_error, GridError()),
             (self.lag, Smoother(self.lag)),
             (self.analysis.rotate, Rotation()),

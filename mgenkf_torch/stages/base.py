@@ -91,10 +91,12 @@ class OpenCycle(Cycle):
     prior: Tensor = field(init=False)
     posterior: Tensor = field(init=False)
     """The members just before and after the `update`."""
-    grid_error: tuple[Tensor, Tensor] = field(init=False)
-    """An estimate of the fine run's own error, on the ensemble's grid, and of that of the numbers in θ."""
-    tracked: dict[str, Tensor] = field(init=False)
-    """What the innovations have shown so far."""
+    grid_error: Callable[[Tensor], tuple[Tensor, Tensor]] = field(init=False)
+    """From θ, an estimate of the fine run's own error on the ensemble's grid, and of that of the numbers in θ."""
+    noise: Tensor = field(init=False)
+    """The model noise that the innovations call for, in units of the sensors' std."""
+    age: Tensor | None = None
+    """The analyses since the innovations last changed suddenly, if they are watched."""
 
     def mix(self, members: LinearMap) -> None:
         """Replace the members by mixtures of them, in all that is kept for each member."""

@@ -1,12 +1,29 @@
 """What a filter learns about its own errors from its innovations."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch import native
 from mgenkf_torch.stages.base import OpenCycle, Stage
+from mgenkf_torch.survival import Survival
+
+Array = Any
+"""A tensor, or on a CPU a NumPy array, which takes a third of the time for so few numbers."""
+
+
+def _array(values: Tensor | np.ndarray) -> Array:
+    if isinstance(values, np.ndarray):
+        return values
+    values = values.detach()
+    return values.numpy() if native.usable(values) else values
+
+
+def _where(condition: Array, chosen: Array, other: Array) -> Array:
+    return (np if isinstance(condition, np.ndarray) else torch).where(condition, chosen, other)
 
 
 @dataclass(kw_only=True)
@@ -22,99 +39,92 @@ class Innovations(Stage):
     chaotic: bool
     first_noise: float = 0.1
     """Chaos can be lost before the innovations show that it needs noise."""
-    head_start: int = 8
-    noise_rate: float = 1.5
-    noise_decay: float = 1.5
-    slow_threshold: float = 2.0
+    recent: int = 8
+    """The analyses that a short mean remembers, and the head start of a long one."""
+    rate: float = 1.5
+    """At which the noise grows and decays, over the age."""
+    threshold: float = 2.0
+    """The standard deviations that chance allows a long mean."""
     sudden_threshold: float = 5.0
-    sudden_memory: int = 8
+    """Those that it allows a short one, which has far more tries."""
     smallest_variance: float = 0.25
     """Innovations this far below the stated error are too small to act on."""
-    largest_factor: float = 100
-    """Beyond this it is the run that has gone wrong, not the stated std."""
 
     def start(self) -> None:
         zero = self.setup.zero
-        self.memory = dict.fromkeys(("age", "slow", "sudden", "count", "surprise"), zero)
+        self.memory = dict.fromkeys(("age", "slow", "sudden", "count"), zero)
         self.memory |= dict.fromkeys(("variance", "scatter", "std_factor"), zero + 1)
         self.memory["noise"] = zero + self.first_noise * self.chaotic
 
-    @property
-    def age(self) -> Tensor:
-        """Analyses since the last surprise, after a head start."""
-        return self.memory["age"] + self.head_start
-
     def before_analysis(self, cycle: OpenCycle) -> None:
         if self.scales_std:
-            cycle.reading = replace(cycle.reading, weights=cycle.reading.weights / self.memory["std_factor"])
+            weights = cycle.reading.weights / torch.as_tensor(self.memory["std_factor"])
+            cycle.reading = replace(cycle.reading, weights=weights)
 
     def after_analysis(self, cycle: OpenCycle) -> None:
         assert cycle.departures is not None
-        stated, used = cycle.stated.weights, cycle.reading.weights
-        self._see(cycle.departures, cycle.innovation, (stated / used).where(used > 0, 0))
-        cycle.tracked = self.memory
+        given = cycle.departures.anomalies, cycle.innovation, cycle.stated.weights, cycle.reading.weights
+        anomalies, innovation, stated, used = map(_array, given)
+        self.memory = {name: _array(each) for name, each in self.memory.items()}
+        self._see(anomalies, innovation, (used > 0) * stated / _where(used > 0, used, 1))
+        cycle.noise, cycle.age = torch.as_tensor(self.memory["noise"]), torch.as_tensor(self.memory["age"])
 
     def after_cycle(self, cycle: OpenCycle) -> None:
-        # The weight of the latest value in a running mean over about the last sixth of the age.
-        cycle.tracked = self.memory | {"weight": 6 / self.age}
-        cycle.adapted = torch.cat([self.memory["noise"] * self.adds_noise, self.memory["std_factor"]], -1)
+        levels = self.memory["noise"] * self.adds_noise, self.memory["std_factor"]
+        cycle.adapted = torch.cat([torch.as_tensor(each) for each in levels], -1)
 
-    def _see(self, departures: Departures, innovation: Tensor, unit: Tensor) -> None:
-        """`departures` and the best estimate's `innovation` are in each sensor's `unit` times its stated std."""
-        old, anomalies, innovation = self.memory, departures.anomalies.detach(), innovation.detach()
-        spread = anomalies.square().sum(-2, keepdim=True) / (anomalies.shape[-2] - 1)
-        now, stated = innovation * (1 + spread).rsqrt(), innovation * unit
+    def _see(self, anomalies: Array, innovation: Array, unit: Array) -> None:
+        """The `anomalies` and the best estimate's `innovation` are in each sensor's `unit` times its stated std."""
+        old = self.memory
+        spread = (anomalies * anomalies).sum(-2, keepdims=True) / (anomalies.shape[-2] - 1)
+        now, stated = innovation / (1 + spread) ** 0.5, innovation * unit
         if "last" not in old or old["last"].shape != now.shape:
             self.memory = old | {"last": now, "last_stated": stated}
             return
-        present = innovation != 0
-        paired = present & (old["last"] != 0)
-        count = paired.sum(-1, keepdim=True).to(now)
+        present, nothing = innovation != 0, 0 * now
+        paired = _where(present & (old["last"] != 0), nothing + 1, nothing)
+        count = paired.sum(-1, keepdims=True)
+        seen, shares = count.clip(max=1), paired / count.clip(min=1)
 
-        def mean(values: Tensor) -> Tensor:
-            return (values * paired).sum(-1, keepdim=True) / count.clamp(min=1)
+        def mean(values: Array) -> Array:
+            return (values * shares).sum(-1, keepdims=True)
 
-        new = {"last": now.where(present, old["last"]), "last_stated": stated.where(present, old["last_stated"])}
-        seen = (count > 0).to(now)
-        new |= self._noise(mean(now * old["last"]), mean(now.square()), mean(spread), count, seen)
-        jitter = mean((stated - old["last_stated"]).square()) / 2
-        self.memory = old | new | (self._std(jitter, mean(spread * unit**2), count, seen) if self.scales_std else {})
+        new = {"last": _where(present, now, old["last"]), "last_stated": _where(present, stated, old["last_stated"])}
+        new |= self._noise(mean(now * old["last"]), mean(now * now), mean(spread), count, seen)
+        if self.scales_std:
+            new |= self._std(mean((stated - old["last_stated"]) ** 2) / 2, mean(spread * unit**2), count, seen)
+        self.memory = old | new
 
-    def _noise(self, product: Tensor, square: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
+    def _noise(self, product: Array, square: Array, spread: Array, count: Array, seen: Array) -> dict[str, Array]:
         """Correlation fills two leaky sums. Only what overflows them, being more than chance, changes the noise."""
-        old, age = self.memory, self.age
-        variance = torch.lerp(old["variance"], square, seen / self.sudden_memory)
-        size = torch.maximum(variance, square / self.sudden_memory).clamp(min=self.smallest_variance)
+        old, age = self.memory, self.memory["age"] + self.recent
+        variance = old["variance"] + (square - old["variance"]) * (seen / self.recent)
+        size = variance.clip(min=square / self.recent).clip(min=self.smallest_variance)
         # A filter that is lost has correlated innovations however wide it is, and more noise would not help it.
-        too_wide = (1 - variance).clamp(min=0) * (spread / (1 + spread)).square()
-        evidence = (product / size - too_wide) * count.sqrt()
+        too_wide = (1 - variance).clip(min=0) * (spread / (1 + spread)) ** 2
+        evidence = (product / size - too_wide) * count**0.5
 
-        def filled(name: str, memory: Tensor | float, threshold: float) -> tuple[Tensor, Tensor]:
+        def filled(name: str, memory: Array, threshold: float) -> tuple[Array, Array, Array]:
             level, brim = old[name] * (1 - seen / memory) + evidence, threshold * (memory / 2) ** 0.5
-            return (kept := level.clamp(-brim, brim)), level - kept
+            return (kept := level.clip(-brim, brim)), level - kept, brim
 
-        slow, overflow = filled("slow", age / 2, self.slow_threshold)
-        sudden, surprise = filled("sudden", self.sudden_memory, self.sudden_threshold)
-        change = overflow * count.clamp(min=1).rsqrt() * (size.clamp(min=1) * (1 + spread)).sqrt()
+        slow, overflow, brim = filled("slow", age / 2, self.threshold)
+        sudden, surprise, _ = filled("sudden", self.recent, self.sudden_threshold)
+        change = overflow * (size.clip(min=1) * (1 + spread) / count.clip(min=1)) ** 0.5
         # Noise that nothing speaks for dies away.
-        decay = self.noise_decay * seen * (1 - slow / (self.slow_threshold * (age / 4).sqrt())).clamp(0, 1)
-        noise = old["noise"] + (self.noise_rate * change - decay * old["noise"]) / age
+        decay = seen * (1 - slow / brim).clip(0, 1) * old["noise"]
+        noise = old["noise"] + self.rate * (change - decay) / age
         # More than the whole innovation would only drive members out of the model's range.
-        noise = noise.minimum((size * (1 + spread)).sqrt())
-        age = torch.where(surprise > 0, old["age"] / 2, old["age"] + seen)
-        return {
-            "variance": variance,
-            "slow": slow,
-            "sudden": sudden,
-            "noise": noise.clamp(min=0),
-            "age": age,
-            "surprise": surprise,
-        }
+        noise = noise.clip(max=(size * (1 + spread)) ** 0.5).clip(min=0)
+        age = _where(surprise > 0, old["age"] / 2, old["age"] + seen)
+        return {"variance": variance, "slow": slow, "sudden": sudden, "noise": noise, "age": age}
 
-    def _std(self, jitter: Tensor, spread: Tensor, count: Tensor, seen: Tensor) -> dict[str, Tensor]:
-        old, weight = self.memory, 3 * seen / self.age
-        ratio = (jitter / (old["scatter"] + spread)).clamp(max=12)
-        scatter = (old["scatter"] * (1 + weight * (ratio - 1))).clamp(self.smallest_variance, self.largest_factor**2)
+    def _std(self, jitter: Array, spread: Array, count: Array, seen: Array) -> dict[str, Array]:
+        # Each analysis counts as the square of its age.
+        old, weight = self.memory, 3 * seen / (self.memory["age"] + self.recent)
+        ratio = (jitter / (old["scatter"] + spread)).clip(max=self.sudden_threshold**2 / 2)
+        scatter = (old["scatter"] * (1 + weight * (ratio - 1))).clip(self.smallest_variance, Survival().outlier)
         samples = old["count"] * (1 - weight) + count
-        doubt = 1 + 3 * samples.clamp(min=1).rsqrt()
-        return {"scatter": scatter, "count": samples, "std_factor": (scatter / doubt).clamp(min=1).sqrt()}
+        # The variance of a mean square is 2/n.
+        doubt = 1 + self.threshold * (2 / samples.clip(min=1)) ** 0.5
+        return {"scatter": scatter, "count": samples, "std_factor": (scatter / doubt).clip(min=1) ** 0.5}

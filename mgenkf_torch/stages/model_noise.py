@@ -42,10 +42,13 @@ class ModelNoise(Stage):
 
     def after_analysis(self, cycle: OpenCycle) -> None:
         members, parameters = cycle.ensemble.shape[-2], self.setup.parameters.numbers(cycle.theta)
-        noise = self._draw(self.setup.stream("model noise"), members)
+        draws = self.setup.stream("model noise").normal(members, self._draw.draws)
+        if cycle.noise.is_cpu and not cycle.noise.any():
+            return
+        noise = self._draw.shaped(draws)
         if 0 < parameters.shape[-1] < members / 2:
             # Chance correlation with the noise would look like information, and shrink their spread to nothing.
             anomalies = (parameters - parameters.mean(-2, keepdim=True)).detach()
             noise = noise - anomalies @ sensitivity(anomalies, noise)
-        sizes = cycle.tracked["noise"] * self._units(cycle.prior, cycle.reading)
+        sizes = cycle.noise * self._units(cycle.prior, cycle.reading)
         cycle.ensemble = cycle.ensemble + noise * self.setup.space.per_entry(sizes)
