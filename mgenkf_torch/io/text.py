@@ -1,6 +1,5 @@
 """Text files in whatever encoding they were saved, plain or gzipped."""
 
-import codecs
 import gzip
 import io
 import stat
@@ -12,13 +11,7 @@ from mgenkf_torch.errors import InputError, require
 MOST_BYTES = 1 << 30
 
 # UTF-32 LE comes first, because its mark begins with that of UTF-16 LE.
-_MARKS = {
-    "utf-32-le": codecs.BOM_UTF32_LE,
-    "utf-32-be": codecs.BOM_UTF32_BE,
-    "utf-16-le": codecs.BOM_UTF16_LE,
-    "utf-16-be": codecs.BOM_UTF16_BE,
-    "utf-8": codecs.BOM_UTF8,
-}
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 _ZERO_BYTES = {"utf-32-le": "0111", "utf-32-be": "1110", "utf-16-le": "0101", "utf-16-be": "1010"}
 _SAMPLE = 4096
 
@@ -50,7 +43,7 @@ def read_text(path: str | Path, *, encoding: str | None = None, most_bytes: int 
     data = read_bytes(path, most_bytes=most_bytes)
     if data.startswith(b"\x1f\x8b"):
         data = _unpacked(data, path, most_bytes)
-    marked = next((name for name, mark in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for name in _UNICODE if data.startswith("\ufeff".encode(name))), None)
     known = marked or encoding or _wide_encoding(data[:_SAMPLE])
     for name in [known] if known else ["utf-8", "cp1252", "latin-1"]:
         try:

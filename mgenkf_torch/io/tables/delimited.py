@@ -2,6 +2,8 @@
 
 import re
 
+import pandas as pd
+
 from mgenkf_torch.errors import InputError
 from mgenkf_torch.io.tables.layout import DELIMITERS, Layout, find_layout
 from mgenkf_torch.io.tables.names import SENSOR, bare, matching
@@ -17,9 +19,9 @@ def delimited_table(text: str, label: str, options: TableOptions) -> Table:
     layout = find_layout(text, label, options)
     width = len(layout.rows[0])
     names = layout.names or [str(place) for place in range(_filled_width(layout))]
-    if repeated := _repeated(names):
+    if (headings := pd.Index(filter(None, names))).has_duplicates:
         where = f"{label}, line {layout.header.number}" if layout.header else label
-        raise InputError(f"{where}: two columns are called '{repeated}'; rename one")
+        raise InputError(f"{where}: two columns are called '{headings[headings.duplicated()][0]}'; rename one")
     rows = Rows(_body(text, layout), label, layout.first.number, layout.delimiter, max(width, len(names)), len(names))
     decimal = options.decimal or _decimal(layout, rows)
     labels = [place for place, name in enumerate(names) if bare(name) in SENSOR]
@@ -51,15 +53,6 @@ def _refuse_hidden_sensors(text: str, start: int, label: str) -> None:
             f"{label}, line {line}: '{found[1]}' may start a comment or a sensor's name; "
             "put a space after it in a comment, or rename the sensor"
         )
-
-
-def _repeated(names: list[str]) -> str | None:
-    seen = set()
-    for name in filter(None, names):
-        if name in seen:
-            return name
-        seen.add(name)
-    return None
 
 
 def _filled_width(layout: Layout) -> int:

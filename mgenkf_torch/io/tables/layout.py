@@ -16,6 +16,7 @@ DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 # Spreadsheets write their errors as #N/A or #DIV/0!, and those are cells.
 COMMENT = r'[ \t]*"?(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|!|//)'
 _COMMENT = re.compile(COMMENT + "+")
+_LINE = re.compile(r"^(?!\Z).*", re.M)
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
 _SAMPLE_ROWS, _SAMPLE_CHARACTERS, _LONGEST_PREAMBLE = 40, 100_000, 1000
 
@@ -47,13 +48,8 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def lines_of(text: str) -> Iterator[Line]:
-    number, offset = 1, 0
-    while offset < len(text):
-        end = text.find("\n", offset)
-        end = len(text) if end < 0 else end
-        yield Line(number, offset, text[offset:end])
-        number, offset = number + 1, end + 1
+def lines_of(text: str, first: int = 1) -> Iterator[Line]:
+    return (Line(number, line.start(), line[0]) for number, line in enumerate(_LINE.finditer(text), first))
 
 
 def _is_datum(cell: str) -> bool:

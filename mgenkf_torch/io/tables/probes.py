@@ -43,8 +43,7 @@ def _locations(header: list[Line], label: str) -> dict[str, list[float]]:
 
 
 def _header(text: str, first_line: int = 1) -> list[Line]:
-    comments = takewhile(lambda line: line.text.lstrip()[:1] in ("#", ""), lines_of(text))
-    return [replace(line, number=line.number + first_line - 1) for line in comments]
+    return list(takewhile(lambda line: line.text.lstrip()[:1] in ("#", ""), lines_of(text, first_line)))
 
 
 def _parts(text: str) -> Iterator[tuple[int, str]]:

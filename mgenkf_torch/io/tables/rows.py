@@ -52,7 +52,7 @@ class Rows:
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """Each row with its line, blank ones included. Slow: for errors and odd files."""
         if self.delimiter == " ":
-            yield from ((self.first_line + line.number - 1, split(line.text, " ")) for line in lines_of(self.body))
+            yield from ((line.number, split(line.text, " ")) for line in lines_of(self.body, self.first_line))
             return
         texts = (line.text + "\n" for line in lines_of(self.body))
         reader, line = csv.reader(texts, delimiter=self.delimiter, skipinitialspace=True), self.first_line
