@@ -90,7 +90,7 @@ def _history(texts: Mapping[str, str], label: str, options: TableOptions) -> Tab
     picked = "" if options.component is None else f", in component {options.component}"
     table.notes.insert(0, f"It holds {len(table.cells):,} rows of {len(known)} OpenFOAM probes{picked}.")
     if table.unused:
-        table.notes.append(f"Not found in the mesh: {shown([table.names[index] for index in sorted(table.unused)])}.")
+        table.notes.append(f"Not found in the mesh: {table.shown(sorted(table.unused))}.")
     return table
 
 

@@ -289,17 +289,8 @@ def _long(
     cells, kept = merged(table, cells, np.array(data).T[rows], labels, "time and sensor", rows, ordered=False)
     dense = np.full((2 if errors else 1, len(distinct), count), np.nan)
     dense.reshape(len(dense), -1, len(values))[:, cells] = kept.reshape(len(kept), len(dense), -1).swapaxes(0, 1)
-    roles: dict[str, Sequence[int | None]] = {
-        "readings": values,
-        "positions": columns,
-        "names": [sensor],
-        "errors": list(dict.fromkeys(errors)),
-    }
-    used = [
-        f"{role} in {shown([table.names[index] for index in indices if index is not None])}"
-        for role, indices in roles.items()
-        if indices not in ([], [None])
-    ]
+    roles = {"readings": values, "positions": columns, "names": listed(sensor), "errors": dict.fromkeys(errors)}
+    used = [f"{role} in {table.shown(indices)}" for role, indices in roles.items() if indices]
     table.notes.append(f"It {'has' if table.unrolled else 'is a long table with'} {'; '.join(used)}.")
     return Readings(
         distinct,

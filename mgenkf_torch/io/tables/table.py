@@ -1,6 +1,6 @@
 """What every format is read into: named columns that know where each row came from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -46,6 +46,9 @@ class Table:
     def column(self, index: int) -> pd.Series:
         return self.cells.iloc[:, index]
 
+    def shown(self, columns: Iterable[int]) -> str:
+        return shown([self.names[index] for index in columns])
+
     def drop_totals(self, key: int) -> None:
         """Last rows that have a word such as `Total` in the `key` column, or beside it if that is empty."""
         while len(self.cells) > 1:
@@ -68,8 +71,7 @@ class Table:
         if given is not None:
             return None if given is False else self.find(given)
         found = [index for index, name in enumerate(self.names) if bare(name) in usual]
-        candidates = shown([self.names[index] for index in found])
-        require(len(found) < 2, f"{self.label}: any of {candidates} could be the {option}; set {option}")
+        require(len(found) < 2, f"{self.label}: any of {self.shown(found)} could be the {option}; set {option}")
         return found[0] if found else None
 
     def position_columns(self) -> list[int]:

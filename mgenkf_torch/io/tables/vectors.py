@@ -39,7 +39,7 @@ def component_columns(table: Table, candidates: Sequence[int]) -> dict[str, int]
     by_name = {_variable_of(table.names[index]): index for index in found}
     require(
         len(by_name) == len(found) and set(found) <= set(candidates),
-        f"{table.label}: {shown([table.names[index] for index in found])} are not distinct components; "
+        f"{table.label}: {table.shown(found)} are not distinct components; "
         "list one column of readings for each in value_column",
     )
     used = {*found, *(error for value in found for error in _own_errors(table, value))}
