@@ -22,21 +22,12 @@ _pipe: int | None = None
 
 def _started() -> int:
     reading, writing = os.pipe()
-    files = [
-        (os.POSIX_SPAWN_DUP2, reading, 0),
-        *((os.POSIX_SPAWN_OPEN, each, os.devnull, os.O_WRONLY, 0) for each in (1, 2)),
-    ]
-    janitor = os.posix_spawn(
-        sys.executable, [sys.executable, "-IS", __file__], os.environ, file_actions=files, setsid=True
-    )
+    command, quiet = [sys.executable, "-IS", __file__], subprocess.DEVNULL
+    janitor = subprocess.Popen(command, stdin=reading, stdout=quiet, stderr=quiet, start_new_session=True)
     os.close(reading)
-
-    @atexit.register
-    def dismiss() -> None:
-        _close_pipe()
-        with contextlib.suppress(ChildProcessError):
-            os.waitpid(janitor, 0)
-
+    # These run in reverse order.
+    atexit.register(janitor.wait)
+    atexit.register(_close_pipe)
     return writing
 
 
