@@ -1,6 +1,5 @@
 """Builds the priors that a config describes, and the true fields of a twin."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -27,10 +26,7 @@ def _prior(name: str, sections: Sequence[ParameterConfig]) -> Parameter | Prior:
     section = sections[0]
     if section.is_plain:
         varying = {key: per_experiment([getattr(each, key) for each in sections]) for key in ("mean", "std", "walk")}
-        lower, upper = (
-            none if each is None else each for each, none in ((section.lower, -math.inf), (section.upper, math.inf))
-        )
-        return Parameter(lower=lower, upper=upper, **varying)
+        return Parameter(**varying, **section.model_dump(include={"lower", "upper"}, exclude_none=True))
     if section.prior == "samples":
         prior: Prior = Samples(read_samples(Path(section.file), name) if section.file else np.array(section.values))
     else:

@@ -41,23 +41,18 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        known = list(cls.model_fields)
-        for key in given if isinstance(given, dict) and cls.model_config.get("extra") != "allow" else ():
-            if key not in known:
-                close = difflib.get_close_matches(str(key), known, 1)
-                fix = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known)}"
-                raise ValueError(f"unknown key '{key}'; {fix}")
-        return given
-
-    @model_validator(mode="before")
-    @classmethod
-    def _mend_quotes(cls, given: Any) -> Any:
+    def _read_keys(cls, given: Any) -> Any:
+        """Refuses unknown keys, and mends the quotes of the values."""
         if not isinstance(given, dict):
             return given
+        fields = cls.model_fields
+        for key in given:
+            if key not in fields and cls.model_config.get("extra") != "allow":
+                close = difflib.get_close_matches(str(key), fields, 1)
+                fix = f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(fields)}"
+                raise ValueError(f"unknown key '{key}'; {fix}")
         # The further keys of a built-in equation are numbers or parameters. The user's own gets them as written.
         further = [] if ":" in str(given.get("name")) else [float, str]
-        fields = cls.model_fields
         return {
             key: _as_meant(value, _kinds(fields[key].annotation) if key in fields else further)
             for key, value in given.items()
