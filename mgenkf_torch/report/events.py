@@ -60,11 +60,6 @@ class EventFile:
         histogram = HistogramProto(min=-0.5, max=len(counts) - 0.5, bucket_limit=values + 0.5, bucket=counts, **moments)
         self.write_event(step=step, summary=Summary(value=[Summary.Value(tag=tag, histo=histogram)]))
 
-    def png(self, step: int, tag: str, content: bytes) -> None:
-        width, height = Image.open(io.BytesIO(content)).size
-        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content)
-        self.write_event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
-
     def heat_map(
         self, step: int, tag: str, values: np.ndarray, limit: float | None = None, most: tuple[int, int] = (160, 320)
     ) -> None:
@@ -75,7 +70,9 @@ class EventFile:
         image.putpalette(_diverging_palette())
         content = io.BytesIO()
         image.save(content, "PNG", compress_level=3)
-        self.png(step, tag, content.getvalue())
+        height, width = levels.shape
+        png = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=content.getvalue())
+        self.write_event(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=png)]))
 
     def flush(self) -> None:
         self._file.flush()

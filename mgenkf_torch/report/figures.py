@@ -16,12 +16,12 @@ from mgenkf_torch.report.panels import GREEK, dated, draw_plane, literal, panels
 _MOST_PANELS = 12
 
 
-def draw_parameter(axes: Any, dataset: xr.Dataset, name: str, label: str = "mean ± 2 std", truth: bool = True) -> None:
+def draw_parameter(axes: Any, dataset: xr.Dataset, name: str) -> None:
     chosen = dataset.sel(parameter=name)
     mean, std, time = chosen["parameter_mean"], chosen["parameter_std"], dataset["cycle_time"]
-    (line,) = axes.plot(time, mean, label=label, linewidth=1.3)
+    (line,) = axes.plot(time, mean, label="mean ± 2 std", linewidth=1.3)
     axes.fill_between(time, mean - 2 * std, mean + 2 * std, color=line.get_color(), alpha=0.2, linewidth=0)
-    if truth and "parameter_truth" in chosen and np.isfinite(chosen["parameter_truth"]):
+    if "parameter_truth" in chosen and np.isfinite(chosen["parameter_truth"]):
         axes.axhline(float(chosen["parameter_truth"]), color="black", linestyle="--", linewidth=1, label="truth")
     axes.set(xlabel="time", ylabel=literal(name))
 

@@ -26,10 +26,6 @@ class _Level:
     fields: xr.Dataset
     positions: np.ndarray | None
 
-    @property
-    def dimensions(self) -> int:
-        return len(self.axes) if self.positions is None else self.positions.shape[1]
-
 
 def _solid_on(dataset: xr.Dataset, axes: Sequence[str]) -> xr.Variable:
     """Results hold the mask of the finest grid only."""
@@ -58,9 +54,10 @@ def _levels(dataset: xr.Dataset) -> Iterator[_Level]:
         require(not scattered or places in dataset, f"the results lack {places}, the cells' centres; repeat the run")
         if "solid" in dataset and "solid" not in fields and not scattered and dataset["solid"].ndim == len(axes):
             fields = fields.assign(solid=_solid_on(dataset, axes))
-        level = _Level(name, axes, fields, _in_space(dataset[places].transpose(*axes, ...)) if scattered else None)
-        require(level.dimensions <= 3, f"VTK holds three dimensions, not {level.dimensions}; use xarray on results.nc")
-        yield level
+        positions = _in_space(dataset[places].transpose(*axes, ...)) if scattered else None
+        dimensions = len(axes) if positions is None else positions.shape[1]
+        require(dimensions <= 3, f"VTK holds three dimensions, not {dimensions}; use xarray on results.nc")
+        yield _Level(name, axes, fields, positions)
 
 
 def _vectors(labels: Sequence[str]) -> dict[str, list[str]]:
