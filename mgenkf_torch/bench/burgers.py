@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -48,18 +49,16 @@ def whole_run(setting: Setting) -> Lines:
     end, start = (12, 2) if setting.quick else (240, 40)
     span = {"end_time": end, "outer.start": start}
 
-    def preset(**overrides: str) -> float:
-        return setting.seconds("burgers", span | {key.replace("_", "."): value for key, value in overrides.items()})
+    def preset(overrides: dict[str, str]) -> Callable[[], float]:
+        return functools.partial(setting.seconds, "burgers", span | overrides)
 
-    default, papers, fine = fastest(
-        2, preset, lambda: preset(inner_method="enkf"), lambda: setting.seconds("burgers", span | FINE_ENKF)
-    )
+    default, papers, fine = fastest(2, preset({}), preset({"inner.method": "enkf"}), preset(FINE_ENKF))
     plain = timed(lambda: numpy_mgenkf.run(end, start, inner_loop=True))
     yield "dual EnKF on the fine grid over the preset", fine / default
     yield "NumPy MGEnKF over the preset", plain / default
     yield "NumPy MGEnKF over the preset, both with the paper's inner loop", plain / papers
     if torch.device(setting.device).type == "cpu":
-        yield "the preset on conv1d over the same on fused", preset(backend="conv1d") / default
+        yield "the preset on conv1d over the same on fused", preset({"backend": "conv1d"})() / default
 
 
 def in_a_sweep(setting: Setting) -> Lines:
@@ -83,14 +82,11 @@ def in_a_sweep(setting: Setting) -> Lines:
 
 
 def logging(setting: Setting) -> Lines:
+    overrides = {"output.figures": False, "end_time": 60 if setting.quick else 240}
+
     def seconds(tensorboard: bool) -> float:
-        overrides = {
-            "output.tensorboard": tensorboard,
-            "output.figures": False,
-            "end_time": 60 if setting.quick else 240,
-        }
         with tempfile.TemporaryDirectory() as out:
-            return setting.seconds("burgers", overrides, out=Path(out))
+            return setting.seconds("burgers", overrides | {"output.tensorboard": tensorboard}, out=Path(out))
 
     logged, silent = fastest(2 if setting.quick else 5, lambda: seconds(True), lambda: seconds(False))
     yield "a run with TensorBoard over one without", logged / silent

@@ -68,18 +68,13 @@ def scaling(setting: Setting) -> Lines:
 
 
 def sweep(setting: Setting) -> Lines:
+    keys = [f"--set={key}={value}" for key, value in setting.keys.items()]
+    command = ["-m", "mgenkf_torch", "sweep", "burgers", f"--seeds={4 if setting.quick else 128}", *keys]
+
     def seconds(processes: int) -> float:
         launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"] * (processes - 1)
         with tempfile.TemporaryDirectory() as out:
-            command = [
-                "sweep",
-                "burgers",
-                "--out",
-                out,
-                f"--seeds={4 if setting.quick else 128}",
-                *(f"--set={key}={value}" for key, value in setting.keys.items()),
-            ]
-            return timed(lambda: _python(*launcher, "-m", "mgenkf_torch", *command))
+            return timed(lambda: _python(*launcher, *command, "--out", out))
 
     one, two = fastest(1, functools.partial(seconds, 1), functools.partial(seconds, 2))
     yield "sweep: one process over two, start-up included", one / two

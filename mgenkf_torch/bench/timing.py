@@ -1,6 +1,5 @@
 """Timing that a busy machine disturbs as little as possible."""
 
-import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -11,8 +10,7 @@ import torch
 from mgenkf_torch.devices import widest
 from mgenkf_torch.runs.experiment import run
 
-Line = tuple[str, float | str]
-Lines = Iterator[Line]
+Lines = Iterator[tuple[str, float | str]]
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,5 @@ def timed(function: Callable[[], object], calls: int = 1) -> float:
 
 def fastest(rounds: int, *contenders: Callable[[], float]) -> list[float]:
     """Each contender's best time. They take turns, so that all see the same spells of load."""
-    best = [math.inf] * len(contenders)
-    for _ in range(rounds):
-        best = [min(so_far, contender()) for so_far, contender in zip(best, contenders, strict=True)]
-    return best
+    times = [[contender() for contender in contenders] for _ in range(rounds)]
+    return [min(own) for own in zip(*times, strict=True)]
