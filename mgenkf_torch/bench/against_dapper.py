@@ -14,29 +14,12 @@ from mgenkf_torch.config.build import build
 from mgenkf_torch.config.loading import load_config
 
 _BATCH = 64
-_CASES: dict[str, tuple[dict[str, Any], str, dict[str, Any]]] = {
-    "stochastic": ({}, "EnKF", {"upd_a": "PertObs", "N": 40, "infl": 1.06}),
-    "DEnKF": (
-        {"outer.analysis": "denkf", "outer.inflation.factor": 1.01},
-        "EnKF",
-        {"upd_a": "DEnKF", "N": 40, "infl": 1.01},
-    ),
-    "ETKF": (
-        {"members": 24, "outer.analysis": "etkf", "outer.rotate": True, "outer.inflation.factor": 1.013},
-        "EnKF",
-        {"upd_a": "Sqrt", "N": 24, "infl": 1.013, "rot": True},
-    ),
-    "LETKF": (
-        {
-            "members": 7,
-            "outer.analysis": "letkf",
-            "outer.rotate": True,
-            "outer.localisation": 7.28,
-            "outer.inflation.factor": 1.04,
-        },
-        "LETKF",
-        {"N": 7, "infl": 1.04, "rot": True, "loc_rad": 4},
-    ),
+# The members, inflation and rotation of both sides; our further keys; DAPPER's method and its further options.
+_CASES: dict[str, tuple[int, float, bool, dict[str, Any], str, dict[str, Any]]] = {
+    "stochastic": (40, 1.06, False, {}, "EnKF", {"upd_a": "PertObs"}),
+    "DEnKF": (40, 1.01, False, {"outer.analysis": "denkf"}, "EnKF", {"upd_a": "DEnKF"}),
+    "ETKF": (24, 1.013, True, {"outer.analysis": "etkf"}, "EnKF", {"upd_a": "Sqrt"}),
+    "LETKF": (7, 1.04, True, {"outer.analysis": "letkf", "outer.localisation": 7.28}, "LETKF", {"loc_rad": 4}),
 }
 
 
@@ -76,10 +59,10 @@ def dapper(setting: Setting) -> Lines:
         yield "DAPPER over this library", "skipped: pip install dapper"
         return
     cycles = 40 if setting.quick else 300
-    for name, (overrides, method, options) in _CASES.items():
-        own = functools.partial(_own_cycle, overrides | setting.keys, cycles)
-        theirs, alone, batched = fastest(
-            3, _dapper_cycle(method, options, cycles), functools.partial(own, 1), functools.partial(own, _BATCH)
-        )
+    for name, (members, inflation, rotate, keys, method, options) in _CASES.items():
+        keys = keys | {"members": members, "outer.inflation.factor": inflation, "outer.rotate": rotate}
+        own = functools.partial(_own_cycle, keys | setting.keys, cycles)
+        rival = _dapper_cycle(method, options | {"N": members, "infl": inflation, "rot": rotate}, cycles)
+        theirs, alone, batched = fastest(3, rival, functools.partial(own, 1), functools.partial(own, _BATCH))
         yield f"{name}: DAPPER's cycle over ours", theirs / alone
         yield f"{name}: the same, per experiment in a batch of {_BATCH}", theirs / batched
