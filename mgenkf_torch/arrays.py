@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mgenkf_torch.errors import InputError, require
 
+_NO_DATES = "dates have no origin here; subtract the date that is t = 0, or use read_observations with time_origin"
 _PLAIN = {float, int, np.float64}
 # What NetCDF leaves in entries that were never written, by stored type.
 _UNWRITTEN = {
@@ -122,8 +123,7 @@ def _numbers(values: Any) -> np.ndarray:
         return numbers
     kind = array.dtype.kind
     require(kind != "c", "the values are complex; give the real part, or the two parts as two variables")
-    if kind == "M":
-        raise _dates_error()
+    require(kind != "M", _NO_DATES)
     if kind == "O":
         return np.array([_number(each) for each in array.flat], dtype=np.float64).reshape(array.shape)
     return np.array(array / np.timedelta64(1, "s") if kind == "m" else array, dtype=np.float64)
@@ -133,17 +133,10 @@ def _number(value: Any) -> float:
     # By name, as pandas takes long to import.
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return np.nan
-    if hasattr(value, "timetuple"):
-        raise _dates_error()
+    require(not hasattr(value, "timetuple"), _NO_DATES)
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(seconds=1)
     return float(_numbers(value) if isinstance(value, np.generic | np.ndarray | complex) else value)
-
-
-def _dates_error() -> InputError:
-    return InputError(
-        "dates have no origin here; subtract the date that is t = 0, or use read_observations with time_origin"
-    )
 
 
 def at_points(function: Callable[..., Any], points: np.ndarray, name: str) -> np.ndarray:
