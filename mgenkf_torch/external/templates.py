@@ -63,9 +63,7 @@ class Recipe:
     ) -> np.ndarray:
         folder, (start, stop) = runner.folder, times
         shutil.copytree(template, folder)
-        values: dict[str, Any] = (
-            dict(zip(TIMES, (start, stop, stop - start), strict=True)) | {"member": member} | parameters
-        )
+        values = {"start": start, "stop": stop, "duration": stop - start, "member": member, **parameters}
         for name, value in parameters.items():
             if np.ndim(value) and not callable(self.input):
                 values[name] = name + Path(self.input or "state.txt").suffix

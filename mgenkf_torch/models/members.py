@@ -70,14 +70,12 @@ class MemberModel(Model):
         self._move_clock(start, stop)
         members = as_array(state).reshape(-1, *shape)
         columns = {name: self._by_member(value, state.shape[:-axes]) for name, value in parameters.items()}
-        # A member that has already failed stays as it is.
-        sound = [member for member, field in enumerate(members) if np.isfinite(field).all()]
-        jobs = {
-            member: self.job(
-                member, members[member].copy(), {name: each[member] for name, each in columns.items()}, start, stop
-            )
-            for member in sound
-        }
+        jobs = {}
+        for member, field in enumerate(members):
+            # A member that has already failed stays as it is.
+            if np.isfinite(field).all():
+                own = {name: column[member] for name, column in columns.items()}
+                jobs[member] = self.job(member, field.copy(), own, start, stop)
         results = results_of(jobs, self.executor, self._when(start, stop), self.state_from, self.retries)
         rows = np.full((len(members), self.grid.size + len(self.outputs)), np.nan)
         for member, result in results.items():

@@ -117,14 +117,14 @@ class OpenFOAM(ProgramModel):
         return Solver(command, processes, first, len(mesh.centres), case.value(CONTROLS, "adjustTimeStep") in _ON)
 
     def _find_entries(self, entries: Mapping[str, str | Sequence[str]], mesh: PolyMesh) -> None:
+        self._placed: list[Target] = []
         taken: dict[tuple[Any, ...], str] = {}
         for name, given in entries.items():
-            self._solver.targets[name] = targets = [
-                Target.at(
-                    self._template, _FIRST.sub(f"{self._solver.first}/", address), len(mesh.centres), mesh.patch_cells
-                )
-                for address in ([given] if isinstance(given, str) else given)
-            ]
+            addresses = [given] if isinstance(given, str) else given
+            addresses = [_FIRST.sub(f"{self._solver.first}/", address) for address in addresses]
+            targets = [Target.at(self._template, each, len(mesh.centres), mesh.patch_cells) for each in addresses]
+            self._solver.targets[name] = targets
+            self._placed += targets
             for target in targets:
                 require(
                     target.file != CONTROLS or target.keys[0] not in OWN_CONTROLS,
@@ -145,10 +145,9 @@ class OpenFOAM(ProgramModel):
         """It shows whether the case runs, what the solver writes, and whether it reads the entries that are added."""
         assert self.executor is not None
         with self._call() as (template, scratch):
+            trial = self._trial_job(template, scratch, "trial", {})
             try:
-                results_of(
-                    {0: self._trial_job(template, scratch, "trial", {})}, self.executor, "", retries=self.retries
-                )
+                results_of({0: trial}, self.executor, "", retries=self.retries)
             except DivergenceError as error:
                 require(
                     "stripInvalid" not in str(error),
@@ -158,8 +157,7 @@ class OpenFOAM(ProgramModel):
             written = scratch / "trial" / RESTART_FOLDER
             require(not (written / "polyMesh").exists(), f"the mesh of {self.case} moves; use a case with a fixed mesh")
             self._lay_out(case, mesh, written, fields)
-            placed = (each for own in self._solver.targets.values() for each in own)
-            self._lost = [each for each in placed if self._is_lost(case, each, written)]
+            self._lost = [each for each in self._placed if self._is_lost(case, each, written)]
             for name, targets in self._solver.targets.items():
                 for target in (each for each in targets if each.missing):
                     job = self._trial_job(template, scratch, "probe", {name: f"{_PROBE} {_PROBE}".encode()})
@@ -203,19 +201,15 @@ class OpenFOAM(ProgramModel):
 
     def _lay_out(self, case: Case, mesh: PolyMesh, written: Path, fields: Sequence[str] | None) -> None:
         first = Path(self._solver.first)
-        given = (
-            path for path in sorted(written.iterdir()) if path.is_file() and stored(case.folder / first / path.name)
-        )
-        files = {path.name: FoamFile.read(path) for path in given if not path.name.endswith("_0")}
+        given = (path for path in sorted(written.iterdir()) if stored(case.folder / first / path.name))
+        files = {path.name: FoamFile.read(path) for path in given if path.is_file() and not path.name.endswith("_0")}
         files = {name: file for name, file in files.items() if file.word("FoamFile", "class") in _CELL_FIELDS}
         incompressible = "U" in files and "p" in files and has_dimensions(files["p"], 0, 2, -2)
         derived = {*_DERIVED, *["p"] * incompressible}
-        if fields is None:
-            fields = (
-                [name for name in ("U", "T", "p") if name in files]
-                if incompressible
-                else sorted(files.keys() - derived, key=lambda name: (name != "U", name))
-            )
+        if fields is None and incompressible:
+            fields = [name for name in ("U", "T", "p") if name in files]
+        elif fields is None:
+            fields = sorted(files.keys() - derived, key=lambda name: (name != "U", name))
         for name in fields:
             require(
                 name in files, f"{case.solver} does not read and write a field {name}; choose from {', '.join(files)}"
@@ -228,14 +222,12 @@ class OpenFOAM(ProgramModel):
             columns = moving if kind_of(files[name]) == "vector" else [0]
             labels = VELOCITIES if name == "U" else [name + axis for axis in "xyz"] if columns is moving else [name]
             fraction = name.startswith("alpha.")
-            bounds = {
-                "lower": 0.0 if fraction or name in _POSITIVE else -math.inf,
-                "upper": 1.0 if fraction else math.inf,
-            }
-            variables += [Variable(labels[each], derived=name in derived, **bounds) for each in columns]  # type: ignore[arg-type]
+            lower = 0.0 if fraction or name in _POSITIVE else -math.inf
+            upper = 1.0 if fraction else math.inf
+            variables += [Variable(labels[each], derived=name in derived, lower=lower, upper=upper) for each in columns]
             rows.append(case.field_values(first / name, len(mesh.centres)).T[columns])
             self._solver.parts.append(Part(name, columns, name in derived))
-            for target in (each for own in self._solver.targets.values() for each in own):
+            for target in self._placed:
                 require(
                     (target.file, target.keys) != (first / name, INTERNAL),
                     f"the entry {target.address} is part of the state; drop {name} from the fields, or use initial.std",
@@ -277,10 +269,8 @@ class OpenFOAM(ProgramModel):
     def work(
         self, template: Path, member: int, state: np.ndarray, parameters: dict[str, Any], start: float, stop: float
     ) -> Work:
-        steady = self._is_steady
-        course = Course(
-            start, stop, self._step if steady else split_interval(stop - start, self._step, start)[1], steady
-        )
+        step = self._step if self._is_steady else split_interval(stop - start, self._step, start)[1]
+        course = Course(start, stop, step, self._is_steady)
         # An analysis may mix the members, so each goes on from the solver's files that are nearest to its new state.
         evolved = slice(self.grid.evolved)
         distances = {path: np.square(last - state.ravel())[evolved].sum() for path, last in self._last_states().items()}

@@ -180,11 +180,8 @@ class Program(ProgramModel):
         super().__init__(name or template.name, **options)
         copy_writable(template, self._template)
         self.grid, self._recipe = grid, Recipe(words, list(fill), input, output, grid.shape)
-        self._named = {
-            name
-            for text in (*words, *(text_of(template / each) for each in fill))
-            for name in PLACEHOLDER.findall(text)
-        }
+        texts = [*words, *(text_of(template / each) for each in fill)]
+        self._named = {name for text in texts for name in PLACEHOLDER.findall(text)}
         self._has_time = callable(input) or bool(self._named & set(TIMES))
         self._seal(words, fill, *(getattr(each, "__qualname__", each) for each in (input, output)))
 

@@ -1,5 +1,6 @@
 """The library's own copy of a user's case, made ready to run."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -26,10 +27,8 @@ _NO_INPUT = re.compile(r"log(\..*)?|.*\.(log|out|err|yaml|yml|foam|png)")
 def time_folders(case: Path) -> dict[float, Path]:
     found = {}
     for path in filter(Path.is_dir, case.iterdir()):
-        try:
+        with contextlib.suppress(ValueError):
             found[float(path.name)] = path
-        except ValueError:
-            continue
     return dict(sorted(found.items()))
 
 
@@ -53,9 +52,8 @@ def environment_for(program: str) -> dict[str, str]:
     # Members run side by side, and each launcher would bind its ranks to the same cores.
     wanted = {"OMPI_MCA_hwloc_base_binding_policy": "none"}
     # Debian's programs are on the PATH without the variable that they need.
-    if (
-        (home := Path(shutil.which("foamDictionary") or "/none/bin").parents[1] / "share/openfoam") / "etc/controlDict"
-    ).is_file():
+    home = Path(shutil.which("foamDictionary") or "/none/bin").parents[1] / "share/openfoam"
+    if (home / "etc/controlDict").is_file():
         wanted["WM_PROJECT_DIR"] = str(home)
     return {name: value for name, value in wanted.items() if name not in os.environ}
 
@@ -103,10 +101,8 @@ class Case:
 
     @property
     def is_steady(self) -> bool:
-        return (self.value("system/fvSchemes", "ddtSchemes", "default") or "").split()[-1:] in (
-            ["steadyState"],
-            ["localEuler"],
-        )
+        scheme = self.value("system/fvSchemes", "ddtSchemes", "default") or ""
+        return scheme.split()[-1:] in (["steadyState"], ["localEuler"])
 
     def first_time(self) -> tuple[float, Path]:
         """Where the case's own controls would start."""
@@ -114,13 +110,10 @@ class Case:
         if not times and (self.folder / "0.orig").is_dir():
             times = {0.0: self.folder / "0.orig"}
         require(times, f"{self.folder} has no folder of first fields, such as 0; add it, or run reconstructPar")
-        time = (
-            max(times)
-            if rule in ("latestTime", None)
-            else min(times)
-            if rule == "firstTime"
-            else self.number("startTime")
-        )
+        if rule in ("latestTime", None):
+            time = max(times)
+        else:
+            time = min(times) if rule == "firstTime" else self.number("startTime")
         require(time in times, f"{self.folder} has no folder for its startTime, {time:g}; add it, or change startTime")
         return time, times[time]
 

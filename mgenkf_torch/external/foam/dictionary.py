@@ -203,11 +203,8 @@ class FoamFile:
                 raise self.fault(
                     f"a list of {count} {kind}s is cut short, or its numbers have another size than `arch`"
                 )
-            return (
-                np.frombuffer(self.content, stored_as, count * width * convert, start)
-                .astype(read_as)
-                .reshape(-1, width)
-            )
+            values = np.frombuffer(self.content, stored_as, count * width * convert, start)
+            return values.astype(read_as).reshape(-1, width)
         if head[2] == b"{":
             self.place = self.content.find(b"}", start) + 1
         else:
@@ -253,18 +250,16 @@ class FoamFile:
     def set(self, keys: Sequence[str], value: bytes) -> None:
         """An entry that is missing is added, with the dictionaries around it."""
         if (entry := self.find(*keys)) is not None and entry.entries is None:
-            self.splice(
-                entry.tokens[0].start if entry.tokens else entry.stop, entry.stop, b" " * (not entry.tokens) + value
-            )
+            start = entry.tokens[0].start if entry.tokens else entry.stop
+            self.splice(start, entry.stop, value if entry.tokens else b" " + value)
         else:
             self.append(keys, value)
 
     def append(self, keys: Sequence[str], value: bytes) -> None:
         """It overrides what came before, also from included files. Macros that referred to that keep their value."""
-        known = max(
-            depth for depth in range(len(keys)) if (each := self.find(*keys[:depth])) and each.entries is not None
-        )
+        sections = [self.find(*keys[:depth]) for depth in range(len(keys))]
+        ends = [section.stop for section in sections if section and section.entries is not None]
+        known, place = len(ends) - 1, ends[-1]
         *outer, last = (key.encode() for key in keys[known:])
         text = b"".join(key + b" { " for key in outer) + last + b" " + value + b";" + b" }" * len(outer)
-        place = self.find(*keys[:known]).stop  # type: ignore[union-attr]
         self.splice(place, place, b"\n" + text + b"\n")

@@ -121,9 +121,8 @@ class Solver:
     def _put_state(self, case: Case, now: Path, rows: np.ndarray, faces: Path) -> None:
         """What the filter has added to a field is also added to its old time levels and to its flux."""
         changes = {}
-        for part, own in zip(
-            self.parts, np.split(rows, np.cumsum([len(each.columns) for each in self.parts])), strict=False
-        ):
+        ends = np.cumsum([len(part.columns) for part in self.parts])
+        for part, own in zip(self.parts, np.split(rows, ends), strict=False):
             if not part.derived:
                 values = case.field_values(Path(now.name, part.name), self.cell_count)
                 change = np.zeros_like(values)

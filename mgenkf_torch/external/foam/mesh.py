@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mgenkf_torch.external.foam.dictionary import Entry, FoamFile, FoamFileError
+from mgenkf_torch.external.foam.dictionary import FoamFile, FoamFileError
 
 # In cells, by whether the mesh is a plane. Beyond that the factors take too much memory, and iterations stand in.
 _MOST_FACTORED = {True: 500_000, False: 20_000}
@@ -85,11 +85,11 @@ def _corners(file: FoamFile) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[0, numbers[heads].cumsum()], np.delete(numbers, [0, *heads])
 
 
-def _patches(file: FoamFile) -> dict[str, Entry]:
+def _patch_names(file: FoamFile) -> list[str]:
     while (token := file.next_token()) and token.text != b"(":
         pass
     file.read_entries(file.root, b")")
-    return {name: entry for name, entry in (file.root.entries or {}).items() if name != "FoamFile"}
+    return [name for name in file.root.entries or () if name != "FoamFile"]
 
 
 def _sums(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -131,7 +131,7 @@ def read_mesh(folder: Path) -> PolyMesh:
     )
     conductances = (areas[:inner] ** 2).sum(1) / (own + other)
     boundary, patch_cells, empty = opened("boundary"), {}, np.zeros(3)
-    for name in _patches(boundary):
+    for name in _patch_names(boundary):
         first, count = (int(boundary.word(name, key) or 0) for key in ("startFace", "nFaces"))
         patch_cells[name] = owner[first : first + count]
         empty += np.abs(areas[first : first + count]).sum(0) * (boundary.word(name, "type") == "empty")
