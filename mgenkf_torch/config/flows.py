@@ -60,9 +60,9 @@ def _read_mask(path: Path) -> np.ndarray:
 def _obstacle(section: Any) -> Obstacle:
     if isinstance(section, physics_schema.CircleConfig):
         return Circle(section.centre, section.diameter)
-    return (
-        Box(section.region) if isinstance(section, physics_schema.BoxConfig) else Mask(_read_mask(Path(section.file)))
-    )
+    if isinstance(section, physics_schema.BoxConfig):
+        return Box(section.region)
+    return Mask(_read_mask(Path(section.file)))
 
 
 def flow_grid(config: Config, outline: Grid, loads: bool) -> StaggeredGrid:
@@ -107,14 +107,8 @@ def flow_model(config: Config, flow: FlowConfig, grid: StaggeredGrid, dt: float)
     options["forces"] = [_force(config, force, grid.dimensions) for force in flow.forces]
     options["shorten"] = config.grid.shorten
     if flow.name == "navier-stokes":
-        return NavierStokes(
-            grid,
-            dt,
-            smagorinsky=flow.smagorinsky,
-            eddy_viscosity=flow.eddy_viscosity,
-            backend=config.backend,
-            **options,
-        )
+        options |= flow.model_dump(include={"smagorinsky", "eddy_viscosity"})
+        return NavierStokes(grid, dt, backend=config.backend, **options)
     require(
         flow.smagorinsky == flow.eddy_viscosity == 0,
         "the spectral model has no eddy viscosity; set its smagorinsky and eddy_viscosity to 0",

@@ -44,11 +44,9 @@ def _boundary(config: Config, side: str) -> Boundary:
     require_choice(f"boundaries.{side}.type", end.type, ("fixed", "inlet", "series", "outlet"))
     if isinstance(end, physics_schema.FixedConfig):
         return Fixed(end.value)
-    return (
-        Outlet(end.points)
-        if isinstance(end, physics_schema.OutletConfig)
-        else signal(config, end, f"boundaries.{side}")
-    )
+    if isinstance(end, physics_schema.OutletConfig):
+        return Outlet(end.points)
+    return signal(config, end, f"boundaries.{side}")
 
 
 def _scheme_or_model(config: Config, equation: EquationConfig, grid: Grid, dt: float) -> Any:
@@ -76,10 +74,8 @@ def build_model(
 ) -> Model:
     if isinstance(equation, FlowConfig):
         return flow_model(config, equation, flow_grid(config, grid, loads), dt)
-    flow_keys = [name for name, side in config.boundaries or () if side and name not in ("left", "right")]
-    for key in (
-        [f"boundaries.{name}" for name in flow_keys] + ["obstacles"] * bool(config.obstacles) + ["grid.loads"] * loads
-    ):
+    sides = [f"boundaries.{name}" for name, side in config.boundaries or () if side and name not in ("left", "right")]
+    for key in sides + ["obstacles"] * bool(config.obstacles) + ["grid.loads"] * loads:
         raise InputError(f"{key} is for flows; drop it, or use equation.name=navier-stokes")
     built = _scheme_or_model(config, equation, grid, dt)
     if config.implicit is not None and (finest or config.implicit.grids == "both"):

@@ -135,9 +135,8 @@ class FlowConfig(Section):
 
 
 def _kind_of_equation(given: Any) -> str:
-    return (
-        "a flow" if (given.get("name") if isinstance(given, dict) else getattr(given, "name", "")) in FLOWS else "any"
-    )
+    name = given.get("name") if isinstance(given, dict) else getattr(given, "name", "")
+    return "a flow" if name in FLOWS else "any"
 
 
 AnyEquation = Annotated[

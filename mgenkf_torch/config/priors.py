@@ -30,9 +30,8 @@ def _prior(name: str, sections: Sequence[ParameterConfig]) -> Parameter | Prior:
     if section.prior == "samples":
         prior: Prior = Samples(read_samples(Path(section.file), name) if section.file else np.array(section.values))
     else:
-        prior = _KINDS[section.prior or "normal"](
-            **section.model_dump(include={"mean", "std", "lower", "upper"}, exclude_none=True)
-        )
+        arguments = section.model_dump(include={"mean", "std", "lower", "upper"}, exclude_none=True)
+        prior = _KINDS[section.prior or "normal"](**arguments)
     return prior if section.length is None else RandomField(prior, section.length, section.along, section.cells)
 
 

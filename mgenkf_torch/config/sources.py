@@ -35,9 +35,8 @@ _MOST_DRAWS = 100
 def _random_points(region: np.ndarray, count: int, seed: int, grid: Space) -> np.ndarray:
     random, points = generator(seed, "sensor places"), np.zeros((0, len(region)))
     for _ in range(_MOST_DRAWS):
-        points = np.concatenate(
-            [points, _in_fluid(random.uniform(region[:, 0], region[:, 1], (count, len(region))), grid)]
-        )
+        drawn = random.uniform(region[:, 0], region[:, 1], (count, len(region)))
+        points = np.concatenate([points, _in_fluid(drawn, grid)])
         if len(points) >= count:
             break
     return points[:count]
@@ -66,12 +65,10 @@ def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Spac
         points = grid.centres[((grid.centres >= region[:, 0]) & (grid.centres <= region[:, 1])).all(1)][:: where.stride]
     else:
         nodes = [axis for name, axis in grid.output_axes.items() if name != "variable"]
-        axes = [
-            axis[(axis >= low - 1e-6 * (axis[1] - axis[0])) & (axis <= high + 1e-6 * (axis[1] - axis[0]))][
-                :: where.stride
-            ]
-            for axis, (low, high) in zip(nodes, region, strict=True)
-        ]
+        axes = []
+        for axis, (low, high) in zip(nodes, region, strict=True):
+            slack = 1e-6 * (axis[1] - axis[0])
+            axes.append(axis[(axis >= low - slack) & (axis <= high + slack)][:: where.stride])
         points = _in_fluid(lattice_points(axes), grid)
     require(len(points), f"{key}.region holds no coarse node; widen it, or give positions")
     return points
@@ -163,9 +160,8 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
 def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval: float, first: FirstState) -> Twin:
     config, twin = configs[0], configs[0].twin
     assert twin is not None
-    for key in config.observations.model_dump(
-        exclude={"std", "covariance", "transform", *_averaging(config)}, exclude_defaults=True
-    ):
+    for_twins = {"std", "covariance", "transform", *_averaging(config)}
+    for key in config.observations.model_dump(exclude=for_twins, exclude_defaults=True):
         raise InputError(f"observations.{key} is for measured data; set twin=null to use a file, or drop the key")
     require(
         not isinstance(config.observations.std, dict), "a twin's sensors have no names; give observations.std as a list"
@@ -174,14 +170,13 @@ def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval:
         raise InputError("end_time is missing; a twin experiment needs one")
     for name in config.parameters:
         require(name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
+    stds = [np.reshape(np.array(each.observations.std), (1, -1)) for each in configs]
     return Twin(
         _true_model(config, twin, fine),
         first.on(fine.grid),
         sensors=placed_sensors(twin, coarse, "twin", _transform(config)).averaged(**_averaging(config)),
         interval=interval,
-        std=None
-        if config.observations.std is None
-        else per_experiment([np.reshape(np.array(each.observations.std), (1, -1)) for each in configs]),
+        std=None if config.observations.std is None else per_experiment(stds),
         covariance=config.observations.covariance,
         truth=truth_of(configs),
         spin_up=twin.spin_up,

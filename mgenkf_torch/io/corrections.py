@@ -100,13 +100,8 @@ def load_correction(
     for name, wanted in model.grid.describe().items():
         _check_setting(path, f"grid {name}", state["grid"].get(name), wanted)
     if interval is not None and "interval" in design and not math.isclose(design["interval"], model.dt or 0):
-        _check_setting(
-            path,
-            "observation interval",
-            design["interval"],
-            interval,
-            "set observations.interval (or twin.interval) to that",
-        )
+        fix = "set observations.interval (or twin.interval) to that"
+        _check_setting(path, "observation interval", design["interval"], interval, fix)
     _check_setting(path, "time step", state["dt"], model.dt, "match grid.cfl and observations.interval")
     scheme = _scheme_print(model)
     if len(scheme) != len(state["scheme"]) or not np.allclose(scheme, state["scheme"], 1e-4, 1e-12):

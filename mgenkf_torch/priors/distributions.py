@@ -93,10 +93,8 @@ class LogNormal(Prior):
         return self.mean / math.hypot(1, self.std / self.mean)
 
     def value(self, score: Tensor) -> Tensor:
-        std, lower = (
-            math.sqrt(math.log1p((self.std / self.mean) ** 2)),
-            math.log(self.lower) if self.lower else -math.inf,
-        )
+        std = math.sqrt(math.log1p((self.std / self.mean) ** 2))
+        lower = math.log(self.lower) if self.lower else -math.inf
         return Normal(math.log(self._median), std, lower, math.log(self.upper)).value(score).exp()
 
 
