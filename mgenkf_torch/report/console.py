@@ -72,10 +72,8 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         error = f"{entry['mean'] / truth - 1:+.2%}" if truth else entry.get("error", "")
         rows.append([name, entry["mean"], entry["std"], entry.get("truth", ""), error])
         if entry.get("added_std"):
-            rows += [
-                ["  the members' own", "", entry["members_std"]],
-                ["  added for the models' errors", "", entry["added_std"]],
-            ]
+            rows.append(["  the members' own", "", entry["members_std"]])
+            rows.append(["  added for the models' errors", "", entry["added_std"]])
         rows += [["  the fine grid's own error, about", "", entry[key]] for key in ("grid_error",) if key in entry]
     for name, entry in summary.get("fields", {}).items():
         rows.append([f"{name}, over the domain", entry["mean"], entry["std"], "", entry.get("rmse", "")])
@@ -87,19 +85,13 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     rows += [[label, summary[key]] for key, label in _LABELS.items() if summary.get(key, 0) not in (0, 1)]
     for name, scores in summary.get("held_out", {}).items():
         count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
-        rows += [
-            [f"RMS error at {name}, {level} ({count})", scores[level]]
-            for level in ("coarse", "fine")
-            if level in scores
-        ]
+        for level in ("coarse", "fine"):
+            if level in scores:
+                rows.append([f"RMS error at {name}, {level} ({count})", scores[level]])
         rows += [[f"chi-square at {name} ({count})", scores[key]] for key in ("chi_square",) if key in scores]
-    rows += [
-        [key.replace("_", " "), summary[key]]
-        for key in ("replaced_members", "rejected_readings", "ensemble_restarts")
-        if summary[key]
-    ]
+    mishaps = ("replaced_members", "rejected_readings", "ensemble_restarts")
     counted = ("method", "members", "localisation", "iterations", "ensemble_runs", "fine_runs")
-    rows += [[key.replace("_", " "), summary[key]] for key in counted if summary.get(key)]
+    rows += [[key.replace("_", " "), summary[key]] for key in (*mishaps, *counted) if summary.get(key)]
     rows.append(["seconds", f"{summary['seconds']:.2f}"])
     if "truth" in summary.get("timing", {}) and summary["timing"]["truth"] > 0.1 * summary["seconds"]:
         rows.append(["seconds without making the readings", f"{summary['timing']['filter']:.2f}"])

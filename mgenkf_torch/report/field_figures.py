@@ -22,9 +22,8 @@ def _estimates(dataset: xr.Dataset) -> dict[str, Parts]:
         parts_of = {"mean": mean, "std": std, "lower": mean - 1.645 * std, "upper": mean + 1.645 * std}
         for variable in mean["variable"].values if "variable" in mean.dims else [None]:
             own = {} if variable is None else {"variable": variable}
-            found[f"initial {'state' if variable is None else variable}"] = {
-                key: each.sel(own) for key, each in parts_of.items()
-            }
+            label = "state" if variable is None else variable
+            found[f"initial {label}"] = {key: each.sel(own) for key, each in parts_of.items()}
     return found
 
 

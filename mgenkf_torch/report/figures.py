@@ -76,7 +76,7 @@ def readings_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
+def _draw_line_state(axes: Any, last: xr.Dataset) -> None:
     mean, spread, x = last["ensemble_mean"], last["ensemble_spread"], last["x_coarse"]
     if "true_state" in last:
         axes.plot(last[last["true_state"].dims[0]], last["true_state"], color="black", linewidth=2, label="truth")
@@ -84,14 +84,9 @@ def _draw_line_state(axes: Any, last: xr.Dataset, sensors: np.ndarray) -> None:
         axes.plot(last["x_fine"], last["fine_state"], color="C1", linewidth=1.2, label="fine run")
     axes.plot(x, mean, ".-", color="C0", linewidth=0.8, label="ensemble mean ± 2 std")
     axes.fill_between(x, mean - 2 * spread, mean + 2 * spread, color="C0", alpha=0.2, linewidth=0)
-    axes.plot(
-        sensors,
-        np.full(len(sensors), 0.02),
-        "^",
-        color="C2",
-        transform=axes.get_xaxis_transform(),
-        label="sensors",
-    )
+    sensors = last["sensor_position"].values[:, 0] if "sensor_position" in last else np.zeros(0)
+    heights = np.full(len(sensors), 0.02)
+    axes.plot(sensors, heights, "^", color="C2", transform=axes.get_xaxis_transform(), label="sensors")
     axes.set(xlabel="x", ylabel="u")
 
 
@@ -109,9 +104,7 @@ def state_figure(dataset: xr.Dataset) -> Figure:
     else:
         figure, axes = panels(len(per_variable), height=3.4)
         for panel, fields in zip(axes[:, 0], per_variable, strict=True):
-            _draw_line_state(
-                panel, fields, dataset["sensor_position"].values[:, 0] if "sensor_position" in dataset else np.zeros(0)
-            )
+            _draw_line_state(panel, fields)
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.suptitle(f"State at {when(last['time'])}")
     return figure
@@ -151,11 +144,8 @@ def inner_figure(dataset: xr.Dataset) -> Figure:
 
 def diagnostics_figure(dataset: xr.Dataset) -> Figure:
     figure, ((spread, ranks), (innovations, crps)) = panels(2, 2, width=10)
-    for name, label in (
-        ("rmse_coarse", "error of the mean"),
-        ("rmse_fine", "error of the fine run"),
-        ("spread", "spread"),
-    ):
+    labels = {"rmse_coarse": "error of the mean", "rmse_fine": "error of the fine run", "spread": "spread"}
+    for name, label in labels.items():
         if name in dataset and (dataset[name] > 0).any():
             spread.semilogy(dataset["cycle_time"], dataset[name], linewidth=0.8, label=label)
     spread.set(xlabel="time", ylabel="RMS")

@@ -65,11 +65,8 @@ class VorticityPicture:
         count = len(self._fields)
         columns = 1 if aspect < 0.3 else 2 if aspect < 0.7 and count == 4 else count
         rows, width = -(-count // columns), 10.4 / columns
-        self.figure = Figure(
-            figsize=(11, rows * (width * min(aspect, 2) + 0.35) + (1.25 if columns == count else 0.3)),
-            layout="constrained",
-            dpi=100,
-        )
+        height = rows * (width * min(aspect, 2) + 0.35) + (1.25 if columns == count else 0.3)
+        self.figure = Figure(figsize=(11, height), layout="constrained", dpi=100)
         axes = list(self.figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
         for unused in axes[count:]:
             unused.remove()
@@ -106,10 +103,8 @@ class VorticityPicture:
             axes.plot(*sensors.T, "o", color="black", markersize=2 if len(sensors) > 30 else 3.5, markeredgewidth=0)
             self._dots = "; dots are sensors"
         else:
-            low, high = sensors.min(0), sensors.max(0)
-            axes.plot(
-                [low[0], high[0], high[0], low[0], low[0]], [low[1], low[1], high[1], high[1], low[1]], "k--", lw=0.8
-            )
+            (left, bottom), (right, top) = sensors.min(0), sensors.max(0)
+            axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "k--", lw=0.8)
             self._dots = "; the sensors fill the dashed box"
         size = " × ".join(map(str, field.shape[1:]))
         if label == "fine run" and "fine_cells" in dataset.attrs:

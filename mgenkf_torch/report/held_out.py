@@ -20,9 +20,8 @@ def held_out_scores(dataset: xr.Dataset, average_from: float) -> dict[str, Any]:
     scored = dataset["cycle_time"].values >= average_from
     scores: dict[str, Any] = {}
     # Rows from an earlier release have no spread, and get no χ².
-    variances = (
-        (dataset["held_std"] * dataset.get("std_factor", 1)) ** 2 + dataset.get("held_spread", np.nan) ** 2
-    ).values
+    stds = dataset["held_std"] * dataset.get("std_factor", 1)
+    variances = (stds**2 + dataset.get("held_spread", np.nan) ** 2).values
     for column, name in enumerate(dataset["held_sensor"].values.tolist()):
         readings = dataset["held_reading"].values[:, column]
         rows = scored & ~np.isnan(readings + dataset["held_coarse"].values[:, column])

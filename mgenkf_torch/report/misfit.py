@@ -27,9 +27,8 @@ def _held_out_warning(scores: list[Mapping[str, Any]]) -> str | None:
 
 def misfit_warnings(summary: Mapping[str, Any]) -> list[str]:
     found = [_held_out_warning([each for each in summary.get("held_out", {}).values() if "chi_square" in each])]
-    if (noise := summary.get("noise_level", 0)) > (
-        _MUCH_NOISE_WITH_PARAMETERS if summary["parameters"] else _MUCH_NOISE
-    ):
+    much_noise = _MUCH_NOISE_WITH_PARAMETERS if summary["parameters"] else _MUCH_NOISE
+    if (noise := summary.get("noise_level", 0)) > much_noise:
         found.append(
             f"the model follows the readings only with noise of {noise:.2g} times the sensors' std in each cycle, so "
             "the estimates may be biased. Check its equation, boundaries and initial state, and refine its grids"

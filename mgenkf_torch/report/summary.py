@@ -26,11 +26,9 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
 
     for column, name in enumerate(dataset["parameter"].values.tolist()):
         entry = {key: float(averaged(f"parameter_{key}")[column]) for key in ("mean", "std")}
-        entry |= {
-            key: float(value)
-            for key in ("members_std", "added_std")
-            if f"parameter_{key}" in dataset and np.isfinite(value := averaged(f"parameter_{key}")[column])
-        }
+        for key in ("members_std", "added_std"):
+            if f"parameter_{key}" in dataset and np.isfinite(value := averaged(f"parameter_{key}")[column]):
+                entry[key] = float(value)
         truth = float(dataset["parameter_truth"][column]) if "parameter_truth" in dataset else np.nan
         if np.isfinite(truth):
             entry |= {"truth": truth, "error": abs(entry["mean"] - truth)}
@@ -62,10 +60,8 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     for name in map(str, dataset.data_vars):
         if name.startswith("correction_"):
             profile = dataset[name].values[dataset["time"].values >= average_from].mean(0)
-            statistics = {"mean": profile.mean(), "min": profile.min(), "max": profile.max()}
-            summary.setdefault("correction", {})[name.removeprefix("correction_")] = {
-                key: float(value) for key, value in statistics.items()
-            }
+            statistics = {"mean": float(profile.mean()), "min": float(profile.min()), "max": float(profile.max())}
+            summary.setdefault("correction", {})[name.removeprefix("correction_")] = statistics
     return summary | {
         "cycles": len(times),
         "end_time": float(times[-1]),

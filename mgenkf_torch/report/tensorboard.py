@@ -103,14 +103,11 @@ class RunLog:
             if name in snapshots and isinstance(grid, StaggeredGrid)
         }
         limit = float(np.percentile(np.abs(next(iter(fields.values()))), 99.3))
-        for name, field in (
-            *fields.items(),
-            ("ensemble_spread", snapshots["vorticity_spread"][-1].reshape(coarse.cells)),
-        ):
+        fields["ensemble_spread"] = snapshots["vorticity_spread"][-1].reshape(coarse.cells)
+        for name, field in fields.items():
             plane = field if field.ndim == 2 else field[..., field.shape[2] // 2]
-            self.events.heat_map(
-                self._cycles, f"vorticity/{name}", plane.T, limit if name in fields else None, (320, 320)
-            )
+            scale = limit if name in owners else None
+            self.events.heat_map(self._cycles, f"vorticity/{name}", plane.T, scale, (320, 320))
 
     def _first_variables(self, snapshots: Table, grids: Sequence[Space]) -> None:
         fields = {
