@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import mgenkf_torch as mg
 from mgenkf_torch.errors import InputError, MGEnKFError, require
 from mgenkf_torch.presets import preset_paths
 
@@ -54,29 +55,26 @@ def _train(arguments: argparse.Namespace) -> None:
         print(card)
 
 
-def _run(arguments: argparse.Namespace) -> None:
-    resuming = _resuming(arguments)
+def _report(summary: dict[str, Any], out: Path) -> None:
     from mgenkf_torch.report.console import print_summary
-    from mgenkf_torch.runs.experiment import resume, run
 
-    if resuming:
-        result = resume(arguments.resume, _overrides(arguments), progress=True)
+    print_summary(summary)
+    print(f"Results are in {out}")
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    out, overrides = arguments.resume or arguments.out, _overrides(arguments)
+    if _resuming(arguments):
+        result = mg.resume(out, overrides, progress=True)
     else:
-        result = run(
-            arguments.experiment, _overrides(arguments), out=arguments.out, overwrite=arguments.overwrite, progress=True
-        )
-    print_summary(result.summary)
-    print(f"Results are in {arguments.resume or arguments.out}")
+        result = mg.run(arguments.experiment, overrides, out=out, overwrite=arguments.overwrite, progress=True)
+    _report(result.summary, out)
 
 
 def _calibrate(arguments: argparse.Namespace) -> None:
     resuming, out = _resuming(arguments), arguments.resume or arguments.out
-    from mgenkf_torch.report.console import print_summary
-    from mgenkf_torch.runs.calibrate import calibrate
-
     options = {"out": out, "overwrite": arguments.overwrite, "resume": resuming, "progress": True}
-    print_summary(calibrate(arguments.experiment, _overrides(arguments), **options).summary)
-    print(f"Results are in {out}")
+    _report(mg.calibrate(arguments.experiment, _overrides(arguments), **options).summary, out)
 
 
 def _sweep(arguments: argparse.Namespace) -> None:
@@ -121,19 +119,15 @@ def _check(arguments: argparse.Namespace) -> None:
 
 
 def _forecast(arguments: argparse.Namespace) -> None:
-    from mgenkf_torch.runs.forecast import forecast
-
     out = arguments.out or arguments.directory / "forecast"
-    summary = forecast(
+    summary = mg.forecast(
         arguments.directory, arguments.until, overrides=_overrides(arguments), out=out, overwrite=arguments.overwrite
     ).summary
     print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. Results are in {out}")
 
 
 def _export(arguments: argparse.Namespace) -> None:
-    from mgenkf_torch.runs.export import export
-
-    series = export(arguments.directory, arguments.out, overwrite=arguments.overwrite)
+    series = mg.export(arguments.directory, arguments.out, overwrite=arguments.overwrite)
     print(f"Open in ParaView: {', '.join(map(str, series))}")
 
 
