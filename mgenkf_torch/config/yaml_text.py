@@ -43,11 +43,7 @@ class _Loader(yaml.SafeLoader):
         self._aliases += is_alias
         self._depth += 1
         _refuse(self._depth > MOST_DEPTH, f"nesting is deeper than {MOST_DEPTH} levels; flatten it", mark)
-        _refuse(
-            self._aliases > MOST_ALIASES,
-            f"there are more than {MOST_ALIASES} aliases; write the values out",
-            mark,
-        )
+        _refuse(self._aliases > MOST_ALIASES, f"there are more than {MOST_ALIASES} aliases; write the values out", mark)
         node = super().compose_node(parent, index)
         self._depth -= 1
         if is_alias:
@@ -61,11 +57,7 @@ class _Loader(yaml.SafeLoader):
         if isinstance(node, yaml.MappingNode):
             seen = set()
             for key, _ in node.value:
-                _refuse(
-                    not isinstance(key, yaml.ScalarNode),
-                    "a key is not plain text; make it so",
-                    key.start_mark,
-                )
+                _refuse(not isinstance(key, yaml.ScalarNode), "a key is not plain text; make it so", key.start_mark)
                 _refuse(key.value in seen, f"the key '{key.value}' is repeated; keep one", key.start_mark)
                 seen.add(key.value)
                 # A column may be called 1 or 3.5; as a key it is still a name.
@@ -73,9 +65,7 @@ class _Loader(yaml.SafeLoader):
             children = [value for _, value in node.value]
         self._sizes[id(node)] = size = 1 + sum(self._sizes[id(child)] for child in children)
         _refuse(
-            size > MOST_VALUES,
-            f"it expands to more than {MOST_VALUES} values; put data in a file",
-            node.start_mark,
+            size > MOST_VALUES, f"it expands to more than {MOST_VALUES} values; put data in a file", node.start_mark
         )
 
 
