@@ -16,6 +16,7 @@ MOVED = {
     "filters.model_error": "planning.switches",
     "filters.parameter_update": "analysis.parameter_update",
     "filters.parameters": "priors.parameters",
+    "io.tables.piv_units": "io.tables.piv_headers",
     "numerics.function_models": "models.functions",
     "numerics.smoothers": "numerics.relaxation",
 }

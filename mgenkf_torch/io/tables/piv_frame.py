@@ -6,8 +6,7 @@ import pandas as pd
 from mgenkf_torch.errors import require
 from mgenkf_torch.io.tables.names import DATE, SENSOR, shown
 from mgenkf_torch.io.tables.options import AXES, listed
-from mgenkf_torch.io.tables.piv_headers import Header
-from mgenkf_torch.io.tables.piv_units import SECONDS, meaning_and_unit, unit_size
+from mgenkf_torch.io.tables.piv_headers import SECONDS, Header, meaning_and_unit, unit_size
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.tables.times import MOMENT
 from mgenkf_torch.io.tables.vectors import error_columns
