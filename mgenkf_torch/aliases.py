@@ -17,6 +17,7 @@ MOVED = {
     "filters.parameter_update": "analysis.parameter_update",
     "filters.parameters": "priors.parameters",
     "io.tables.piv_units": "io.tables.piv_headers",
+    "io.tables.restarts": "io.tables.probes",
     "numerics.function_models": "models.functions",
     "numerics.smoothers": "numerics.relaxation",
 }

@@ -1,19 +1,19 @@
-"""The output of OpenFOAM's `probes` function: scalars, or vectors and tensors in brackets."""
+"""The output of OpenFOAM's `probes` function: scalars, vectors or tensors, joined over restarts."""
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise, takewhile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tables.layout import Line, lines_of
 from mgenkf_torch.io.tables.names import matching, shown
 from mgenkf_torch.io.tables.numbers import number_or_none
 from mgenkf_torch.io.tables.options import AXES, TableOptions, axis_numbers
-from mgenkf_torch.io.tables.restarts import joined
 from mgenkf_torch.io.tables.rows import Rows, without_comments
 from mgenkf_torch.io.tables.table import Table
 from mgenkf_torch.io.text import read_text
@@ -86,7 +86,7 @@ def _history(texts: Mapping[str, str], label: str, options: TableOptions) -> Tab
             table = _one_run(part, file, line, options, known)
             tables += [table] if table is not None and len(table.cells) else []
     require(tables, f"{label} has probes but no data; give the file of a run that has written some")
-    table = joined(tables, label)
+    table = _joined(tables, label)
     picked = "" if options.component is None else f", in component {options.component}"
     table.notes.insert(0, f"It holds {len(table.cells):,} rows of {len(known)} OpenFOAM probes{picked}.")
     if table.unused:
@@ -144,3 +144,68 @@ def _one_run(
     if outside.any(axis=None):
         table.cells = table.cells.mask(outside.reindex(columns=kept, fill_value=False))
     return table
+
+
+@dataclass
+class _Run:
+    """Rows of one table over which the clock does not go back."""
+
+    number: int
+    table: Table
+    rows: np.ndarray
+    times: np.ndarray
+
+    def cells(self, first: float = -np.inf, last: float = np.inf) -> pd.DataFrame:
+        rows = self.rows[(self.times >= first) & (self.times <= last)]
+        return self.table.cells.iloc[rows].set_axis(self.table.names, axis=1).reset_index(drop=True)
+
+
+def _runs(tables: Sequence[Table]) -> Iterator[tuple[Table, np.ndarray, np.ndarray]]:
+    for table in tables:
+        times = table.coordinates(0)
+        for rows in np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < 0) + 1):
+            yield table, rows, times[rows]
+
+
+def _cut_at_restart(earlier: _Run, later: _Run) -> int:
+    """Drops what `earlier` wrote from the restart on, unless both wrote the same. Returns how many rows."""
+    start, stop = later.times[0], min(earlier.times[-1], later.times[-1])
+    if earlier.cells(start, stop).equals(later.cells(start, stop)):
+        return 0
+    if later.number < earlier.number or start == earlier.times[0]:
+        last = max(earlier, later, key=lambda run: run.number)
+        raise last.table.error(
+            last.rows[0], f"the clock goes back to {last.times[0]:g}, over the whole of another run; keep one of them"
+        )
+    kept = earlier.times < start
+    earlier.rows, earlier.times = earlier.rows[kept], earlier.times[kept]
+    return int((~kept).sum())
+
+
+def _joined(tables: Sequence[Table], label: str) -> Table:
+    """`tables` are in the order in which they were written."""
+    runs = sorted((_Run(number, *run) for number, run in enumerate(_runs(tables))), key=lambda run: run.times[0])
+    if len(runs) == 1:
+        return replace(tables[0], label=label)
+    dropped, overlapping = 0, runs[:1]
+    for later in runs[1:]:
+        overlapping = [run for run in overlapping if run.times[-1] >= later.times[0]]
+        dropped += sum(_cut_at_restart(run, later) for run in overlapping)
+        overlapping.append(later)
+    cells = pd.concat([run.cells() for run in runs], ignore_index=True)
+    starts = np.cumsum([0, *(len(run.rows) for run in runs)])
+
+    def locate(row: int) -> str:
+        index = int(np.searchsorted(starts, row, "right")) - 1
+        table = runs[index].table
+        return f"{table.label}, " * (table.label != label) + table.locate(runs[index].rows[row - starts[index]])
+
+    note = f"It joins {len(runs)} runs; rows left out because a restart replaces them: {dropped:,}."
+    whole = Table(label, list(cells), cells, tables[0].options, locate, [note], tables[0].decimal)
+    for table in tables:
+        for index, position in table.positions.items():
+            place = whole.names.index(table.names[index])
+            whole.positions[place], whole.variables[place] = position, table.variables[index]
+    found = {table.names[index] for table in tables for index in table.positions if index not in table.unused}
+    whole.unused = {index for index in whole.positions if whole.names[index] not in found}
+    return whole
