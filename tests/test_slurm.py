@@ -1,6 +1,7 @@
 """Sweeps, trainings and the executor on a real Slurm cluster of one node."""
 
 import concurrent.futures
+import functools
 import os
 import shlex
 import signal
@@ -17,6 +18,7 @@ from test_training import command, last_checkpoint
 from mgenkf_torch import InputError
 from mgenkf_torch.cli import main
 from mgenkf_torch.external import slurm as jobs
+from mgenkf_torch.external.jobs import with_portable_errors
 from mgenkf_torch.external.slurm import JobError, SlurmExecutor
 from mgenkf_torch.sweeps import srun
 
@@ -101,7 +103,7 @@ def sleeper():
     return sleep
 
 
-def test_a_batch_is_one_array_whose_calls_fail_alone(executor):
+def test_the_calls_before_a_wait_are_one_array_and_fail_alone(executor):
     def work(number, *, factor):
         if number == 1:
             raise InputError("no such entry")
@@ -112,37 +114,33 @@ def test_a_batch_is_one_array_whose_calls_fail_alone(executor):
             os.kill(os.getpid(), signal.SIGKILL)
         return number * factor, os.environ["SLURM_ARRAY_JOB_ID"]
 
-    with executor.batch():
-        futures = [executor.submit(work, number, factor=2) for number in range(6)]
-        assert futures.pop().cancel()
-        with pytest.raises(InputError, match="only when it ends"):
-            futures[0].result()
-    assert not concurrent.futures.wait(futures, PATIENCE).not_done
-    assert futures[4].result() == (8, futures[0].result()[1])
-    assert type(futures[1].exception()) is InputError and "in work" in futures[1].exception().__notes__[0]
-    with pytest.raises(JobError, match=r"ValueError.*holds a lock"):
-        futures[2].result()
+    calls = [functools.partial(work, number, factor=2) for number in range(6)]
+    futures = [executor.submit(with_portable_errors, call) for call in calls]
+    assert futures.pop().cancel()
+    assert futures[4].result(PATIENCE) == (8, futures[0].result(PATIENCE)[1])
+    assert type(error := futures[1].exception(PATIENCE)) is InputError and "in work" in error.__notes__[0]
+    with pytest.raises(RuntimeError, match=r"ValueError.*holds a lock"):
+        futures[2].result(PATIENCE)
     with pytest.raises(JobError, match=r"ended as FAILED.*out of memory"):
-        futures[3].result()
-    assert len(os.listdir(executor.folder)) == 1
+        futures[3].result(PATIENCE)
+    assert executor.submit(abs, -3).result(PATIENCE) == 3
 
 
 def test_jobs_end_when_cancelled_here_or_by_slurm_or_at_shutdown(executor, tmp_path):
     marks = [tmp_path / name for name in ("here", "outside", "shutdown")]
-    with executor.batch():
-        here, outside, left = (executor.submit(sleeper(), mark) for mark in marks)
+    here, outside, left = (executor.submit(sleeper(), mark) for mark in marks)
+    with pytest.raises(TimeoutError):
+        here.result(0)
     wait_until(lambda: all(mark.exists() for mark in marks), "the jobs run")
-    assert not here.done() and here.cancel() and concurrent.futures.wait([here], PATIENCE).done
-    with pytest.raises(Exception, match=r"Slurm job \d+_0 was cancelled"):
+    assert here.cancel()
+    with pytest.raises(concurrent.futures.CancelledError):
         here.result()
-    subprocess.run(["scancel", outside.job.job_id], check=True)
+    subprocess.run(["scancel", outside.submitted.job_id], check=True)
     with pytest.raises(JobError, match="CANCELLED"):
         outside.result(PATIENCE)
-    wait_until(lambda: queue("--format=%i") == [left.job.job_id], "one job is left")
+    wait_until(lambda: queue("--format=%i") == [left.submitted.job_id], "one job is left")
     executor.shutdown()
     assert left.cancelled() and not queue()
-    with pytest.raises(RuntimeError, match="after shutdown"):
-        executor.submit(print)
 
 
 def test_a_single_call_runs_once_from_within_another_array(slurm, tmp_path, monkeypatch):
@@ -172,7 +170,7 @@ def test_wrong_parameters_are_refused_and_leave_nothing(slurm, tmp_path):
     with pytest.raises(InputError, match="misreads %"):
         SlurmExecutor(tmp_path / "%j")
     with SlurmExecutor(tmp_path, partition="absent") as executor, pytest.raises(InputError, match="nvalid partition"):
-        executor.submit(print)
+        executor.submit(print).result()
     assert not os.listdir(tmp_path)
 
 

@@ -4,8 +4,8 @@ submitit writes and submits the jobs. It follows them through `sacct`, which man
 followed through their result files and `squeue`.
 """
 
-import atexit
 import contextlib
+import math
 import os
 import pickle
 import re
@@ -14,18 +14,17 @@ import shutil
 import signal
 import subprocess
 import sys
-import tempfile
-import threading
 import time
 import traceback
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Executor, Future, InvalidStateError
-from dataclasses import dataclass, field
+import uuid
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future
 from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.errors import InputError, MGEnKFError, require
 from mgenkf_torch.external import janitor
+from mgenkf_torch.external.commands import quoted_log
 
 # In seconds. Between these limits, the pause is a tenth of the time since the last submission.
 _FILE_PAUSES = (0.05, 5.0)
@@ -56,12 +55,7 @@ def _call(import_path: list[str], call: bytes) -> tuple[bytes, str | None]:
         function, args, kwargs = pickle.loads(call)
         return cloudpickle.dumps(function(*args, **kwargs)), None
     except Exception as error:
-        trace = traceback.format_exc()
-        try:
-            pickle.loads(raised := cloudpickle.dumps(error))
-        except Exception:
-            raised = pickle.dumps(JobError(f"{type(error).__name__}: {error}"))
-        return raised, trace
+        return cloudpickle.dumps(error), traceback.format_exc()
 
 
 def _slurm(*command: str) -> subprocess.CompletedProcess[str]:
@@ -75,118 +69,10 @@ def _slurm(*command: str) -> subprocess.CompletedProcess[str]:
         return subprocess.CompletedProcess(command, 1, "", str(error))
 
 
-def _pause(limits: tuple[float, float], age: float) -> float:
-    return min(max(limits[0], age / 10), limits[1])
-
-
-class _JobFuture(Future[Any]):
-    """It stays pending until its job ends, so that it can be cancelled while that runs."""
-
-    def __init__(self, call: bytes) -> None:
-        super().__init__()
-        self.call: bytes | None = call
-        self.job: Any = None
-        self._cancelling = threading.RLock()
-        self.batched_by: threading.Thread | None = None
-
-    def cancel(self) -> bool:
-        if self.abandon() and self.job is not None:
-            _slurm("scancel", self.job.job_id)
-        return self.cancelled()
-
-    def abandon(self) -> bool:
-        """Cancels the future alone. Returns whether it was pending."""
-        with self._cancelling:
-            if self.done() or not super().cancel():
-                return False
-        # This is what wakes `wait` and `as_completed`.
-        self.set_running_or_notify_cancel()
-        return True
-
-    def fail(self, error: BaseException) -> None:
-        with contextlib.suppress(InvalidStateError):
-            self.set_exception(error)
-
-    def result(self, timeout: float | None = None) -> Any:
-        require(
-            self.batched_by is not threading.current_thread(),
-            "a batch is submitted only when it ends; ask for the result after the `with` block",
-        )
-        try:
-            return super().result(timeout)
-        except CancelledError:
-            raise CancelledError(f"Slurm job {self.job.job_id if self.job else 'in a batch'} was cancelled") from None
-
-
-@dataclass(eq=False)
-class _Array:
-    """The jobs of one `sbatch` call whose files are still in its `folder`."""
-
-    folder: Path
-    futures: dict[str, _JobFuture]
-    missed_since: dict[str, float] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        self._duty = "slurm", next(iter(self.futures)).split("_")[0], os.environ.get("SLURM_CONF", "")
-        janitor.note(*self._duty)
-
-    def collect(self) -> None:
-        """Take the results that have arrived."""
-        # One listing is cheaper than a look-up for each job, and refreshes a network file system's cache.
-        names = set(os.listdir(self.folder))
-        for number, future in list(self.futures.items()):
-            if future.job.paths.result_pickle.name not in names:
-                continue
-            try:
-                outcome, trace = future.job.result()
-                value = pickle.loads(outcome)
-            except Exception as error:
-                value, trace = JobError(f"Slurm job {number} gave no readable result: {error}"), ""
-            self._forget(number)
-            if trace is None:
-                with contextlib.suppress(InvalidStateError):
-                    future.set_result(value)
-            else:
-                value.add_note(f"In Slurm job {number}:\n{trace}")
-                future.fail(value)
-
-    def judge(self, states: dict[str, tuple[str, str]]) -> None:
-        """Fail the jobs that will give no result. `states` must be older than the last `collect`."""
-        now = time.monotonic()
-        for number, future in list(self.futures.items()):
-            state, reason = states.get(number, (_UNLISTED, ""))
-            if state in ("COMPLETED", _UNLISTED):
-                if future.done() or now - self.missed_since.setdefault(number, now) >= _FILE_DELAY:
-                    self.give_up(number, f"left no result ({state}); it was cancelled, or cannot write to its folder")
-            elif state in _FAILED:
-                self.give_up(number, f"ended as {state}" + f" ({reason})" * (reason not in ("", "None")))
-            elif state == "PENDING" and _NEVER_STARTS.match(reason):
-                _slurm("scancel", number)
-                self.give_up(number, f"can never start ({reason}); ask for what the partition allows")
-
-    def give_up(self, number: str, cause: str) -> None:
-        future = self.futures[number]
-        with contextlib.suppress(OSError), future.job.paths.stderr.open("rb") as log:
-            log.seek(max(0, log.seek(0, os.SEEK_END) - 2000))
-            if lines := log.read().decode(errors="replace").strip().splitlines()[-5:]:
-                cause += ". Its log ends: " + " | ".join(lines)
-        self._forget(number)
-        future.fail(JobError(f"Slurm job {number} {cause}"))
-
-    def _forget(self, number: str) -> None:
-        del self.futures[number]
-        if not self.futures:
-            janitor.note(*self._duty, pending=False)
-            shutil.rmtree(self.folder, ignore_errors=True)
-        with contextlib.suppress(OSError):
-            for path in list(self.folder.glob(f"{number}_*")):
-                path.unlink()
-
-
-def _queue_states(arrays: Sequence[_Array]) -> dict[str, tuple[str, str]]:
+def _queue_states(jobs: Iterable[str]) -> dict[str, tuple[str, str]]:
     """Each job's state, and Slurm's reason for it."""
-    numbers = ",".join({number.split("_")[0] for array in arrays for number in array.futures})
-    answer = _slurm("squeue", "--noheader", "--array", "--all", "--states=all", f"--jobs={numbers}", "-o%i|%T|%P|%r")
+    arrays = ",".join({number.split("_")[0] for number in jobs})
+    answer = _slurm("squeue", "--noheader", "--array", "--all", "--states=all", f"--jobs={arrays}", "-o%i|%T|%P|%r")
     if answer.returncode and "Invalid job id" not in answer.stderr:
         raise ConnectionError(answer.stderr.strip())
     rows = [line.strip().split("|", 3) for line in answer.stdout.splitlines() if line.count("|") >= 3]
@@ -209,12 +95,68 @@ def _for_submitit(parameters: dict[str, Any]) -> dict[str, Any]:
     return defaults | named
 
 
+class _Job(Future[Any]):
+    """It stays pending until it ends, so that it can be cancelled while it runs."""
+
+    def __init__(self, executor: "SlurmExecutor") -> None:
+        super().__init__()
+        self._executor = executor
+        self.submitted: Any = None
+        self.missed_since = math.inf
+
+    def result(self, timeout: float | None = None) -> Any:
+        self._executor.follow(self.done, timeout)
+        return super().result(0)
+
+    def exception(self, timeout: float | None = None) -> BaseException | None:
+        self._executor.follow(self.done, timeout)
+        return super().exception(0)
+
+    def cancel(self) -> bool:
+        if self.submitted is not None and not self.done():
+            _slurm("scancel", self.submitted.job_id)
+        return super().cancel()
+
+    def collect(self) -> None:
+        """Take the result that has arrived."""
+        number = self.submitted.job_id
+        try:
+            outcome, trace = self.submitted.result()
+            value = pickle.loads(outcome)
+        except Exception as error:
+            value, trace = JobError(f"Slurm job {number} gave no readable result: {error}"), ""
+        if trace is None:
+            self.set_result(value)
+        else:
+            value.add_note(f"In Slurm job {number}:\n{trace}")
+            self.set_exception(value)
+
+    def judge(self, state: str, reason: str) -> None:
+        """Fail if no result will come."""
+        if state in ("COMPLETED", _UNLISTED):
+            self.missed_since = min(self.missed_since, time.monotonic())
+            if time.monotonic() - self.missed_since >= _FILE_DELAY:
+                self.give_up(f"left no result ({state}); it was cancelled, or cannot write to its folder")
+        elif state in _FAILED:
+            self.give_up(f"ended as {state}" + f" ({reason})" * (reason not in ("", "None")))
+        elif state == "PENDING" and _NEVER_STARTS.match(reason):
+            _slurm("scancel", self.submitted.job_id)
+            self.give_up(f"can never start ({reason}); ask for what the partition allows")
+
+    def give_up(self, cause: str) -> None:
+        log = quoted_log(self.submitted.paths.stderr)
+        self.set_exception(JobError(f"Slurm job {self.submitted.job_id} {cause}. {log}"))
+
+
 class SlurmExecutor(Executor):
     """Runs each call as a Slurm job. `folder` holds the jobs' files while they run, and all nodes must share it.
 
     `submitit_parameters` are those of `submitit.AutoExecutor`, with or without their prefix `slurm_`: for example
     `timeout_min`, `partition` and `cpus_per_task`. A future raises what its call raised, or else a `JobError`
-    that says why the job ended. Unlike other executors, this one cancels its jobs when it is shut down.
+    that says why the job ended.
+
+    It serves one thread, and works only while that waits for a future's `result` or `exception`. The calls made
+    until then become one job array.
     """
 
     def __init__(self, folder: str | Path, **submitit_parameters: Any) -> None:
@@ -224,134 +166,106 @@ class SlurmExecutor(Executor):
             raise InputError("Slurm jobs need submitit, which is not installed; run: pip install submitit") from None
         for program in ("sbatch", "srun", "squeue", "scancel"):
             require(shutil.which(program), f"Slurm's {program} is not on the PATH; run this on a cluster's login node")
-        self.folder = Path(folder).expanduser().resolve()
-        require(not set("%\\") & set(str(self.folder)), f"Slurm misreads % and \\ in {self.folder}; choose another")
-        self._submitit, self._parameters = submitit, _for_submitit(submitit_parameters)
+        self._parent, self._parameters = Path(folder).expanduser().resolve(), _for_submitit(submitit_parameters)
+        require(not set("%\\") & set(str(self._parent)), f"Slurm misreads % and \\ in {self._parent}; choose another")
+        self._submitit = submitit
         try:
-            self._submitter(self.folder)
+            self._change_folder()
         except (NameError, ValueError, TypeError, AssertionError) as error:
             raise InputError(f"a Slurm parameter is wrong; mend it. submitit says: {error}") from None
-        self._batch = threading.local()
-        self._lock, self._wake = threading.RLock(), threading.Event()
-        self._arrays: list[_Array] = []
-        self._watcher: threading.Thread | None = None
-        self._changed_at, self._closed = 0.0, False
+        self._waiting: dict[_Job, bytes] = {}
+        self._running: dict[str, _Job] = {}
+        self._once_idle = contextlib.ExitStack()
+        self._changed_at = self._asked_at = self._answered_at = 0.0
 
-    def _submitter(self, folder: Path) -> Any:
-        parameters = dict(self._parameters)
-        submitter = self._submitit.AutoExecutor(folder, "slurm", slurm_python=parameters.pop("slurm_python", None))
-        submitter.update_parameters(**parameters)
-        return submitter
+    def _change_folder(self) -> None:
+        """Other nodes may remember a folder that has been removed, so no name is used twice."""
+        self._folder, parameters = self._parent / f"jobs-{uuid.uuid4().hex}", dict(self._parameters)
+        python = parameters.pop("slurm_python", None)
+        self._submitter = self._submitit.AutoExecutor(self._folder, "slurm", slurm_python=python)
+        self._submitter.update_parameters(**parameters)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         import cloudpickle
 
-        self._require_open()
-        future = _JobFuture(cloudpickle.dumps((fn, args, kwargs)))
-        with self.batch():
-            future.batched_by = threading.current_thread()
-            self._batch.futures.append(future)
-        return future
+        job = _Job(self)
+        self._waiting[job] = cloudpickle.dumps((fn, args, kwargs))
+        return job
 
-    @contextlib.contextmanager
-    def batch(self) -> Iterator[None]:
-        """This thread's calls become one job array when the block ends. If it raises, they are cancelled."""
-        if hasattr(self._batch, "futures"):
-            yield
+    def follow(self, done: Callable[[], bool], timeout: float | None = None) -> None:
+        """Start the waiting calls, and look after all jobs until `done`."""
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
+        self._start()
+        while not done() and time.monotonic() < deadline:
+            time.sleep(self._pause(_FILE_PAUSES))
+            try:
+                self._look()
+            except OSError as error:
+                _slurm("scancel", *self._running)
+                for job in self._running.values():
+                    if not job.done():
+                        job.give_up(f"can no longer be followed ({error})")
+                self._running = {}
+        if not self._running:
+            self._once_idle.close()
+
+    def _start(self) -> None:
+        calls = {job: call for job, call in self._waiting.items() if not job.cancelled()}
+        self._waiting = {}
+        if not calls:
             return
-        futures: list[_JobFuture] = []
-        self._batch.futures = futures
+        if not self._running:
+            self._change_folder()
+            self._once_idle.callback(shutil.rmtree, self._folder, ignore_errors=True)
+        import_path = [os.path.abspath(each) for each in sys.path]
         try:
-            yield
-            if wanted := [future for future in futures if not future.done()]:
-                self._start(wanted)
-        except BaseException:
-            for future in futures:
-                future.cancel()
-            raise
-        finally:
-            del self._batch.futures
-            for future in futures:
-                future.batched_by = future.call = None
+            array = self._submitter.map_array(_call, [import_path] * len(calls), list(calls.values()))
+        except (self._submitit.core.utils.FailedJobError, OSError) as error:
+            for job in calls:
+                job.set_exception(InputError(f"Slurm did not take the job; check the parameters and sinfo. {error}"))
+            return
+        duty = "slurm", array[0].job_id.split("_")[0], os.environ.get("SLURM_CONF", "")
+        janitor.note(*duty)
+        self._once_idle.callback(janitor.note, *duty, pending=False)
+        for job, submitted in zip(calls, array, strict=True):
+            job.submitted = submitted.task(0)
+            self._running[submitted.job_id] = job
+        self._changed_at = self._asked_at = self._answered_at = time.monotonic()
 
-    def _require_open(self) -> None:
-        if self._closed:
-            raise RuntimeError("cannot schedule new futures after shutdown")
+    def _pause(self, limits: tuple[float, float]) -> float:
+        return min(max(limits[0], (time.monotonic() - self._changed_at) / 10), limits[1])
 
-    def _start(self, futures: list[_JobFuture]) -> None:
-        with self._lock:
-            self._require_open()
-            self.folder.mkdir(parents=True, exist_ok=True)
-            folder = Path(tempfile.mkdtemp(prefix="jobs-", dir=self.folder))
-            try:
-                paths = [[os.path.abspath(each) for each in sys.path]] * len(futures)
-                jobs = self._submitter(folder).map_array(_call, paths, [future.call for future in futures])
-            except BaseException as error:
-                shutil.rmtree(folder, ignore_errors=True)
-                if isinstance(error, self._submitit.core.utils.FailedJobError):
-                    raise InputError(f"Slurm did not take the job; check the parameters and sinfo. {error}") from None
+    def _states(self) -> dict[str, tuple[str, str]] | None:
+        """`None` if it is too soon to ask again, or Slurm has been silent for a short while."""
+        if time.monotonic() - self._asked_at < self._pause(_QUEUE_PAUSES):
+            return None
+        self._asked_at = time.monotonic()
+        try:
+            states, self._answered_at = _queue_states(self._running), self._asked_at
+        except ConnectionError:
+            if self._asked_at - self._answered_at >= _LONGEST_SILENCE:
                 raise
-            for future, job in zip(futures, jobs, strict=True):
-                future.job = job.task(0)
-            self._arrays.append(_Array(folder, {future.job.job_id: future for future in futures}))
-            self._look_soon()
-            if self._watcher is None:
-                self._watcher = threading.Thread(target=self._watch, name="mgenkf-slurm", daemon=True)
-                atexit.register(self.shutdown)
-                self._watcher.start()
-        # Another thread may have cancelled one before it had a job.
-        if late := [future.job.job_id for future in futures if future.cancelled()]:
-            _slurm("scancel", *late)
+            return None
+        return states
 
-    def _look_soon(self) -> None:
-        self._changed_at = time.monotonic()
-        self._wake.set()
-
-    def _open_arrays(self) -> list[_Array]:
-        """If there are none, the watcher must end."""
-        with self._lock:
-            self._arrays = [array for array in self._arrays if array.futures]
-            if not self._arrays:
-                self._watcher = None
-                atexit.unregister(self.shutdown)
-            return list(self._arrays)
-
-    def _watch(self) -> None:
-        asked = answered = time.monotonic()
-        while arrays := self._open_arrays():
-            now, states = time.monotonic(), None
-            age = now - self._changed_at
-            try:
-                if now - asked >= _pause(_QUEUE_PAUSES, age):
-                    asked = now
-                    try:
-                        states, answered = _queue_states(arrays), now
-                    except ConnectionError:
-                        if now - answered >= _LONGEST_SILENCE:
-                            raise
-                for array in arrays:
-                    array.collect()
-                    if states is not None:
-                        array.judge(states)
-            except Exception as error:
-                # Whatever went wrong, no future may be left waiting.
-                if lost := [(array, number) for array in arrays for number in array.futures]:
-                    _slurm("scancel", *(number for _, number in lost))
-                for array, number in lost:
-                    array.give_up(number, f"can no longer be followed ({error})")
-            if any(array.futures for array in arrays):
-                self._wake.wait(_pause(_FILE_PAUSES, age))
-                self._wake.clear()
+    def _look(self) -> None:
+        # The queue comes first, so that a job which ends in between is not taken to have left no result.
+        states = self._states()
+        # One listing is cheaper than a look-up for each job, and refreshes a network file system's cache.
+        files = set(os.listdir(self._folder))
+        for number, job in list(self._running.items()):
+            state, reason = (states or {}).get(number, (_UNLISTED, ""))
+            if not job.done() and job.submitted.paths.result_pickle.name in files:
+                job.collect()
+            if not job.done() and states is not None:
+                job.judge(state, reason)
+            has_left_queue = states is not None and state in ("COMPLETED", _UNLISTED, *_FAILED)
+            if has_left_queue if job.cancelled() else job.done():
+                del self._running[number]
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         """Cancels every unfinished job, whatever `cancel_futures` is. With `wait`, returns once they have ended."""
-        with self._lock:
-            self._closed, watcher = True, self._watcher
-            futures = [future for array in self._arrays for future in list(array.futures.values())]
-        for future in futures:
-            future.abandon()
-        if futures:
-            _slurm("scancel", *(future.job.job_id for future in futures))
-            self._look_soon()
-        if wait and watcher not in (None, threading.current_thread()):
-            watcher.join()
+        for job in (*self._waiting, *self._running.values()):
+            job.cancel()
+        self._changed_at = time.monotonic()
+        self.follow(lambda: not (wait and self._running))
