@@ -49,7 +49,6 @@ class Recipe:
     fill: list[str]
     input: str | Writer | None
     output: str | Reader
-    shape: tuple[int, ...]
 
     def run(
         self,
@@ -84,5 +83,5 @@ class Recipe:
         runner(list(map(filled, self.command)))
         result = np.array(self.output(folder) if callable(self.output) else read_array(folder / self.output), float)
         if result.size != state.size or (result.ndim > 1 and result.squeeze().shape != state.squeeze().shape):
-            raise ProgramError(f"its result has shape {result.shape}, and the grid {self.shape}")
-        return result.reshape(self.shape)
+            raise ProgramError(f"its result has shape {result.shape}, and the grid {state.shape}")
+        return result

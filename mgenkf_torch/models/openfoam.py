@@ -282,9 +282,6 @@ class OpenFOAM(ProgramModel):
             self._loaded = {path: np.load(path / STATE_FILE).ravel() for path in self._earlier}
         return self._loaded
 
-    def state_from(self, result: np.ndarray) -> np.ndarray:
-        return result.reshape(self.grid.shape)
-
 
 def _cell_values(folder: Path, count: int) -> list[bytes]:
     files = (FoamFile.read(path) for path in sorted(folder.iterdir()) if path.is_file())

@@ -179,7 +179,7 @@ class Program(ProgramModel):
         )
         super().__init__(name or template.name, **options)
         copy_writable(template, self._template)
-        self.grid, self._recipe = grid, Recipe(words, list(fill), input, output, grid.shape)
+        self.grid, self._recipe = grid, Recipe(words, list(fill), input, output)
         texts = [*words, *(text_of(template / each) for each in fill)]
         self._named = {name for text in texts for name in PLACEHOLDER.findall(text)}
         self._has_time = callable(input) or bool(self._named & set(TIMES))
