@@ -20,6 +20,9 @@ MOVED = {
     "io.tables.restarts": "io.tables.probes",
     "numerics.function_models": "models.functions",
     "numerics.smoothers": "numerics.relaxation",
+    "report.divergence": "report.warnings",
+    "report.misfit": "report.warnings",
+    "report.spread_warnings": "report.warnings",
 }
 _PREFIX = f"{__package__}."
 

@@ -7,9 +7,9 @@ import torch
 from PIL import Image
 
 import mgenkf_torch as mg
-from mgenkf_torch.report.divergence import divergence_warning
 from mgenkf_torch.report.figures import state_figure
 from mgenkf_torch.report.panels import dated
+from mgenkf_torch.report.warnings import divergence_warning
 
 GRID = mg.Grid((0, 1), 10)
 STILL = mg.TorchModel(lambda s, p, a, b: s, GRID)

@@ -17,10 +17,10 @@ from mgenkf_torch.numerics.space import FORCES, Space
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
-from mgenkf_torch.report.divergence import WINDOW
 from mgenkf_torch.report.moments import moments
 from mgenkf_torch.report.scores import ensemble_scores, innovation_figures, innovation_ratio, shown_sensors
 from mgenkf_torch.report.smoothed import Rows, SmoothedRows
+from mgenkf_torch.report.warnings import WINDOW
 from mgenkf_torch.stages.base import Cycle
 
 Table = dict[str, np.ndarray]

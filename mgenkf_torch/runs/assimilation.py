@@ -21,11 +21,15 @@ from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
-from mgenkf_torch.report.divergence import divergence_warning, judged_series
 from mgenkf_torch.report.history import History, Table
-from mgenkf_torch.report.misfit import misfit_warnings
-from mgenkf_torch.report.spread_warnings import parameter_warnings, runaway_warning
 from mgenkf_torch.report.summary import summarise
+from mgenkf_torch.report.warnings import (
+    divergence_warning,
+    judged_series,
+    misfit_warnings,
+    parameter_warnings,
+    runaway_warning,
+)
 from mgenkf_torch.runs.checkpoints import Checkpoints
 from mgenkf_torch.runs.directory import CORRECTION_FILE, prepare
 from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
