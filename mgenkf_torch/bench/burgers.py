@@ -13,10 +13,10 @@ from mgenkf_torch.bench import numpy_mgenkf
 from mgenkf_torch.bench.c_loop import Forecast, compiled_forecast
 from mgenkf_torch.bench.timing import Lines, Setting, fastest, timed
 from mgenkf_torch.equations.burgers import burgers
-from mgenkf_torch.io.trained import trained_paths
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Inlet, Outlet, Sinusoid
 from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.presets import trained_paths
 from mgenkf_torch.sweeps.sweep import sweep
 
 FINE_ENKF = {"filter": "fine-enkf", "inner.method": "none"}

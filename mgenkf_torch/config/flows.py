@@ -30,7 +30,7 @@ def _profile(profile: Any, key: str) -> Any:
 
 def _side(config: Config, name: str, side: Any) -> Side | MeasuredEdge:
     key = f"boundaries.{name}"
-    if isinstance(side, physics_schema.SlipConfig | physics_schema.OutflowConfig):
+    if isinstance(side, physics_schema.BareSideConfig):
         return SlipWall() if side.type == "slip" else Outflow()
     if isinstance(side, physics_schema.MeasuredConfig):
         return measured_edge(config, side, key)

@@ -18,9 +18,8 @@ from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unq
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import write_text
 from mgenkf_torch.io.text import read_text
-from mgenkf_torch.io.trained import trained_paths
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
-from mgenkf_torch.presets import preset_paths
+from mgenkf_torch.presets import preset_paths, trained_paths
 
 ConfigSource = str | Path | Mapping[str, Any]
 

@@ -56,8 +56,8 @@ class WallConfig(Section):
     velocity: list[Signal] = []
 
 
-class SlipConfig(Section):
-    type: Literal["slip"]
+class BareSideConfig(Section):
+    type: Literal["slip", "outflow"]
 
 
 class InflowConfig(Section):
@@ -65,10 +65,6 @@ class InflowConfig(Section):
     speed: Signal | list[Signal] = 1.0
     profile: str | list[float] | list[str | list[float]] = "uniform"
     velocity: list[Signal] = []
-
-
-class OutflowConfig(Section):
-    type: Literal["outflow"]
 
 
 class MeasuredConfig(FileConfig):
@@ -81,9 +77,8 @@ BoundaryConfig = Annotated[
     | SeriesConfig
     | OutletConfig
     | WallConfig
-    | SlipConfig
+    | BareSideConfig
     | InflowConfig
-    | OutflowConfig
     | MeasuredConfig,
     Field(discriminator="type"),
 ]

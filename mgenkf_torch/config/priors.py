@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.schema import Config, ParameterConfig
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.samples import read_samples
 from mgenkf_torch.priors.distributions import LogNormal, LogUniform, Normal, Prior, Samples, Uniform
 from mgenkf_torch.priors.fields import RandomField
 from mgenkf_torch.priors.parameters import Parameter, centre_of
@@ -20,6 +20,21 @@ _KINDS: dict[str, Any] = {"normal": Normal, "log-normal": LogNormal, "uniform": 
 def per_experiment(values: Sequence[Any]) -> Any:
     """A lone experiment has no batch axis."""
     return values[0] if len(values) == 1 else list(values)
+
+
+def read_samples(path: Path, name: str) -> np.ndarray:
+    """An array in a `.npy` file, or the posterior of `name` in a calibration's `results.nc`."""
+    require(path.suffix.lower() in (".npy", ".nc"), f"{path} is no file of samples; give a .npy file or a results.nc")
+    try:
+        if path.suffix.lower() == ".npy":
+            return np.load(path, allow_pickle=False)
+        with xr.open_dataset(path, engine="netcdf4") as dataset:
+            field = dataset.get(f"field_samples_{name}")
+            return (dataset["parameter_samples"].sel(parameter=name) if field is None else field).values
+    except KeyError:
+        raise InputError(f"{path} holds no samples of '{name}'; give the results of a calibration of it") from None
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"cannot read the samples in {path} ({error}); check the file") from None
 
 
 def _prior(name: str, sections: Sequence[ParameterConfig]) -> Parameter | Prior:

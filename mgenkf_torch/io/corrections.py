@@ -17,10 +17,10 @@ from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.flows.navier_stokes import FlowModel
 from mgenkf_torch.io.tensor_file import load_state, save_state
-from mgenkf_torch.io.trained import trained_paths
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.von_neumann import amplification
+from mgenkf_torch.presets import trained_paths
 
 
 def _scheme_print(model: Model) -> list[float]:
