@@ -26,6 +26,14 @@ def _where(condition: Array, chosen: Array, other: Array) -> Array:
     return (np if isinstance(condition, np.ndarray) else torch).where(condition, chosen, other)
 
 
+def _larger(values: Array, least: Array) -> Array:
+    return np.maximum(values, least) if isinstance(values, np.ndarray) else values.clamp(min=least)
+
+
+def _smaller(values: Array, most: Array) -> Array:
+    return np.minimum(values, most) if isinstance(values, np.ndarray) else values.clamp(max=most)
+
+
 @dataclass(kw_only=True)
 class Innovations(Stage):
     """Running statistics of the innovations, each `(*batch, 1, 1)` and in units of the stated std.
@@ -67,7 +75,9 @@ class Innovations(Stage):
         anomalies, innovation, stated, used = map(_array, given)
         self.memory = {name: _array(each) for name, each in self.memory.items()}
         self._see(anomalies, innovation, (used > 0) * stated / _where(used > 0, used, 1))
-        cycle.noise, cycle.age = torch.as_tensor(self.memory["noise"]), torch.as_tensor(self.memory["age"])
+        # Far below its first level, noise is not worth its cost.
+        cycle.noise = torch.as_tensor(self.memory["noise"] * (self.memory["noise"] > self.first_noise / self.recent))
+        cycle.age = torch.as_tensor(self.memory["age"])
 
     def after_cycle(self, cycle: OpenCycle) -> None:
         levels = self.memory["noise"] * self.adds_noise, self.memory["std_factor"]
@@ -84,7 +94,7 @@ class Innovations(Stage):
         present, nothing = innovation != 0, 0 * now
         paired = _where(present & (old["last"] != 0), nothing + 1, nothing)
         count = paired.sum(-1, keepdims=True)
-        seen, shares = count.clip(max=1), paired / count.clip(min=1)
+        seen, shares = _smaller(count, 1), paired / _larger(count, 1)
 
         def mean(values: Array) -> Array:
             return (values * shares).sum(-1, keepdims=True)
@@ -99,32 +109,34 @@ class Innovations(Stage):
         """Correlation fills two leaky sums. Only what overflows them, being more than chance, changes the noise."""
         old, age = self.memory, self.memory["age"] + self.recent
         variance = old["variance"] + (square - old["variance"]) * (seen / self.recent)
-        size = variance.clip(min=square / self.recent).clip(min=self.smallest_variance)
+        size = _larger(_larger(variance, square / self.recent), self.smallest_variance)
         # A filter that is lost has correlated innovations however wide it is, and more noise would not help it.
-        too_wide = (1 - variance).clip(min=0) * (spread / (1 + spread)) ** 2
+        too_wide = _larger(1 - variance, 0) * (spread / (1 + spread)) ** 2
         evidence = (product / size - too_wide) * count**0.5
 
         def filled(name: str, memory: Array, threshold: float) -> tuple[Array, Array, Array]:
             level, brim = old[name] * (1 - seen / memory) + evidence, threshold * (memory / 2) ** 0.5
-            return (kept := level.clip(-brim, brim)), level - kept, brim
+            return (kept := _smaller(_larger(level, -brim), brim)), level - kept, brim
 
         slow, overflow, brim = filled("slow", age / 2, self.threshold)
         sudden, surprise, _ = filled("sudden", self.recent, self.sudden_threshold)
-        change = overflow * (size.clip(min=1) * (1 + spread) / count.clip(min=1)) ** 0.5
+        change = overflow * (_larger(size, 1) * (1 + spread) / _larger(count, 1)) ** 0.5
         # Noise that nothing speaks for dies away.
-        decay = seen * (1 - slow / brim).clip(0, 1) * old["noise"]
+        decay = seen * _smaller(1 - slow / brim, 1) * old["noise"]
         noise = old["noise"] + self.rate * (change - decay) / age
         # More than the whole innovation would only drive members out of the model's range.
-        noise = noise.clip(max=(size * (1 + spread)) ** 0.5).clip(min=0)
+        noise = _larger(_smaller(noise, (size * (1 + spread)) ** 0.5), 0)
         age = _where(surprise > 0, old["age"] / 2, old["age"] + seen)
         return {"variance": variance, "slow": slow, "sudden": sudden, "noise": noise, "age": age}
 
     def _std(self, jitter: Array, spread: Array, count: Array, seen: Array) -> dict[str, Array]:
         # Each analysis counts as the square of its age.
         old, weight = self.memory, 3 * seen / (self.memory["age"] + self.recent)
-        ratio = (jitter / (old["scatter"] + spread)).clip(max=self.sudden_threshold**2 / 2)
-        scatter = (old["scatter"] * (1 + weight * (ratio - 1))).clip(self.smallest_variance, Survival().outlier)
+        ratio = _smaller(jitter / (old["scatter"] + spread), self.sudden_threshold**2 / 2)
+        scatter = _smaller(
+            _larger(old["scatter"] * (1 + weight * (ratio - 1)), self.smallest_variance), Survival.outlier
+        )
         samples = old["count"] * (1 - weight) + count
         # The variance of a mean square is 2/n.
-        doubt = 1 + self.threshold * (2 / samples.clip(min=1)) ** 0.5
-        return {"scatter": scatter, "count": samples, "std_factor": (scatter / doubt).clip(min=1) ** 0.5}
+        doubt = 1 + self.threshold * (2 / _larger(samples, 1)) ** 0.5
+        return {"scatter": scatter, "count": samples, "std_factor": _larger(scatter / doubt, 1) ** 0.5}
