@@ -85,6 +85,8 @@ def scored(case, seed, overrides=None):
     experiment = getattr(cases, name)(seed) if name in TWINS else cases.tuned(name, seed)
     if form == "finer":
         experiment["twin"]["cells"] = 2 * experiment["grid"]["fine_cells"]
+    if form == "by-hand":
+        experiment["outer"] = {"inflation": {}}
     if form == "noisier":
         experiment = cases.as_measured(experiment, noise=3 * experiment["observations"]["std"])
     return _figures(mg.run(cases.stripped(experiment) if form == "untuned" else experiment, overrides))
@@ -95,6 +97,7 @@ CASES = (
     *("nek-wake", "piv-jet", "viscosity-field", "shock-calibration", "ghia-calibration"),
     *(f"{name}:untuned" for name in STRIPPED),
     *TWINS,
+    "heated_rod:by-hand",
 )
 
 

@@ -43,7 +43,7 @@ class Filter(Ensemble):
         return self._closed(cycle)
 
     def assimilating(self, observations: Source) -> Iterator[Cycle]:
-        """Step through the observations that lie ahead. Gradients flow, unless the caller turns them off."""
+        """Step through the observations that lie ahead. Gradients are kept, unless the caller turns them off."""
         self.check_source(observations)
         for reading, _ in observations.readings(self.next_after, self._state):
             yield self.step(reading)

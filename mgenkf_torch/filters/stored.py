@@ -24,6 +24,7 @@ def upgraded(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
     measured = {name: name for name in ("state_variance", "sensor_variance", "information", "pull", "samples")}
     memories = {
         "Innovations": adaptation.get("innovations", {}),
+        "Drift": sampled | adaptation.get("drift", {}),
         "Factor": old["inflation"],
         "Widening": sampled | _present(discrepancy, measured | {"parameter_bias": "bias"}),
         "Anchor": sampled | _present(old["counts"], {"ensemble_restarts": "ensemble_restarts"}),

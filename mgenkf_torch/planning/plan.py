@@ -22,7 +22,7 @@ from mgenkf_torch.priors.parameters import Parameter, Prior, Priors, centre_of
 from mgenkf_torch.stages.anchor import Anchor
 from mgenkf_torch.stages.base import Stage
 from mgenkf_torch.stages.discrepancy import Widening
-from mgenkf_torch.stages.error_bars import GridError
+from mgenkf_torch.stages.error_bars import Drift, GridError
 from mgenkf_torch.stages.fading import Fading
 from mgenkf_torch.stages.inflation import Inflation
 from mgenkf_torch.stages.innovations import Innovations
@@ -111,6 +111,7 @@ class Plan:
             (parts.anchor, Anchor()),
             (adapts.fade and self.has_numbers, Fading()),
             (self.measures_grid_error, GridError()),
+            (adapts.error_bars and self.has_numbers, Drift()),
             (self.lag, Smoother(self.lag)),
             (self.analysis.rotate, Rotation()),
         ]

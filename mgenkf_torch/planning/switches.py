@@ -10,7 +10,7 @@ class Adaptation:
 
     `noise` adds as much model-error noise as it takes to leave successive innovations uncorrelated. `sensor_std`
     raises the stated std to the readings' own scatter. `fade` keeps the parameters' spread open. `error_bars`
-    adds to the reported spread the fine grid's own error.
+    adds to the reported spread what the fine grid's own error and the estimate's drift call for.
     """
 
     noise: bool = True

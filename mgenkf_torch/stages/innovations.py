@@ -134,7 +134,7 @@ class Innovations(Stage):
         old, weight = self.memory, 3 * seen / (self.memory["age"] + self.recent)
         ratio = _smaller(jitter / (old["scatter"] + spread), self.sudden_threshold**2 / 2)
         scatter = _smaller(
-            _larger(old["scatter"] * (1 + weight * (ratio - 1)), self.smallest_variance), Survival.outlier
+            _larger(old["scatter"] * (1 + weight * (ratio - 1)), self.smallest_variance), Survival().outlier
         )
         samples = old["count"] * (1 - weight) + count
         # The variance of a mean square is 2/n.
