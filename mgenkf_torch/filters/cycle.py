@@ -127,10 +127,9 @@ class Filter(Ensemble):
             theta, shifts = self._update_theta(cycle.theta, plan.analysis, moving, steered if self._coarser else None)
             cycle.theta = self._setup.parameters.bounded(theta)
             if plan.reforecast and cycle.time > self.time:
-                forecast = self._run_members(begun, cycle)
-                if not float(energy_of(forecast.state)) < self.health.safe_energy["ensemble"]:
-                    cycle.ensemble = begun
-                    forecast = self._repaired(forecast, cycle)
+                second = self._run_members(begun, cycle)
+                kept = self.health.sound_beside(second.state, forecast.state, self.model.grid)
+                forecast = second if kept is None else second.where(kept, forecast)
                 predicted = self._assimilated(forecast) - (0 if cycle.offset is None else cycle.offset)
                 departures = departures_from(reading, predicted, perturbations)
         cycle.update, cycle.prior = solve(plan.analysis, departures, steered, self._localiser), forecast.state

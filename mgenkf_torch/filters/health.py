@@ -76,6 +76,14 @@ class Health:
         ]
         return redrawing(broken, forecast.new_tensor(np.reshape(mixtures, (*self._batch, members, members))))
 
+    def sound_beside(self, second: Tensor, first: Tensor, space: Space) -> Tensor | None:
+        """The members that survived a `second` forecast, without a read from a device. `None` is all."""
+        if second.is_cpu and float(energy_of(second)) < self.safe_energy["ensemble"]:
+            return None
+        size, usual = (each.detach()[..., : space.evolved].abs().amax(-1, keepdim=True) for each in (second, first))
+        usual = usual.amax(-2, keepdim=True)
+        return second.isfinite().all(-1, keepdim=True) & ((size <= self._survival.outlier * usual) | (usual == 0))
+
     def _mixture(self, experiment: int, broken: np.ndarray, time: float) -> np.ndarray:
         members, count = len(broken), int(broken.sum())
         weights = np.zeros((members, members))

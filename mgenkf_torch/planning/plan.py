@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from mgenkf_torch.analysis.base import Analysis
 from mgenkf_torch.analysis.deterministic import DEnKF
 from mgenkf_torch.analysis.localisation import Localisation
@@ -144,8 +146,9 @@ def _described(model: Model) -> str:
 
 def _in_words(value: Any) -> str:
     if is_dataclass(value):
-        given = ((each.name, getattr(value, each.name)) for each in fields(value))
-        return f"{type(value).__name__}({', '.join(f'{name}={own}' for name, own in given if own is not None)})"
+        given = ((each, getattr(value, each.name)) for each in fields(value))
+        changed = (f"{each.name}={own}" for each, own in given if not np.array_equal(own, each.default))
+        return f"{type(value).__name__}({', '.join(changed)})"
     return type(value).__name__ if isinstance(value, Stage | Correction) else "none" if value is None else str(value)
 
 

@@ -145,24 +145,19 @@ def _try_programs(config: Config, run: Assimilation) -> None:
 
 def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
     config = load_config(name, overrides)
-    if config.is_function or config.calibrate.steady or config.observations.window:
+    if (
+        config.is_function
+        or config.calibrate.steady
+        or (config.observations.window and "calibrate" in config.model_fields_set)
+    ):
         _check_calibration(config)
         return
     run, (config,) = build_assimilation([config])
     estimator, source = run.estimator, run.source
-    models = {"ensemble": estimator.model} | (
-        {"fine run": estimator.fine_model} if isinstance(estimator, MGEnKF) else {}
-    )
-    rows = [
-        [label, f"{_size(model.grid)}, dt {f'{model.dt:g}' if model.dt else 'its own'}"]
-        for label, model in models.items()
-    ]
+    models = {"ensemble": estimator.model, "fine run": estimator.plan.fine}
+    rows = [[label, _size(model.grid)] for label, model in models.items() if model]
     rows += _prior_rows(config)
     rows += [
-        [
-            "filter",
-            f"{config.filter}, {config.members} members, {config.outer.analysis}, inner loop {config.inner.method}",
-        ],
         ["time", f"{run.start_time:g} to {run.end_time:g}"],
         ["runs in", f"{config.dtype} on {estimator.ensemble.device}"],
     ]
@@ -171,6 +166,7 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
             ["memory", f"about {estimated_bytes(config, *build_grids(config)) / 1e6:,.0f} MB beside the libraries"]
         )
     print_table([config.equation.name, ""], rows)
+    print_table(["plan", ""], [list(row) for row in estimator.plan.rows()])
     if config.chosen:
         print_table(["left out", "chosen"], [[key, _in_words(value)] for key, value in chosen_values(config).items()])
     if isinstance(source, Observations):

@@ -1,0 +1,35 @@
+"""Runs and sweeps that release 7b6c516 stored."""
+
+import json
+import shutil
+
+import pytest
+import safetensors
+from helpers import ROOT
+
+import mgenkf_torch as mg
+from mgenkf_torch.sweeps.sweep import carry_out
+
+FIXTURES = ROOT / "tests" / "fixtures" / "version-1"
+
+
+@pytest.mark.parametrize("name", ["untuned-run", "hand-tuned-run"])
+def test_a_released_run_goes_on_as_it_would_have(name, tmp_path):
+    folder = shutil.copytree(FIXTURES / name, tmp_path / name)
+    before = mg.Result.load(folder).dataset
+    resumed = mg.resume(folder, {"end_time": 2.5, "output.figures": False})
+    expected = json.loads((FIXTURES / "resumed-to-2.5.json").read_text())[name]
+    own = resumed.summary["parameters"]["diffusivity"]
+    assert abs(own["mean"] - expected["mean"]) < 0.1 * expected["members_std"]
+    assert own["std"] == pytest.approx(expected["std"], rel=0.05)
+    assert resumed.dataset["parameter_mean"].sel(cycle_time=before["cycle_time"]).equals(before["parameter_mean"])
+    with safetensors.safe_open(folder / "checkpoint.safetensors", "pt") as file:
+        assert file.metadata()["format_version"] == "2"
+    assert mg.resume(folder, {"end_time": 3}).summary["cycles"] == 60
+
+
+def test_a_released_sweep_goes_on(tmp_path):
+    shutil.copy(FIXTURES / "untuned-sweep" / "sweep.yaml", tmp_path)
+
+    errors = carry_out(None, tmp_path, False, None, False)[0]["parameters.diffusivity.error"]
+    assert errors.size and float(errors.max()) < 0.05
