@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 AS_ROOT = $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive
 
-.PHONY: setup demo paper openfoam test check
+.PHONY: setup demo paper openfoam test quick check
 
 setup: $(READY)
 
@@ -24,6 +24,9 @@ openfoam: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest -rfEs --dist worksteal --numprocesses auto --maxprocesses 4
+
+quick: $(READY)
+	$(BIN)/pytest -m 'not slow' --dist worksteal --numprocesses auto --maxprocesses 4
 
 check: $(READY)
 	$(BIN)/ruff check .

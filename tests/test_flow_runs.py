@@ -256,7 +256,7 @@ def test_a_twins_truth_on_a_finer_grid_or_with_other_physics():
         ({"twin.equation": {"name": "spectral-flow"}}, "no boundaries"),
         ({"twin.equation": {"name": "burgers"}}, "another kind of grid"),
         ({"twin.variables": ["w"]}, "variable that the grid lacks"),
-        ({"outer.upper": 1.1}, "clipping a flow"),
+        ({"outer.upper": 1.1}, "clipping would break"),
         ({"grid.cfl": 3}, "time step .* is unstable"),
         ({"obstacles": [{"type": "mask", "file": "absent.png"}]}, "cannot read the mask"),
     ],
