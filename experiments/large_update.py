@@ -36,7 +36,7 @@ def ours(kind, members, predicted):
             smoother = IterativeSmoother(members, readings)
         else:
             smoother = MultipleAssimilation(members, readings, updater, stream, use_all=True)
-        return lambda: smoother.advance(Trial(predicted, lambda rows: rows, 1.0, 1.0), None, 4)
+        return lambda: (smoother.take(Trial(predicted, lambda rows: rows, 1.0, 1.0)), smoother.advance(lambda _: 0, 4))
 
     return fresh
 

@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
 
+import calibration_cases as cases
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -75,7 +76,7 @@ def test_the_slopes_of_the_bias_and_the_probes_for_them_are_both_needed(monkeypa
     def error():
         return distance(calibrated(coarse=biased, members=12), *exact_posterior())
 
-    monkeypatch.setattr(calibration.Calibration, "_explored", lambda *_: False)
+    monkeypatch.setattr(calibration.Calibration, "_explore", lambda *_: None)
     assert error() > 0.05
     monkeypatch.setattr(
         grid_bias.GridBias, "__call__", lambda self, theta: self.differences[-1].expand(len(theta), -1, -1)
@@ -126,6 +127,24 @@ def test_a_coarse_model_with_the_wrong_slope_is_not_believed_about_its_curvature
     assert std() > 1.5 * exact
 
 
+def test_esmda_goes_on_when_a_fine_run_shows_that_it_ended_far_off():
+    """Its own steps end five stds off on this seed."""
+    mean, std, summary = cases.errors(cases.wave, 703, method="esmda")
+    assert mean < 0.3 and std < 0.15 and summary["fine_runs"] <= 10 and "warning" not in summary
+
+
+def test_esmda_warns_when_it_may_not_go_on():
+    with pytest.warns(UserWarning, match="did not settle"):
+        assert cases.errors(cases.wave, 703, method="esmda", iterations=1)[0] > 1
+
+
+@pytest.mark.parametrize("fine_runs, message", [(1, "no fine run was made near"), (2, "would move it by more")])
+def test_a_localised_field_that_keeps_the_coarse_bias_is_warned_of(fine_runs, message):
+    halved = {"coarse": lambda given: 0.5 * given["level"][::5], "members": 30}
+    with pytest.warns(UserWarning, match=message):
+        assert cases.errors(cases.kriging, 0, fine_runs=fine_runs, **halved)[0] > 0.5
+
+
 def test_a_step_that_overshoots_is_taken_back():
     result = mg.calibrate(
         lambda parameters: np.arctan([parameters["a"] - 2]), [0.0], std=0.01, parameters={"a": mg.Normal(0, 0.8)}
@@ -164,7 +183,7 @@ def test_an_executor_changes_nothing():
         assert calibrated(executor=executor).summary["parameters"] == calibrated().summary["parameters"]
 
 
-@pytest.mark.parametrize("method, stop_at", [("ies", 3), ("esmda", 7)])
+@pytest.mark.parametrize("method, stop_at", [("ies", 3), ("esmda", 2), ("esmda", 4)])
 def test_a_resumed_calibration_equals_an_unbroken_one(method, stop_at, tmp_path):
     calls = []
 

@@ -1,6 +1,7 @@
 """Calibrations of simulations: steady and averaged readings, fields, files and commands."""
 
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -240,6 +241,19 @@ def test_functions_in_a_file_are_stopped_by_a_signal_and_resumed(tmp_path):
     resumed = mg.calibrate(out=tmp_path / "run", resume=True).summary
     assert resumed["parameters"] == mg.calibrate(tmp_path / "own.yaml").summary["parameters"]
     assert resumed["parameters"]["a"]["mean"] == pytest.approx(2, abs=0.002)
+
+
+@pytest.mark.parametrize("method", ["ies", "esmda"])
+@pytest.mark.parametrize("stage", ["stopped", "finished"])
+def test_a_released_calibration_opens_and_resumes(method, stage, tmp_path):
+    stored = ROOT / "tests" / "fixtures" / "version-1" / "calibration"
+    released = mg.Result.load(stored / f"{method}-finished")
+    resumed = mg.calibrate(out=shutil.copytree(stored / f"{method}-{stage}", tmp_path / "run"), resume=True)
+    then, now = (each.summary["parameters"]["amplitude"] for each in (released, resumed))
+    assert now["mean"] == pytest.approx(then["mean"], abs=0.1 * then["std"])
+    assert now["std"] == pytest.approx(then["std"], rel=0.05)
+    assert set(released.dataset) == set(resumed.dataset) and released.dataset["parameter_samples"].notnull().all()
+    assert resumed.dataset["chi_square"][0] == released.dataset["chi_square"][0]
 
 
 def test_the_shock_s_viscosity_from_outside_data(outside_data):

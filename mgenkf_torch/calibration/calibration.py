@@ -17,7 +17,8 @@ from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.reweighting import SAMPLES, corrected_share, reweighted, trusted_curvature
-from mgenkf_torch.calibration.smoothers import Bias, IterativeSmoother, MultipleAssimilation, Smoother, Trial
+from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
+from mgenkf_torch.devices import precise
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.parameters import ParameterSpace
@@ -143,14 +144,14 @@ class Calibration:
     @property
     def most_iterations(self) -> int:
         """Updates. One more run of the members shows the last."""
-        with_fine_runs = self.fine is not None and self.method == "esmda" and not self._probes
+        with_fine_runs = self.fine is not None and self.half_width
         return self.settings.iterations or (max(1, self.settings.fine_runs - 1) if with_fine_runs else _MOST_ITERATIONS)
 
     def _run(self, level: Level, theta: Tensor) -> Outcome:
         part = "fine" if level is self.fine else "ensemble"
         self.counts[f"{part}_runs"] += len(theta)
         predicted, state = self.stopwatch.timed(part, level, theta)
-        return Outcome(predicted.to(theta), state)
+        return Outcome(precise(predicted), state)
 
     def _sound(self, predicted: Tensor) -> Tensor:
         whitened = self.record.whiten(predicted.masked_fill(~self.record.finite(predicted)[:, None, None], math.nan))
@@ -162,15 +163,15 @@ class Calibration:
         return self.settings.fine_runs - self.counts["fine_runs"]
 
     @property
-    def _probes(self) -> int:
-        # A few probes would make no dent in a field.
-        directions = modes_holding(self.space.factors, 1.0)
-        # ES-MDA cannot take a step again, so it needs a few runs along its way too.
-        return directions if directions + (3 if self.method == "esmda" else 0) < self.settings.fine_runs else 0
+    def _fine_run_is_due(self) -> bool:
+        """ES-MDA cannot take a step again, so after the first run it saves the others for its end."""
+        if not isinstance(self.smoother, MultipleAssimilation) or self.smoother.spent or not self.bias.places:
+            return self._spare_runs > 0
+        ends_by_itself = self.half_width or self.settings.iterations
+        return bool(ends_by_itself) and self._spare_runs > self.most_iterations - len(self.rows)
 
     def _with_fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
-        reserved = self.smoother.reserved_runs(self._probes) if self.smoother and self.bias.places else 0
-        if self.fine is None or self._spare_runs <= reserved or not self.record.finite(coarse):
+        if self.fine is None or not self._fine_run_is_due or not self.record.finite(coarse):
             return None
         try:
             outcome = self._run(self.fine, centre)
@@ -184,21 +185,20 @@ class Calibration:
         self.bias.add(centre[0], outcome.predicted[0] - coarse)
         return outcome
 
-    def _explored(self, members: Tensor, reserved: int) -> bool:
-        spare = self._spare_runs - reserved
-        if spare <= 0 or not self._probes:
-            return False
-        places = members.mean(0) + self.bias.unexplored(members)[:spare]
-        if not len(places):
-            return False
-        assert self.fine is not None
+    def _explore(self, smoother: IterativeSmoother) -> None:
+        """Near the end, spare fine runs measure the slopes of the bias. A few would make no dent in a field."""
+        few = modes_holding(self.space.factors, 1.0) < self.settings.fine_runs
+        if not (self.fine and self.bias.places and few and self._spare_runs):
+            return
+        members = smoother.destination(self._whitened_bias)
+        if members is None or not len(places := members.mean(0) + self.bias.unexplored(members)[: self._spare_runs]):
+            return
         # A probe that fails is only a lost sample.
         with contextlib.suppress(DivergenceError):
             differences = self._run(self.fine, places).predicted - self._run(self.ensemble, places).predicted
             for place, difference in zip(places, differences, strict=True):
                 if self.record.finite(difference):
                     self.bias.add(place, difference)
-        return True
 
     def _trial(self, members: Tensor) -> tuple[Trial, dict[str, Tensor | None]]:
         centre, count = members.mean(0, keepdim=True), len(members)
@@ -244,34 +244,39 @@ class Calibration:
         sizes = float(grid.lengths.max()), max(_FEWEST_CELLS * grid.cell_size, self.record.widest_box / 2)
         return best_half_width(self._updater, prior, (tests[sound], readings[sound]), self._weights, *sizes)
 
-    def _new_smoother(self) -> Smoother:
-        if self.method == "ies":
+    def _new_smoother(self, iterative: bool) -> Smoother:
+        if iterative:
             return IterativeSmoother(self.prior, self.record.values)
         updater = self._updater(Localisation(self.half_width) if self.half_width else None)
         fixed = self.settings.iterations is not None
         return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], fixed)
 
     def _whitened_bias(self, theta: Tensor) -> Tensor:
-        return self.record.whiten(self.bias(theta))
+        return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
 
     @torch.no_grad()
     def iterate(self) -> dict[str, Any]:
         """One trial and one update. Returns the trial's figures."""
         members, trial, fits = self.members, None, dict[str, Tensor | None]()
+        step = self.smoother.step if self.smoother else 0.0
+        if isinstance(self.smoother, MultipleAssimilation) and self.smoother.spent and not self.half_width:
+            # ES-MDA cannot take a step again, so Gauss-Newton checks where it ended, and goes on if that is wrong.
+            self.smoother = IterativeSmoother(self.prior, self.record.values, members)
         try:
             trial, fits = self._trial(members)
         except DivergenceError as error:
             # Only the iterative smoother can take a step back.
-            if not isinstance(self.smoother, IterativeSmoother):
+            if not (isinstance(self.smoother, IterativeSmoother) and self.smoother.can_step_back):
                 raise
             warnings.warn(f"a step was taken back, as {error}", stacklevel=2)
         if self.smoother is None:
             assert trial is not None
             self.half_width = self.half_width or self._chosen_half_width(trial)
-            self.smoother, self.fits = self._new_smoother(), {"prior": fits["members"]}
-        step = self.smoother.step if self.rows else 0.0
-        bias = Bias(self._whitened_bias, self._explored, self._probes) if self.bias.places else None
-        self.smoother.advance(trial, bias, self.most_iterations - len(self.rows))
+            self.smoother, self.fits = self._new_smoother(self.method == "ies"), {"prior": fits["members"]}
+        self.smoother.take(trial)
+        if isinstance(self.smoother, IterativeSmoother):
+            self._explore(self.smoother)
+        self.smoother.advance(self._whitened_bias, self.most_iterations - len(self.rows))
         self.fits = self.fits | fits if self.smoother.accepted else self.fits
         values = self.space.values(members)
         row: dict[str, Any] = {
@@ -319,7 +324,8 @@ class Calibration:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.half_width, self.rows, self.fits = state["half_width"], state["rows"], state["fits"]
-        self.counts, self.stopwatch.seconds, self.smoother = state["counts"], state["timing"], self._new_smoother()
+        self.counts, self.stopwatch.seconds = state["counts"], state["timing"]
+        self.smoother = self._new_smoother(iterative="_best" in state["smoother"])
         self.smoother.load_state_dict(state["smoother"])
         self.bias.load_state_dict(state["bias"])
         self._streams["rotation"].load_state_dict(state["rotation"])

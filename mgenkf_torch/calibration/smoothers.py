@@ -29,13 +29,8 @@ _SLACK = 2.0
 _TOO_WIDE, _CAUTIONS = 100.0, (1.0, 0.5, 0.25, 0.1, 0.0)
 
 
-class Bias(NamedTuple):
-    at: Callable[[Tensor], Tensor]
-    """What the fine model would read for these members, beyond the coarse one."""
-    explore: Callable[[Tensor, int], bool]
-    """Spends fine runs, but for so many, on the slopes of that across these members. Says whether it did."""
-    probes: int
-    """How many runs all the slopes take, or 0 if there are too many to try."""
+Bias = Callable[[Tensor], Tensor]
+"""What the fine model would read for these members, beyond the coarse one."""
 
 
 class Trial(NamedTuple):
@@ -76,13 +71,13 @@ class Smoother(ABC):
     converged = True
     _saved: tuple[str, ...]
 
-    def reserved_runs(self, probes: int) -> int:
-        """How many fine runs are better spent after the next trial than on it."""
-        return 0
+    @abstractmethod
+    def take(self, trial: Trial | None) -> None:
+        """The readings of `members`, or `None` if too many failed."""
 
     @abstractmethod
-    def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
-        """`trial` is `None` if too many members failed, and `bias` on a single grid. `left` more trials are allowed."""
+    def advance(self, bias: Bias, left: int) -> None:
+        """Propose the next members. `left` more trials are allowed."""
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -96,17 +91,18 @@ class Smoother(ABC):
 class MultipleAssimilation(Smoother):
     """ES-MDA (Emerick and Reynolds, 2013): the readings several times, in shares that sum to one."""
 
-    _saved = ("_remaining", "_planned")
+    _saved = ("_remaining", "_planned", "_assumed")
 
     def __init__(
         self, prior: Tensor, readings: Tensor, updater: ParameterUpdater, stream: Stream, use_all: bool
     ) -> None:
         self.members, self._readings, self._updater, self._stream = prior, readings, updater, stream
         self._remaining, self._use_all, self._planned = 1.0, use_all, sys.maxsize
+        self._assumed: Tensor | None = None
 
-    def reserved_runs(self, probes: int) -> int:
-        # The last steps take most of the readings' weight, so they most need the bias and its slopes.
-        return probes + 2 if probes and 3 < self._planned < sys.maxsize else 0
+    @property
+    def spent(self) -> bool:
+        return self._remaining == 0
 
     def _plan(self, departures: Departures, left: int) -> tuple[int, float]:
         """The steps to come and the next one's share. Each shrinks the best-seen direction by the same factor."""
@@ -115,19 +111,25 @@ class MultipleAssimilation(Smoother):
         steps = left if self._use_all else min(left, math.ceil(total / math.log(_SHRINKAGE)))
         return steps, self._remaining if steps <= 1 or not signal else math.expm1(total / steps) / signal
 
-    def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
+    def take(self, trial: Trial | None) -> None:
         assert trial is not None
-        self.members = members = trial.repair(self.members)
-        self.done = self._remaining == 0
-        if self.done:
+        self.members, self._predicted = trial.repair(self.members), trial.predicted
+
+    def _surprise(self, bias: Tensor) -> float:
+        """How far the last fine run would move the mean, in posterior stds for each informed direction."""
+        anomalies = (self._predicted - self._predicted.mean(0)) / (len(self.members) - 1) ** 0.5
+        change = (bias - (bias if self._assumed is None else self._assumed)).expand_as(anomalies).mean(0)
+        return float((anomalies @ change).norm() / anomalies.norm().clamp(min=1))
+
+    def advance(self, bias: Bias, left: int) -> None:
+        members = self.members
+        if self.spent:
+            self.done, self.converged = True, self._surprise(bias(members)) < _NEAR
             return
-        predicted = trial.predicted + (bias.at(members) if bias else 0)
+        predicted = self._predicted + bias(members)
         # A localised step shrinks less than was planned, so planning anew would put off the end.
         left = min(left, self._planned - 1) if self._updater.localised else left
         self._planned, self.step = self._plan(departures_of(predicted, self._readings), left)
-        first, last = self._remaining == 1, self._planned <= 1
-        if bias and (first or last) and bias.explore(members, 1 if last else 3 + bias.probes):
-            predicted = trial.predicted + bias.at(members)
         self._remaining -= self.step
         departures = departures_of(predicted, self._readings, self.step)
         # Without a rotation, what is nonlinear gathers in a few outlying members.
@@ -136,35 +138,44 @@ class MultipleAssimilation(Smoother):
             self.members = rotation @ self._updater(members, ETKF(), departures)[0]
         else:
             self.members = rotation @ mixing(departures) @ members
+        self._assumed = bias(self.members).expand_as(predicted).mean(0) if self.spent else None
 
 
 class IterativeSmoother(Smoother):
     """Gauss-Newton in the prior's span: the prior is analysed again and again, with the latest members' slopes.
 
     A step that ends at a higher cost than most earlier members had is taken back and halved. It works in coordinates
-    that make the prior standard normal.
+    that make the prior standard normal. It starts from the prior, or from other `members` in its span.
     """
 
     _saved = ("_trial", "_best", "_best_predicted", "_cost", "_ceiling", "_distance")
 
-    def __init__(self, prior: Tensor, readings: Tensor) -> None:
-        self.members, self._readings, self._mean = prior, readings, prior.mean(0)
+    def __init__(self, prior: Tensor, readings: Tensor, members: Tensor | None = None) -> None:
+        self.members, self._readings, self._mean = prior if members is None else members, readings, prior.mean(0)
         anomalies, freedom = prior - self._mean, len(prior) - 1
         # A fixed parameter's anomalies are only rounding error.
-        scaled = anomalies / anomalies.norm(dim=0).where((prior != prior[0]).any(0), math.inf)
+        sizes = anomalies.norm(dim=0).where((prior != prior[0]).any(0), math.inf)
+        scaled = anomalies / sizes
         variances, vectors = torch.linalg.eigh(scaled @ scaled.T)
-        self._prior = self._trial = self._best = vectors[:, variances > 1e-11 * variances[-1]] * freedom**0.5
+        spanned = variances > 1e-11 * variances[-1]
+        self._prior = self._trial = self._best = vectors[:, spanned] * freedom**0.5
+        if members is not None:
+            self._trial = self._best = (members - self._mean) / sizes @ scaled.T @ self._prior / variances[spanned]
         self._modes = self._prior.T @ anomalies / freedom
         self._best_predicted = readings
         self._cost = self._ceiling = self._distance = math.inf
 
+    @property
+    def can_step_back(self) -> bool:
+        return self._cost < math.inf
+
     def _members_at(self, coordinates: Tensor) -> Tensor:
         return torch.addmm(self._mean, coordinates, self._modes)
 
-    def _proposal(self, bias: Bias | None) -> Tensor:
+    def _proposal(self, bias: Bias) -> Tensor:
         """What the slopes leave unexplained holds a step back, but must not stall members that are far too wide."""
         best = self._best
-        predicted = self._best_predicted + (bias.at(self._members_at(best)) if bias else 0)
+        predicted = self._best_predicted + bias(self._members_at(best))
         slopes = torch.linalg.pinv(best - best.mean(0)) @ (predicted - predicted.mean(0))
         unexplained = predicted - predicted.mean(0) - (best - best.mean(0)) @ slopes
         linear = predicted - unexplained + (self._prior - best) @ slopes
@@ -191,22 +202,27 @@ class IterativeSmoother(Smoother):
         informed = (1 - anomalies.square().sum(0) / freedom).sum().clamp(min=1)
         return float((torch.maximum(shift, ratios.log().square().sum()) / informed).sqrt())
 
-    def advance(self, trial: Trial | None, bias: Bias | None, left: int) -> None:
+    def take(self, trial: Trial | None) -> None:
         from_prior = float(self._trial.mean(0).square().sum())
         cost = math.inf if trial is None else trial.misfit + from_prior
-        self.accepted = cost < self._ceiling
+        self.accepted, self._cheaper = cost < self._ceiling, cost < self._cost - _SLACK
         if trial is not None and self.accepted:
-            self._best, self._best_predicted = trial.repair(self._trial), trial.predicted
+            self._best, self._best_predicted, self._cost = trial.repair(self._trial), trial.predicted, cost
             self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _SLACK
+
+    def destination(self, bias: Bias) -> Tensor | None:
+        """The members that a whole step would give, once that is near."""
         proposal = self._proposal(bias)
-        if bias and self._distance_to(proposal) < _NEAR and bias.explore(self._members_at(proposal), 0):
-            proposal = self._proposal(bias)
+        return self._members_at(proposal) if self._distance_to(proposal) < _NEAR else None
+
+    def advance(self, bias: Bias, left: int) -> None:
+        proposal = self._proposal(bias)
         distance = self._distance_to(proposal)
-        closer = self.accepted and (distance < self._distance or cost < self._cost - _SLACK)
-        self.step = min(1.0, 2 * self.step) if closer else self.step / 2
-        self._cost, self._distance = cost if self.accepted else self._cost, distance
-        self.done = distance < _TOLERANCE or self.step < _SHORTEST_STEP or not left
-        self.converged = distance < _NEAR
-        share = self.step if not self.done else float(distance < _TOLERANCE)
+        closer = self.accepted and (distance < self._distance or self._cheaper)
+        self.step, self._distance = min(1.0, 2 * self.step) if closer else self.step / 2, distance
+        arrived, self.converged = distance < _TOLERANCE, distance < _NEAR
+        self.done = arrived or self.step < _SHORTEST_STEP or not left
+        # A last step is not run, so it is taken only if it is short.
+        share = 1.0 if arrived else self.step if self.converged or not self.done else 0.0
         self._trial = self._best.lerp(proposal, share)
         self.members = self._members_at(self._trial)

@@ -105,6 +105,15 @@ def _grid_errors(calibration: Calibration) -> list[float] | None:
     return calibration.space.in_values(calibration.space.numbers(shift)[None], theta).abs()[0].tolist()
 
 
+def _verified(calibration: Calibration, posterior: Tensor) -> bool:
+    """Whether some fine run was made near the estimate: of each number, or else of the fields as a whole."""
+    space, ran = calibration.space, torch.stack(calibration.bias.places)
+    if space.count:
+        ran, posterior = space.values(ran), space.values(posterior)
+    distances = ((ran - posterior.mean(0)) / posterior.std(0)).nan_to_num().abs()
+    return bool((distances.amax(-1) if space.count else rms(distances)).min() <= _UNVERIFIED)
+
+
 def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
     found, space, count = [], calibration.space, len(calibration.record.values)
     assert calibration.smoother is not None
@@ -129,14 +138,15 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             f"the coarse model's response to the parameters is {error:.0%} off, and the fine runs were too few to "
             f"mend that, so the error bars are off too. Raise fine_runs to {space.count + 6}"
         )
-    if not calibration.smoother.converged:
+    if not calibration.smoother.converged and calibration.half_width:
+        found.append(
+            "a fine run at the estimate would move it by more than its error bars, so it keeps some of the coarse "
+            "grid's bias. Raise fine_runs, or use a better coarse model"
+        )
+    elif not calibration.smoother.converged:
         found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")
-    elif calibration.bias.places and space.count:
-        places, values = space.values(torch.stack(calibration.bias.places)), space.values(posterior)
-        if ((places - values.mean(0)) / values.std(0)).nan_to_num().abs().amax(-1).min() > _UNVERIFIED:
-            found.append(
-                "no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs"
-            )
+    elif calibration.bias.places and not _verified(calibration, posterior):
+        found.append("no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs")
     prior, after = space.numbers(calibration.prior), space.numbers(posterior)
     if space.count:
         far = (after.mean(0) - prior.mean(0)).abs() > _FAR_TAIL * prior.std(0)
