@@ -167,3 +167,27 @@ def figures(case, seeds, **options):
         f"std {np.sqrt(np.mean(stds**2)):.0%} (worst {stds.max():.0%}), {runs[0]:.0f} + {runs[1]:.1f} runs, "
         f"{warned.sum()} warned, worst unwarned {means[~warned].max(initial=0):.2f}"
     )
+
+
+def noisy(seed):
+    """`wave` with a fine solver whose readings are erratic by a tenth of their error, as if it stopped early."""
+    case, jitter = wave(seed), np.random.default_rng(seed + 1)
+
+    def fine(given):
+        exact = readings_of(burgers(80), [[given[name] for name in PRIORS]])[0]
+        return exact + 0.1 * NOISE * jitter.standard_normal(exact.shape)
+
+    def coarse(given):
+        return readings_of(burgers(20), [[given[name] for name in PRIORS]])[0]
+
+    return case._replace(model=fine, options={"coarse": coarse, "parameters": PRIORS})
+
+
+def fragile(seed):
+    """`decay` on one grid, which gives readings of 100 above a rate of 6 and NaN below 0.8: on 56% of the prior."""
+    case = decay(seed)
+
+    def model(given):
+        return case.model(given) + (100 if given["a"] > 6 else np.nan if given["a"] < 0.8 else 0)
+
+    return case._replace(model=model, options=case.options | {"coarse": None})
