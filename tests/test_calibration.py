@@ -54,10 +54,10 @@ def test_a_linear_problem_gives_the_exact_posterior(method, coarse, tolerance):
     assert coarse is None or result.summary["fine_runs"] <= 10
 
 
-def test_reweighted_samples_stay_near_a_normal_posterior():
+def test_numbers_get_a_thousand_samples():
     result = calibrated()
     assert result.dataset.sizes["member"] == 1000
-    assert distance(result, *exact_posterior()) < 0.15
+    assert distance(result, *exact_posterior()) < 1e-8
 
 
 def test_correlated_errors_and_missing_readings_are_weighed_exactly():
@@ -109,22 +109,6 @@ def test_a_skewed_posterior_equals_quadrature(method, coarse):
     ).summary["parameters"]["rate"]
     assert abs(found["mean"] - mean) < 0.15 * std
     assert found["std"] == pytest.approx(std, rel=0.15)
-
-
-def test_a_coarse_model_with_the_wrong_slope_is_not_believed_about_its_curvature(monkeypatch):
-    def std():
-        return mg.calibrate(
-            lambda parameters: [parameters["a"]],
-            [0.0],
-            std=0.3,
-            coarse=lambda parameters: [0.3 * parameters["a"] + 0.5 * parameters["a"] ** 2],
-            parameters={"a": mg.Normal(0, 1)},
-        ).summary["parameters"]["a"]["std"]
-
-    exact = (1 + 0.3**-2) ** -0.5
-    assert std() == pytest.approx(exact, rel=0.15)
-    monkeypatch.setattr(calibration, "trusted_curvature", lambda values, misfits, error: misfits)
-    assert std() > 1.5 * exact
 
 
 def test_esmda_goes_on_when_a_fine_run_shows_that_it_ended_far_off():

@@ -16,7 +16,6 @@ from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
 from mgenkf_torch.calibration.record import Record
-from mgenkf_torch.calibration.reweighting import SAMPLES, corrected_share, reweighted, trusted_curvature
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.devices import precise
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
@@ -286,34 +285,6 @@ class Calibration:
         row |= {"chi_square": (math.nan if trial is None else trial.misfit) / len(self.record.values), "step": step}
         self.rows = [*self.rows, row | {"accepted": int(self.smoother.accepted), "fine_runs": self.counts["fine_runs"]}]
         return self.rows[-1]
-
-    def prior_samples(self) -> Tensor:
-        """Many values of the numbers, for a figure."""
-        like, space = self.prior, self.space
-        scores = Stream(self.settings.seed, "prior samples", like.dtype, like.device).normal(SAMPLES, space.count)
-        numbers = space.numbers(like)
-        anomalies = torch.linalg.qr(numbers - numbers.mean(0)).R / (len(like) - 1) ** 0.5
-        return space.values(numbers.mean(0) + scores[:, : len(anomalies)] @ anomalies)
-
-    def _last_misfits(self) -> Tensor:
-        return self.record.whiten(self.fits["uncorrected"] + self.bias(self.fits["theta"])) - self.record.values
-
-    def slope_error(self) -> float:
-        """Of the coarse model's response to the numbers, as far as the fine runs have shown it."""
-        if len(self.bias.places) < 2 or self.space.blocks:
-            return 0.0
-        ran = self.fits["theta"]
-        return corrected_share(self.space.values(ran), self._last_misfits(), self._whitened_bias(ran))
-
-    def posterior(self) -> Tensor:
-        """Rows of θ: the members, or many more if the last runs can be reweighted."""
-        if self.space.blocks or not (self.smoother and self.smoother.converged):
-            return self.members
-        ran, misfits = self.fits["theta"], self._last_misfits()
-        misfits = trusted_curvature(self.space.values(ran), misfits, self.slope_error())
-        stream = Stream(self.settings.seed, "samples", ran.dtype, ran.device)
-        samples = reweighted(ran, misfits, self.space.values, self.prior, stream)
-        return self.members if samples is None else samples
 
     def state_dict(self) -> dict[str, Any]:
         assert self.smoother is not None

@@ -16,6 +16,7 @@ from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.priors.parameters import INITIAL_STATE
+from mgenkf_torch.randomness import Stream
 from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.held_out import held_out_scores
@@ -25,10 +26,19 @@ from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misf
 _POOR_FIT, _CHANCE, _WRONG_SLOPES = 1.5, 1e-3, 0.5
 # In prior stds, and in posterior stds.
 _FAR_TAIL, _UNVERIFIED = 3.2, 3.0
+_SAMPLES = 1000
 
 
 def _host(values: Tensor) -> np.ndarray:
     return values.numpy(force=True)
+
+
+def _samples(calibration: Calibration, members: Tensor) -> Tensor:
+    """Many normal scores of the numbers with exactly the members' mean and covariance, for quantiles and figures."""
+    numbers, count = calibration.space.numbers(members), max(_SAMPLES, len(members) + 1)
+    root = torch.linalg.qr(numbers - numbers.mean(0)).R / (len(numbers) - 1) ** 0.5
+    draws = Stream(calibration.settings.seed, "samples", root.dtype, root.device, centred=True).normal(count, len(root))
+    return numbers.mean(0) + (count - 1) ** 0.5 * torch.linalg.qr(draws).Q @ root
 
 
 def _fit_variables(calibration: Calibration) -> dict[str, Any]:
@@ -105,6 +115,18 @@ def _grid_errors(calibration: Calibration) -> list[float] | None:
     return calibration.space.in_values(calibration.space.numbers(shift)[None], theta).abs()[0].tolist()
 
 
+def _slope_error(calibration: Calibration) -> float:
+    """The share of the readings' response to the numbers that the fine runs corrected, in the worst direction."""
+    ran, whiten = calibration.fits["theta"], calibration.record.whiten
+    values, bias = calibration.space.values(ran), whiten(calibration.bias(ran))
+    directions = torch.linalg.svd(values - values.mean(0), full_matrices=False).U.T
+    slopes = directions @ (whiten(calibration.fits["uncorrected"]) + bias)
+    # Directions that the readings hardly see are held by the prior, whatever their slopes.
+    information = slopes @ slopes.T + len(ran) / 4 * torch.eye(len(slopes)).to(slopes)
+    relative = torch.linalg.solve_triangular(torch.linalg.cholesky(information), directions @ bias, upper=False)
+    return float(torch.linalg.matrix_norm(relative, 2))
+
+
 def _verified(calibration: Calibration, posterior: Tensor) -> bool:
     """Whether some fine run was made near the estimate: of each number, or else of the fields as a whole."""
     space, ran = calibration.space, torch.stack(calibration.bias.places)
@@ -133,7 +155,8 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
             "Use more, or for a field give the readings positions and let it be localised"
         )
-    if len(calibration.bias.places) <= space.count and (error := calibration.slope_error()) > _WRONG_SLOPES:
+    few_runs = 1 < len(calibration.bias.places) <= space.count and not space.blocks
+    if few_runs and (error := _slope_error(calibration)) > _WRONG_SLOPES:
         found.append(
             f"the coarse model's response to the parameters is {error:.0%} off, and the fine runs were too few to "
             f"mend that, so the error bars are off too. Raise fine_runs to {space.count + 6}"
@@ -174,7 +197,8 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
         values = np.array([row[name] for row in calibration.rows])
         variables[name] = ["iteration", "parameter"][: values.ndim], values
     variables["parameter_samples"] = ["member", "parameter"], _host(space.values(posterior))
-    variables["parameter_prior_samples"] = ["prior_member", "parameter"], _host(calibration.prior_samples())
+    prior = _samples(calibration, calibration.prior)
+    variables["parameter_prior_samples"] = ["prior_member", "parameter"], _host(space.values(prior))
     if set(space.names) & set(source.true_parameters):
         variables["parameter_truth"] = (
             "parameter",
@@ -197,7 +221,7 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
 @torch.no_grad()
 def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any], xr.Dataset]:
     calibration, record = problem.calibration, problem.calibration.record
-    posterior = calibration.posterior()
+    posterior = calibration.members if calibration.space.blocks else _samples(calibration, calibration.members)
     states, scores = _states(problem, posterior)
     dataset, parameters = _dataset(problem, posterior, states), dict[str, Any]()
     grid_errors = _grid_errors(calibration)
