@@ -23,10 +23,6 @@ _SHRINKAGE = 4.0
 # In posterior stds, for each direction that the readings inform.
 _TOLERANCE, _NEAR = 0.15, 1.0
 _SHORTEST_STEP = 1 / 16
-# A change of χ² that statistics cannot tell from none.
-_SLACK = 2.0
-# A posterior's readings scatter by at most their error, whose variance is 1.
-_TOO_WIDE, _CAUTIONS = 100.0, (1.0, 0.5, 0.25, 0.1, 0.0)
 
 
 Bias = Callable[[Tensor], Tensor]
@@ -179,11 +175,10 @@ class IterativeSmoother(Smoother):
         slopes = torch.linalg.pinv(best - best.mean(0)) @ (predicted - predicted.mean(0))
         unexplained = predicted - predicted.mean(0) - (best - best.mean(0)) @ slopes
         linear = predicted - unexplained + (self._prior - best) @ slopes
-        for caution in _CAUTIONS if signal_of(unexplained) > _TOO_WIDE else _CAUTIONS[:1]:
-            proposal = self._analysed(linear + caution * unexplained)
-            if self._distance_to(proposal) > _NEAR:
-                break
-        return proposal
+        cautious = self._analysed(linear + unexplained)
+        # A posterior's readings scatter by at most their error, whose variance is 1.
+        stalls = signal_of(unexplained) > 1 and self._distance_to(cautious) <= _NEAR
+        return self._analysed(linear) if stalls else cautious
 
     def _analysed(self, predicted: Tensor) -> Tensor:
         analysed = mixing(departures_of(predicted, self._readings)) @ self._prior
@@ -205,10 +200,10 @@ class IterativeSmoother(Smoother):
     def take(self, trial: Trial | None) -> None:
         from_prior = float(self._trial.mean(0).square().sum())
         cost = math.inf if trial is None else trial.misfit + from_prior
-        self.accepted, self._cheaper = cost < self._ceiling, cost < self._cost - _SLACK
+        self.accepted, self._cheaper = cost < self._ceiling, cost < self._cost - _NEAR**2
         if trial is not None and self.accepted:
             self._best, self._best_predicted, self._cost = trial.repair(self._trial), trial.predicted, cost
-            self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _SLACK
+            self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _NEAR**2
 
     def destination(self, bias: Bias) -> Tensor | None:
         """The members that a whole step would give, once that is near."""
