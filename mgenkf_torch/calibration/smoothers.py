@@ -22,7 +22,6 @@ from mgenkf_torch.randomness import Stream
 _SHRINKAGE = 4.0
 # In posterior stds, for each direction that the readings inform.
 _TOLERANCE, _NEAR = 0.15, 1.0
-_SHORTEST_STEP = 1 / 16
 
 
 Bias = Callable[[Tensor], Tensor]
@@ -216,7 +215,7 @@ class IterativeSmoother(Smoother):
         closer = self.accepted and (distance < self._distance or self._cheaper)
         self.step, self._distance = min(1.0, 2 * self.step) if closer else self.step / 2, distance
         arrived, self.converged = distance < _TOLERANCE, distance < _NEAR
-        self.done = arrived or self.step < _SHORTEST_STEP or not left
+        self.done = arrived or 2 * self.step * distance < _TOLERANCE or not left
         # A last step is not run, so it is taken only if it is short.
         share = 1.0 if arrived else self.step if self.converged or not self.done else 0.0
         self._trial = self._best.lerp(proposal, share)
