@@ -1,6 +1,5 @@
 """What the fine model reads beyond the coarse one, learned from the few fine runs."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 # Beside a slope of 1 per prior std: how much the bias may bend, and how noisy a run may be.
-_CURVATURES, _NOISES = (0.5, 0.15, 0.03, 1e-3, 1.5), (1e-4, 1e-3, 1e-2, 1e-1)
+_CURVATURE, _NOISES = 0.5, (1e-3, 1e-4, 1e-2, 1e-1)
 # A direction is unexplored while this share of the doubt about its slope is left.
 _UNEXPLORED = 0.02
 
@@ -37,18 +36,17 @@ class GridBias:
         gram, whitened = steps @ steps.T, self._whiten(changes)
         seen, identity = whitened @ whitened.T, torch.eye(len(gram)).to(gram)
 
-        def covariance(curvature: float, noise: float) -> Tensor:
-            # A far run says less of the slope here, as the bias bends in between.
-            bend = curvature**2 * gram
-            return gram * (1 + bend + torch.diag(bend.diagonal() ** 2)) + noise**2 * (identity + 1)
+        # A far run says less of the slope here, as the bias bends in between.
+        bend = _CURVATURE**2 * gram
+        smooth = gram * (1 + bend + torch.diag(bend.diagonal() ** 2))
 
         def surprise(candidate: Tensor) -> float:
             return float(candidate.logdet() + len(gram) * torch.linalg.solve(candidate, seen).trace().log())
 
-        candidates = [covariance(*each) for each in itertools.product(_CURVATURES, _NOISES)]
-        # Only more runs than directions can tell how much it bends.
+        candidates = [smooth + noise**2 * (identity + 1) for noise in _NOISES]
+        # Only more runs than directions can tell how noisy they are.
         told = len(gram) > len(centre) and bool(seen.any())
-        return nearest, steps, changes, min(candidates, key=surprise) if told else candidates[1]
+        return nearest, steps, changes, min(candidates, key=surprise) if told else candidates[0]
 
     def __call__(self, theta: Tensor) -> Tensor:
         """For members `(member, width)`, around their mean."""
