@@ -14,7 +14,7 @@ from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
-from mgenkf_torch.calibration.localising import TEST_DRAWS, best_half_width
+from mgenkf_torch.calibration.localising import best_half_width
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.devices import precise
@@ -29,7 +29,7 @@ from mgenkf_torch.survival import redrawing_weights
 _MOST_ITERATIONS = 20
 # A member this many times further from the median than the usual one has blown up.
 _OUTLIER = 300
-_FEWEST_SOUND, _FEWEST_CELLS = 0.25, 2
+_FEWEST_SOUND = 0.25
 _RESOLVED_VARIANCE, _ENOUGH_VARIANCE = 0.998, 0.97
 _SPARE_MEMBERS, _MEMBERS_PER_NUMBER, _MOST_MEMBERS, _MOST_COARSE_MEMBERS = 16, 8, 100, 300
 
@@ -236,11 +236,11 @@ class Calibration:
         wanted = self.settings.localisation == "auto" and self.settings.method != "ies" and self.record.can_localise
         if self.spans_prior or not (wanted and space.spaces and grid):
             return None
-        tests = space.draw(self._streams["tests"], TEST_DRAWS, independent=True)
+        tests = space.draw(self._streams["tests"], _SPARE_MEMBERS, independent=True)
         predicted = self._run(self.ensemble, tests).predicted
-        readings = self.record.whiten(predicted) + self._streams["tests"].normal(TEST_DRAWS, len(self.record.values))
+        readings = self.record.whiten(predicted) + self._streams["tests"].normal(_SPARE_MEMBERS, len(self.record.values))
         sound, prior = self._sound(predicted), (trial.repair(self.prior), trial.predicted)
-        sizes = float(grid.lengths.max()), max(_FEWEST_CELLS * grid.cell_size, self.record.widest_box / 2)
+        sizes = float(grid.lengths.max()), max(grid.cell_size, self.record.widest_box / 2)
         return best_half_width(self._updater, prior, (tests[sound], readings[sound]), self._weights, *sizes)
 
     def _new_smoother(self, iterative: bool) -> Smoother:

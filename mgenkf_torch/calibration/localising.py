@@ -10,9 +10,6 @@ from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.smoothers import departures_of
 
-TEST_DRAWS = 12
-_RATIO = 1.6
-
 
 def best_half_width(
     updater_with: Callable[[Localisation | None], ParameterUpdater],
@@ -32,9 +29,5 @@ def best_half_width(
         assert increments is not None
         return float(((members.mean(0) + increments - wanted) * weights).square().sum())
 
-    errors: dict[float | None, float] = {None: error(None)}
-    for half_width in length / _RATIO ** np.arange(np.log(length / narrowest) / np.log(_RATIO)):
-        errors[float(half_width)] = last = error(float(half_width))
-        if last > 1.05 * min(errors.values()):
-            break
-    return min(errors, key=errors.__getitem__)
+    halvings = np.arange(np.log2(length / narrowest))
+    return min([None, *(length / 2**halvings).tolist()], key=error)
