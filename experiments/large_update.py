@@ -33,9 +33,9 @@ def ours(kind, members, predicted):
     def fresh():
         stream = Stream(0, "rotation", members.dtype, members.device)
         if kind == "ies":
-            smoother = IterativeSmoother(members, readings)
+            smoother = IterativeSmoother(members, readings, tolerance=0.15)
         else:
-            smoother = MultipleAssimilation(members, readings, updater, stream, use_all=True)
+            smoother = MultipleAssimilation(members, readings, updater, stream, shrinkage=None)
         return lambda: (smoother.take(Trial(predicted, lambda rows: rows, 1.0, 1.0)), smoother.advance(lambda _: 0, 4))
 
     return fresh

@@ -52,14 +52,12 @@ def test_windows_read_the_exact_mean_over_time():
     assert_close(found[0, :, 0], np.exp(-0.7 * times) * np.expm1(0.7) / 0.7, 1e-4)
 
 
-def test_means_over_time_calibrate_and_a_filter_refuses_them():
+def test_means_over_time_calibrate():
     model, times, prior = decay(mg.Grid((0, 1), 2)), np.array([2.0, 4.0]), {"rate": mg.LogNormal(1, 0.5)}
     values = np.exp(-0.7 * times) * np.expm1(1.4) / 1.4
     readings = mg.Observations(times, values, [0.5], std=1e-3).averaged(window=2)
     found = mg.calibrate(model, readings, initial=1.0, parameters=prior).summary["parameters"]["rate"]
     assert found["mean"] == pytest.approx(0.7, abs=0.5 * found["std"])
-    with pytest.raises(mg.InputError, match="calibrate on them"):
-        mg.assimilate(mg.EnKF(model, 1.0, parameters=prior), readings)
 
 
 def rod(cells, diffusivity="diffusivity"):

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.calibration.calibration import Calibration, Settings
+from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.levels import Course, Function, Level, Simulation
 from mgenkf_torch.calibration.record import Record
+from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import checked_device, precise
 from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative

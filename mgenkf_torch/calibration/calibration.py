@@ -3,7 +3,6 @@
 import contextlib
 import math
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,52 +15,16 @@ from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Level, Outcome
 from mgenkf_torch.calibration.localising import best_half_width
 from mgenkf_torch.calibration.record import Record
+from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.devices import precise
-from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count
+from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream, generator
 from mgenkf_torch.stopwatch import Stopwatch
-from mgenkf_torch.survival import redrawing_weights
-
-_MOST_ITERATIONS = 20
-# A member this many times further from the median than the usual one has blown up.
-_OUTLIER = 300
-_FEWEST_SOUND = 0.25
-_RESOLVED_VARIANCE, _ENOUGH_VARIANCE = 0.998, 0.97
-_SPARE_MEMBERS, _MEMBERS_PER_NUMBER, _MOST_MEMBERS, _MOST_COARSE_MEMBERS = 16, 8, 100, 300
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """As in the section `calibrate` of an experiment file."""
-
-    method: str = "auto"
-    members: int | None = None
-    iterations: int | None = None
-    fine_runs: int = 10
-    localisation: Any = "auto"
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        require_choice("the calibration's method", self.method, ("auto", "ies", "esmda"))
-        require_count("members", self.members or 3 * (self.members is None), least=3)
-        require_count("iterations", self.iterations or (self.iterations is None))
-        require_count("fine_runs", self.fine_runs)
-        require(np.ndim(self.seed) == 0, "a calibration takes a single seed; loop over several")
-        if isinstance(self.localisation, str):
-            require_choice("localisation, unless it is a half-width or None,", self.localisation, ("auto",))
-        require(
-            self.method != "ies" or not self.half_width,
-            "the iterative smoother stays in the prior's span and cannot be localised; use esmda, or more members",
-        )
-
-    @property
-    def half_width(self) -> Any:
-        given = self.localisation
-        return given.half_width if isinstance(given, Localisation) else None if isinstance(given, str) else given
+from mgenkf_torch.survival import redrawing, redrawing_weights
 
 
 class Calibration:
@@ -72,14 +35,15 @@ class Calibration:
     ) -> None:
         require(space.width, "there is nothing to calibrate; give parameters, or a std for the initial state")
         self.ensemble, self.fine, self.space, self.record, self.settings = ensemble, fine, space, record, settings
-        like, self._modes = record.values, modes_holding(space.factors, _RESOLVED_VARIANCE)
+        self._tuning, like = settings.tuning, record.values
+        self._modes = modes_holding(space.factors, self._tuning.resolved_variance)
         self._streams = {
             purpose: Stream(settings.seed, purpose, like.dtype, like.device, centred=purpose == "prior")
             for purpose in ("prior", "rotation", "tests")
         }
         self.prior = space.draw(self._streams["prior"], settings.members or self._member_count())
         self._weights = self._column_weights()
-        self.bias, self.stopwatch = GridBias(self._measured, record.whiten), Stopwatch()
+        self.bias, self.stopwatch = GridBias(self._measured, record.whiten, self._tuning), Stopwatch()
         self.half_width = settings.half_width
         self.smoother: Smoother | None = None
         if self.half_width:
@@ -98,8 +62,9 @@ class Calibration:
         """The prior's readings, and the best trial's readings and states."""
 
     def _member_count(self) -> int:
-        wanted = _SPARE_MEMBERS + self._modes + (_MEMBERS_PER_NUMBER - 1) * min(self.space.count, 10)
-        return min(wanted, _MOST_MEMBERS if self.fine is None else _MOST_COARSE_MEMBERS)
+        tuning = self._tuning
+        wanted = tuning.spare_members + self._modes + (tuning.members_per_number - 1) * self.space.count
+        return min(wanted, tuning.most_members if self.fine is None else tuning.most_coarse_members)
 
     def _in_values(self, theta: Tensor) -> Tensor:
         """A model is smooth in its parameters' values, while a score runs off to infinity at a bound."""
@@ -132,19 +97,15 @@ class Calibration:
         return self._modes < len(self.prior)
 
     @property
-    def overconfident(self) -> bool:
-        """Whether the members miss a good part of the prior, with no localisation to make up for it."""
-        return not self.half_width and modes_holding(self.space.factors, _ENOUGH_VARIANCE) >= len(self.prior)
-
-    @property
     def method(self) -> str:
         return self.settings.method.replace("auto", "esmda" if self.half_width else "ies")
 
     @property
     def most_iterations(self) -> int:
         """Updates. One more run of the members shows the last."""
-        with_fine_runs = self.fine is not None and self.half_width
-        return self.settings.iterations or (max(1, self.settings.fine_runs - 1) if with_fine_runs else _MOST_ITERATIONS)
+        # A localised step needs a fine run of its own, since no later step mends it.
+        usual = max(1, self.settings.fine_runs - 1) if self.fine and self.half_width else self._tuning.most_iterations
+        return self.settings.iterations or usual
 
     def _run(self, level: Level, theta: Tensor) -> Outcome:
         part = "fine" if level is self.fine else "ensemble"
@@ -152,10 +113,12 @@ class Calibration:
         predicted, state = self.stopwatch.timed(part, level, theta)
         return Outcome(precise(predicted), state)
 
-    def _sound(self, predicted: Tensor) -> Tensor:
-        whitened = self.record.whiten(predicted.masked_fill(~self.record.finite(predicted)[:, None, None], math.nan))
-        distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1)
-        return distances <= _OUTLIER * (distances.nanmedian() + 1)
+    def _failed(self, predicted: Tensor) -> Tensor:
+        """A member's size is its distance from the median readings, which is at least their error."""
+        broken = ~self.record.finite(predicted)
+        whitened = self.record.whiten(predicted).masked_fill(broken[:, None], math.nan)
+        distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1, keepdim=True)
+        return self._tuning.survival.outliers(distances + 1, broken)[0]
 
     @property
     def _spare_runs(self) -> int:
@@ -169,8 +132,8 @@ class Calibration:
         ends_by_itself = self.half_width or self.settings.iterations
         return bool(ends_by_itself) and self._spare_runs > self.most_iterations - len(self.rows)
 
-    def _with_fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
-        if self.fine is None or not self._fine_run_is_due or not self.record.finite(coarse):
+    def _fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
+        if self.fine is None or not self._fine_run_is_due:
             return None
         try:
             outcome = self._run(self.fine, centre)
@@ -202,22 +165,16 @@ class Calibration:
     def _trial(self, members: Tensor) -> tuple[Trial, dict[str, Tensor | None]]:
         centre, count = members.mean(0, keepdim=True), len(members)
         predicted, states = self._run(self.ensemble, torch.cat([members, centre]))
-        sound = self._sound(predicted)
-        lost = ~sound[:count]
-        if count - int(lost.sum()) < max(3, _FEWEST_SOUND * count):
-            raise DivergenceError(
-                f"{int(lost.sum())} of {count} members failed; narrow the priors, or lower the time step"
-            )
-        fine = self._with_fine_run(centre, predicted[-1].masked_fill(~sound[-1], math.nan))
-        self.counts["replaced_members"] += int(lost.sum())
+        failed = self._failed(predicted)
+        lost, flags = failed[:count], failed[:count].numpy(force=True)
+        if self._tuning.survival.too_many(flags):
+            raise DivergenceError(f"{flags.sum()} of {count} members failed; narrow the priors, or lower the time step")
+        fine = None if failed[-1] else self._fine_run(centre, predicted[-1])
+        self.counts["replaced_members"] += int(flags.sum())
         random = generator(self.settings.seed, "repair", len(self.rows))
-        mixture = members.new_tensor(redrawing_weights(lost.numpy(force=True), random))[lost]
-
-        def repair(values: Tensor) -> Tensor:
-            return values.index_put((lost,), mixture[:, ~lost] @ values[~lost]) if len(mixture) else values
-
+        repair = redrawing(lost, members.new_tensor(redrawing_weights(flags, random))) if flags.any() else torch.clone
         corrected = (predicted[:count] + self.bias(members))[~lost]
-        at_centre = predicted[-1] + self.bias(centre).squeeze(0) if sound[-1] else corrected.mean(0)
+        at_centre = corrected.mean(0) if failed[-1] else predicted[-1] + self.bias(centre).squeeze(0)
         misfit, usual = (
             float((self.record.whiten(each) - self.record.values).square().sum(-1).median())
             for each in (at_centre, corrected)
@@ -236,19 +193,20 @@ class Calibration:
         wanted = self.settings.localisation == "auto" and self.settings.method != "ies" and self.record.can_localise
         if self.spans_prior or not (wanted and space.spaces and grid):
             return None
-        tests = space.draw(self._streams["tests"], _SPARE_MEMBERS, independent=True)
+        stream = self._streams["tests"]
+        tests = space.draw(stream, self._tuning.spare_members, independent=True)
         predicted = self._run(self.ensemble, tests).predicted
-        readings = self.record.whiten(predicted) + self._streams["tests"].normal(_SPARE_MEMBERS, len(self.record.values))
-        sound, prior = self._sound(predicted), (trial.repair(self.prior), trial.predicted)
+        readings = self.record.whiten(predicted) + stream.normal(len(tests), len(self.record.values))
+        sound, prior = ~self._failed(predicted), (trial.repair(self.prior), trial.predicted)
         sizes = float(grid.lengths.max()), max(grid.cell_size, self.record.widest_box / 2)
         return best_half_width(self._updater, prior, (tests[sound], readings[sound]), self._weights, *sizes)
 
     def _new_smoother(self, iterative: bool) -> Smoother:
         if iterative:
-            return IterativeSmoother(self.prior, self.record.values)
+            return IterativeSmoother(self.prior, self.record.values, self._tuning.tolerance)
         updater = self._updater(Localisation(self.half_width) if self.half_width else None)
-        fixed = self.settings.iterations is not None
-        return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], fixed)
+        shrinkage = None if self.settings.iterations else self._tuning.shrinkage
+        return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], shrinkage)
 
     def _whitened_bias(self, theta: Tensor) -> Tensor:
         return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
@@ -260,7 +218,7 @@ class Calibration:
         step = self.smoother.step if self.smoother else 0.0
         if isinstance(self.smoother, MultipleAssimilation) and self.smoother.spent and not self.half_width:
             # ES-MDA cannot take a step again, so Gauss-Newton checks where it ended, and goes on if that is wrong.
-            self.smoother = IterativeSmoother(self.prior, self.record.values, members)
+            self.smoother = IterativeSmoother(self.prior, self.record.values, self._tuning.tolerance, members)
         try:
             trial, fits = self._trial(members)
         except DivergenceError as error:

@@ -6,10 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# Beside a slope of 1 per prior std: how much the bias may bend, and how noisy a run may be.
-_CURVATURE, _NOISES = 0.5, (1e-3, 1e-4, 1e-2, 1e-1)
-# A direction is unexplored while this share of the doubt about its slope is left.
-_UNEXPLORED = 0.02
+from mgenkf_torch.calibration.settings import Tuning
 
 
 class GridBias:
@@ -19,8 +16,10 @@ class GridBias:
     its prior std, and `whiten` the readings in units of their error.
     """
 
-    def __init__(self, measured: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor]) -> None:
-        self._measured, self._whiten = measured, whiten
+    def __init__(
+        self, measured: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor], tuning: Tuning
+    ) -> None:
+        self._measured, self._whiten, self._tuning = measured, whiten, tuning
         self.places: list[Tensor] = []
         self.differences: list[Tensor] = []
 
@@ -37,13 +36,13 @@ class GridBias:
         seen, identity = whitened @ whitened.T, torch.eye(len(gram)).to(gram)
 
         # A far run says less of the slope here, as the bias bends in between.
-        bend = _CURVATURE**2 * gram
+        bend = self._tuning.curvature**2 * gram
         smooth = gram * (1 + bend + torch.diag(bend.diagonal() ** 2))
 
         def surprise(candidate: Tensor) -> float:
             return float(candidate.logdet() + len(gram) * torch.linalg.solve(candidate, seen).trace().log())
 
-        candidates = [smooth + noise**2 * (identity + 1) for noise in _NOISES]
+        candidates = [smooth + noise**2 * (identity + 1) for noise in self._tuning.noises]
         # Only more runs than directions can tell how noisy they are.
         told = len(gram) > len(centre) and bool(seen.any())
         return nearest, steps, changes, min(candidates, key=surprise) if told else candidates[0]
@@ -70,7 +69,7 @@ class GridBias:
             along = steps @ axes.T
             doubt -= (along * torch.linalg.solve(covariance, along)).sum(0)
         order = doubt.argsort(descending=True)
-        return (mixtures.T @ anomalies)[order[((doubt > _UNEXPLORED) & (sizes > 1e-9 * sizes[0]))[order]]]
+        return (mixtures.T @ anomalies)[order[((doubt > self._tuning.unexplored) & (sizes > 1e-9 * sizes[0]))[order]]]
 
     def state_dict(self) -> dict[str, Any]:
         return {"places": self.places, "differences": self.differences}

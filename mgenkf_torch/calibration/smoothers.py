@@ -18,11 +18,8 @@ from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
 from mgenkf_torch.randomness import Stream
 
-# The most by which one step of ES-MDA would like to divide a variance.
-_SHRINKAGE = 4.0
-# In posterior stds, for each direction that the readings inform.
-_TOLERANCE, _NEAR = 0.15, 1.0
-
+# One posterior std is the unit of every error bar. It is also a change of χ² by one.
+_ONE_STD = 1.0
 
 Bias = Callable[[Tensor], Tensor]
 """What the fine model would read for these members, beyond the coarse one."""
@@ -84,15 +81,18 @@ class Smoother(ABC):
 
 
 class MultipleAssimilation(Smoother):
-    """ES-MDA (Emerick and Reynolds, 2013): the readings several times, in shares that sum to one."""
+    """ES-MDA (Emerick and Reynolds, 2013): the readings several times, in shares that sum to one.
+
+    Without a `shrinkage` it takes all the steps that it is allowed.
+    """
 
     _saved = ("_remaining", "_planned", "_assumed")
 
     def __init__(
-        self, prior: Tensor, readings: Tensor, updater: ParameterUpdater, stream: Stream, use_all: bool
+        self, prior: Tensor, readings: Tensor, updater: ParameterUpdater, stream: Stream, shrinkage: float | None
     ) -> None:
         self.members, self._readings, self._updater, self._stream = prior, readings, updater, stream
-        self._remaining, self._use_all, self._planned = 1.0, use_all, sys.maxsize
+        self._remaining, self._shrinkage, self._planned = 1.0, shrinkage, sys.maxsize
         self._assumed: Tensor | None = None
 
     @property
@@ -103,7 +103,7 @@ class MultipleAssimilation(Smoother):
         """The steps to come and the next one's share. Each shrinks the best-seen direction by the same factor."""
         signal = signal_of(departures.anomalies)
         total = math.log1p(signal * self._remaining)
-        steps = left if self._use_all else min(left, math.ceil(total / math.log(_SHRINKAGE)))
+        steps = min(left, math.ceil(total / math.log(self._shrinkage))) if self._shrinkage else left
         return steps, self._remaining if steps <= 1 or not signal else math.expm1(total / steps) / signal
 
     def take(self, trial: Trial | None) -> None:
@@ -119,7 +119,7 @@ class MultipleAssimilation(Smoother):
     def advance(self, bias: Bias, left: int) -> None:
         members = self.members
         if self.spent:
-            self.done, self.converged = True, self._surprise(bias(members)) < _NEAR
+            self.done, self.converged = True, self._surprise(bias(members)) < _ONE_STD
             return
         predicted = self._predicted + bias(members)
         # A localised step shrinks less than was planned, so planning anew would put off the end.
@@ -145,8 +145,9 @@ class IterativeSmoother(Smoother):
 
     _saved = ("_trial", "_best", "_best_predicted", "_cost", "_ceiling", "_distance")
 
-    def __init__(self, prior: Tensor, readings: Tensor, members: Tensor | None = None) -> None:
-        self.members, self._readings, self._mean = prior if members is None else members, readings, prior.mean(0)
+    def __init__(self, prior: Tensor, readings: Tensor, tolerance: float, members: Tensor | None = None) -> None:
+        self.members = prior if members is None else members
+        self._readings, self._tolerance, self._mean = readings, tolerance, prior.mean(0)
         anomalies, freedom = prior - self._mean, len(prior) - 1
         # A fixed parameter's anomalies are only rounding error.
         sizes = anomalies.norm(dim=0).where((prior != prior[0]).any(0), math.inf)
@@ -176,7 +177,7 @@ class IterativeSmoother(Smoother):
         linear = predicted - unexplained + (self._prior - best) @ slopes
         cautious = self._analysed(linear + unexplained)
         # A posterior's readings scatter by at most their error, whose variance is 1.
-        stalls = signal_of(unexplained) > 1 and self._distance_to(cautious) <= _NEAR
+        stalls = signal_of(unexplained) > 1 and self._distance_to(cautious) <= _ONE_STD
         return self._analysed(linear) if stalls else cautious
 
     def _analysed(self, predicted: Tensor) -> Tensor:
@@ -199,23 +200,23 @@ class IterativeSmoother(Smoother):
     def take(self, trial: Trial | None) -> None:
         from_prior = float(self._trial.mean(0).square().sum())
         cost = math.inf if trial is None else trial.misfit + from_prior
-        self.accepted, self._cheaper = cost < self._ceiling, cost < self._cost - _NEAR**2
+        self.accepted, self._cheaper = cost < self._ceiling, cost < self._cost - _ONE_STD
         if trial is not None and self.accepted:
             self._best, self._best_predicted, self._cost = trial.repair(self._trial), trial.predicted, cost
-            self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _NEAR**2
+            self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _ONE_STD
 
     def destination(self, bias: Bias) -> Tensor | None:
         """The members that a whole step would give, once that is near."""
         proposal = self._proposal(bias)
-        return self._members_at(proposal) if self._distance_to(proposal) < _NEAR else None
+        return self._members_at(proposal) if self._distance_to(proposal) < _ONE_STD else None
 
     def advance(self, bias: Bias, left: int) -> None:
         proposal = self._proposal(bias)
         distance = self._distance_to(proposal)
         closer = self.accepted and (distance < self._distance or self._cheaper)
         self.step, self._distance = min(1.0, 2 * self.step) if closer else self.step / 2, distance
-        arrived, self.converged = distance < _TOLERANCE, distance < _NEAR
-        self.done = arrived or 2 * self.step * distance < _TOLERANCE or not left
+        arrived, self.converged = distance < self._tolerance, distance < _ONE_STD
+        self.done = arrived or 2 * self.step * distance < self._tolerance or not left
         # A last step is not run, so it is taken only if it is short.
         share = 1.0 if arrived else self.step if self.converged or not self.done else 0.0
         self._trial = self._best.lerp(proposal, share)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationError, model_validator
 
-from mgenkf_torch.calibration.calibration import Settings
+from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.config.external_schema import EXTERNAL, OwnModelConfig
 from mgenkf_torch.config.physics_schema import (
     FLOWS,

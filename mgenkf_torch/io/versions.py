@@ -5,7 +5,7 @@ from pathlib import Path
 from mgenkf_torch.errors import require
 
 FORMAT_VERSION = 1
-_LATER_VERSIONS = {"run checkpoint": 2}
+_LATER_VERSIONS = {"run checkpoint": 2, "calibration checkpoint": 2}
 
 
 def version_of(kind: str) -> int:

@@ -16,6 +16,7 @@ from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.priors.parameters import INITIAL_STATE
+from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
 from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
 from mgenkf_torch.report.fields import field_scores, field_variables
@@ -23,7 +24,7 @@ from mgenkf_torch.report.held_out import held_out_scores
 from mgenkf_torch.report.scores import ensemble_scores
 from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
-_POOR_FIT, _CHANCE, _WRONG_SLOPES = 1.5, 1e-3, 0.5
+_POOR_FIT, _CHANCE, _WRONG_SLOPES, _ENOUGH_VARIANCE = 1.5, 1e-3, 0.5, 0.97
 # In prior stds, and in posterior stds.
 _FAR_TAIL, _UNVERIFIED = 3.2, 3.0
 _SAMPLES = 1000
@@ -150,7 +151,7 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             + ", or use more members, as these do not span the prior"
             * (not calibration.spans_prior)
         )
-    if calibration.overconfident:
+    if not calibration.half_width and modes_holding(space.factors, _ENOUGH_VARIANCE) >= len(calibration.prior):
         found.append(
             f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
             "Use more, or for a field give the readings positions and let it be localised"

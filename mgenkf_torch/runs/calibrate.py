@@ -67,6 +67,9 @@ def calibrate(
         if out and not resume:
             check_free(out, overwrite)
         build: Any = of_models if isinstance(experiment, Model) else of_functions
+        if resume and out and options.get("members") is None and (out / CHECKPOINT_FILE).exists():
+            # An earlier release may have chosen another count.
+            options["members"] = load_state(out / CHECKPOINT_FILE, _KIND)["setup"]["members and unknowns"][0]
         with workspace:
             problem = build(experiment, given, **options)
             if out and not resume:
