@@ -190,6 +190,15 @@ def test_a_resumed_calibration_equals_an_unbroken_one(method, stop_at, tmp_path)
     assert mg.Result.load(tmp_path / "run").dataset["parameter_samples"].equals(unbroken.dataset["parameter_samples"])
 
 
+def test_a_checkpoint_that_cannot_be_written_is_named(tmp_path):
+    def blocking(parameters):
+        (tmp_path / "checkpoint.safetensors").mkdir(exist_ok=True)
+        return linear(parameters)
+
+    with pytest.raises(OSError, match=r"cannot write .*checkpoint.*resume"):
+        calibrated(blocking, out=tmp_path)
+
+
 def test_results_without_a_checkpoint_are_not_resumed_over(tmp_path):
     calibrated().save(tmp_path, figures=False)
     with pytest.raises(mg.InputError, match="no checkpoint"):

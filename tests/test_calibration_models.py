@@ -16,7 +16,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
-from mgenkf_torch.observations.whole_runs import read_in_time
 
 SMALL_FIELD = {
     "grid.fine_cells": 32,
@@ -44,12 +43,29 @@ def decay(grid):
     )
 
 
-def test_windows_read_the_exact_mean_over_time():
-    times, rate = np.array([1.0, 1.5, 4.0]), torch.tensor([[0.7]], dtype=torch.float64)
-    found, _ = read_in_time(
-        decay(mg.Grid((0, 1), 2)), torch.ones(1, 3).double(), {"rate": rate}, 0, times, torch.clone, 1.0
-    )
-    assert_close(found[0, :, 0], np.exp(-0.7 * times) * np.expm1(0.7) / 0.7, 1e-4)
+def test_overlapping_windows_read_the_exact_mean_over_time():
+    times = np.array([0.5, 1.0, 1.5, 1.7, 4.0])
+    exact = np.exp(-0.7 * times) * np.expm1(0.7) / 0.7
+    readings = mg.Observations(times, exact, [0.5], std=1e-3).averaged(window=1)
+    prior = {"rate": mg.Normal(0.7, 1e-9)}
+    with pytest.warns(UserWarning, match="nothing about rate"):
+        found = mg.calibrate(decay(mg.Grid((0, 1), 2)), readings, initial=1.0, parameters=prior).dataset
+    np.testing.assert_allclose(found["fit_centre"][:, 0], exact[1:], rtol=1e-4)
+
+
+@pytest.mark.parametrize("steady", [False, True])
+def test_a_model_s_own_output_is_calibrated_on(steady):
+    def advance(state, parameters, start, stop):
+        state = parameters["level"] + (state - parameters["level"]) * np.exp(start - stop)
+        return state, {"load": parameters["level"][..., 0] * state.mean(-1)}
+
+    times = np.arange(4.0)
+    loads = 2 * (2 - 2 * np.exp(-times) * (not steady))
+    model = mg.TorchModel(advance, mg.Grid((0, 1), 2), outputs=["load"])
+    readings = mg.Observations(times, loads, mg.Sensors(output="load"), std=1e-3)
+    found = mg.calibrate(model, readings, parameters={"level": mg.Uniform(1, 4)}, steady=steady).summary
+    assert found["parameters"]["level"]["mean"] == pytest.approx(2, abs=1e-4)
+    assert found["cycles"] == (4 if steady else 3)
 
 
 def test_means_over_time_calibrate():

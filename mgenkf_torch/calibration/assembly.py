@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.calibration.levels import Course, Function, Level, Simulation
+from mgenkf_torch.calibration.levels import Course, Function, Runner, Simulation
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.corrections.base import Correction
@@ -21,6 +21,7 @@ from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
+from mgenkf_torch.observations.levels import Level
 from mgenkf_torch.observations.measured import Observations, plain_readings
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.observations.twin import Twin
@@ -72,10 +73,7 @@ def of_functions(
     else:
         observations = plain_readings(observations, std, covariance)
     like = torch.zeros(0, dtype=torch.float64)
-    space, record = (
-        ParameterSpace(_by_transform(parameters), (), like, (), grid),
-        Record(observations, -math.inf, math.inf, like),
-    )
+    space, record = ParameterSpace(_by_transform(parameters), (), like, (), grid), Record(observations, like)
     levels = [Function(each, grid, space, record, executor) for each in (coarse, fine) if each is not None]
     return Problem(
         Calibration(levels[0], levels[1] if coarse else None, space, record, Settings(**settings)), observations
@@ -118,8 +116,8 @@ def of_models(
     course = Course(start_time - spin_up, steady, observations.interval(start_time))
     window = observations.sensors.window or 0.0
     require(not (steady and window), "a steady state needs no mean over time; drop the window")
-    span = (-math.inf, math.inf) if steady else (start_time, math.inf if end_time is None else end_time)
-    span = max(span[0], -math.inf if start is None else start, -math.inf if steady else course.start + window), span[1]
+    since, until = -math.inf if start is None else start, math.inf if end_time is None else end_time
+    span = (since,) if steady else (max(since, start_time), until, course.start)
 
     first = flat_field(initial, fine.grid)
     require(first.ndim == 1, "a calibration starts from one field; give its uncertainty as initial_std")
@@ -128,9 +126,9 @@ def of_models(
         firsts[coarse] = between.restrict(first) if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
 
     def calibration_on(readings: Observations) -> Calibration:
-        record = Record(readings, *span, exact)
+        record = Record(readings, exact, *span)
 
-        def level(model: Model) -> Level:
+        def level(model: Model) -> Runner:
             prolong = between.prolong if between and model is not ensemble else torch.clone
             return Simulation(model, firsts[model].to(like), space, record, course, prolong)
 
@@ -143,13 +141,13 @@ def of_models(
     blank = observations.as_observations()
     if any(model.awaits_step for model in firsts):
         calibration_on(blank)
-    began, record = running_seconds(), Record(blank, *span, exact)
+    began, record = running_seconds(), Record(blank, exact, *span)
     with torch.no_grad():
         origin, model, state, named = observations.beginning(like)
         require(
             steady or record.times[0] - window >= origin, "a window begins before the truth; give the twin a spin-up"
         )
-        truth = course._replace(start=origin).run(model, state, named, record)
+        truth = course._replace(start=origin).run(Level(model), state, named, record)
     if not truth.predicted.isfinite().all():
         raise DivergenceError("the true run blew up; lower the time step or check the truth")
     values = np.full(blank.values.shape, np.nan)

@@ -12,7 +12,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.grid_bias import GridBias
-from mgenkf_torch.calibration.levels import Level, Outcome
+from mgenkf_torch.calibration.levels import Outcome, Runner
 from mgenkf_torch.calibration.localising import best_half_width
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
@@ -31,7 +31,7 @@ class Calibration:
     """The members run on `ensemble`. With a `fine` level, its runs remove their bias."""
 
     def __init__(
-        self, ensemble: Level, fine: Level | None, space: ParameterSpace, record: Record, settings: Settings
+        self, ensemble: Runner, fine: Runner | None, space: ParameterSpace, record: Record, settings: Settings
     ) -> None:
         require(space.width, "there is nothing to calibrate; give parameters, or a std for the initial state")
         self.ensemble, self.fine, self.space, self.record, self.settings = ensemble, fine, space, record, settings
@@ -107,7 +107,7 @@ class Calibration:
         usual = max(1, self.settings.fine_runs - 1) if self.fine and self.half_width else self._tuning.most_iterations
         return self.settings.iterations or usual
 
-    def _run(self, level: Level, theta: Tensor) -> Outcome:
+    def _run(self, level: Runner, theta: Tensor) -> Outcome:
         part = "fine" if level is self.fine else "ensemble"
         self.counts[f"{part}_runs"] += len(theta)
         predicted, state = self.stopwatch.timed(part, level, theta)

@@ -1,12 +1,14 @@
 """From members to their readings, by a simulation or by any function."""
 
 import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
@@ -16,7 +18,8 @@ from mgenkf_torch.models.members import results_of
 from mgenkf_torch.numerics.model import Model, WatchedParameters, refuse_unused, unflattened
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import LinearMap, Space
-from mgenkf_torch.observations.whole_runs import Named, read_in_time, steady_state
+from mgenkf_torch.observations.levels import Forecast, Level, Named
+from mgenkf_torch.observations.whole_runs import steady_state
 from mgenkf_torch.priors.parameters import INITIAL_STATE, ParameterSpace
 
 
@@ -29,7 +32,9 @@ class Outcome(NamedTuple):
     """At the last reading."""
 
 
-class Level(ABC):
+class Runner(ABC):
+    """Runs members through the whole record."""
+
     grid: Space | None
     own_threads = False
 
@@ -48,26 +53,31 @@ class Course(NamedTuple):
     steady: bool
     interval: float
 
-    def run(self, model: Model, state: Tensor, parameters: Named, record: Record) -> Outcome:
-        observe = record.operator(model.grid)
-        if not self.steady:
-            return Outcome(*read_in_time(model, state, parameters, self.start, record.times, observe, record.window))
+    def run(self, level: Level, state: Tensor, parameters: Named, record: Record) -> Outcome:
+        if self.steady:
+            return self._at_rest(level, state, parameters, record)
+        now, readings = Forecast(state, None), []
+        for done, span in enumerate(itertools.pairwise([self.start, *record.times.tolist()]), 1):
+            now = level.run(now.state, parameters, *span, record.sensors, now.pieces, record.times[done:])
+            readings.append(now.readings)
+        return Outcome(torch.stack(readings, -2), now.state)
 
-        def at_all_times(field: Tensor) -> Tensor:
-            return observe(field).unsqueeze(-2).expand(-1, len(record.times), -1)
+    def _at_rest(self, level: Level, state: Tensor, parameters: Named, record: Record) -> Outcome:
+        # A model gives its outputs only while it runs.
+        step = 0 if all(each.instantaneous for each in record.sensors) else level.model.dt or self.interval
 
-        state = steady_state(
-            model,
-            state,
-            parameters,
-            self.start,
-            self.interval,
-            lambda field: record.whiten(at_all_times(field)).to(field),
-        )
-        return Outcome(at_all_times(state), state)
+        def read(field: Tensor, named: Named, time: float) -> Tensor:
+            readings = level.run(field, named, time, time + step, record.sensors).readings
+            return readings.unsqueeze(-2).expand(-1, len(record.times), -1)
+
+        def whitened(field: Tensor, named: Named, time: float) -> Tensor:
+            return record.whiten(read(field, named, time)).to(field)
+
+        state, time = steady_state(level.model, state, parameters, self.start, self.interval, whitened)
+        return Outcome(read(state, parameters, time), state)
 
 
-class Simulation(Level):
+class Simulation(Runner):
     """`from_ensemble` brings an unknown part of the first state from the ensemble's grid to this one."""
 
     grid: Space
@@ -86,7 +96,7 @@ class Simulation(Level):
         )
         self.model, self.grid, self.own_threads = model, model.grid, model.own_threads
         self.initial, self._space, self._record, self.course = initial, space, record, course
-        self._from_ensemble = from_ensemble
+        self._level, self._from_ensemble = Level(model), from_ensemble
 
     def _start(self, theta: Tensor) -> tuple[Tensor, Named]:
         state = self.initial.expand(len(theta), -1)
@@ -95,7 +105,7 @@ class Simulation(Level):
         return state.contiguous(), {name: each.to(state) for name, each in self._space.named(theta, self.grid).items()}
 
     def prepare(self, prior: Tensor, coarse_dx: float) -> None:
-        self._record.operator(self.grid)
+        self._level.check(self._record.sensors)
         if not self.course.steady:
             self.model.check_span(self.course.start, float(self._record.times[-1]))
         self.model.settle_step(*unflattened(self.grid, *self._start(prior)), coarse_dx)
@@ -104,7 +114,7 @@ class Simulation(Level):
     def __call__(self, theta: Tensor) -> Outcome:
         state, parameters = self._start(theta)
         state = self.model.prepared(*unflattened(self.grid, state, parameters), self.course.start).reshape(state.shape)
-        return self.course.run(self.model, state, parameters, self._record)
+        return self.course.run(self._level, state, parameters, self._record)
 
 
 def _called(function: Callable[..., Any], parameters: dict[str, Any]) -> tuple[np.ndarray, set[str]]:
@@ -112,7 +122,7 @@ def _called(function: Callable[..., Any], parameters: dict[str, Any]) -> tuple[n
     return as_array(function(watched)), watched.read
 
 
-class Function(Level):
+class Function(Runner):
     """`function(parameters)` gives one member's readings. A field reaches it on the sites of `grid`."""
 
     def __init__(

@@ -4,22 +4,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import precise
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.observations.levels import can_read
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.source import correlation_root, tensor_like, weights_like
 
 
 class Record:
-    """The readings from `first` to `last`. A prediction is `(..., time, sensor)`, with the held-out sensors last."""
+    """The readings from `first` to `last` that a run from `origin` can give.
 
-    def __init__(self, observations: Observations, first: float, last: float, like: Tensor) -> None:
+    A prediction is `(..., time, sensor)`, with the held-out sensors last.
+    """
+
+    def __init__(
+        self,
+        observations: Observations,
+        like: Tensor,
+        first: float = -np.inf,
+        last: float = np.inf,
+        origin: float = -np.inf,
+    ) -> None:
         self.observations, slack = observations, 4 * clock_rounding(observations.times)
         self.parts = [each for each in (observations, observations.held_out) if each is not None]
+        self.sensors = [each.sensors for each in self.parts]
         self.rows = (observations.times >= first - slack) & (observations.times <= last + slack)
+        self.rows &= np.array([can_read(origin, time, self.sensors, ()) for time in observations.times.tolist()])
         self.times, self.window = observations.times[self.rows], observations.sensors.window or 0.0
-        values, self.sensors = observations.values[self.rows], len(observations.sensors)
+        values, self.assimilated = observations.values[self.rows], len(observations.sensors)
         self.present = present = ~np.isnan(values)
         require(present.any(), f"no reading lies between t = {first:g} and {last:g}; check the start and end times")
         self.shape = len(self.times), sum(len(each.sensors) for each in self.parts)
@@ -34,7 +47,7 @@ class Record:
 
     def whiten(self, predicted: Tensor) -> Tensor:
         """The assimilated readings that are present, `(..., reading)`, in units of their error."""
-        scaled = (predicted[..., : self.sensors].to(self._weights) * self._weights).masked_fill(self._weights == 0, 0)
+        scaled = (precise(predicted[..., : self.assimilated]) * self._weights).masked_fill(self._weights == 0, 0)
         if self._roots is not None:
             scaled = torch.linalg.solve_triangular(self._roots, scaled.unsqueeze(-1), upper=False).squeeze(-1)
         return scaled.flatten(-2)[..., self._present]
@@ -42,7 +55,3 @@ class Record:
     def finite(self, predicted: Tensor) -> Tensor:
         """For each member. What it predicts for a missing reading does not matter."""
         return self.whiten(predicted).isfinite().all(-1)
-
-    def operator(self, grid: Space) -> LinearMap:
-        operators = [each.sensors.on(grid) for each in self.parts]
-        return lambda field: torch.cat([observe(field) for observe in operators], -1)

@@ -46,7 +46,7 @@ def _fit_variables(calibration: Calibration) -> dict[str, Any]:
     record, fits = calibration.record, calibration.fits
     columns = {"mean": fits["members"].mean(0), "std": fits["members"].std(0), "centre": fits["centre"]}
     columns |= {"prior_mean": fits["prior"].mean(0), "prior_std": fits["prior"].std(0)}
-    own, held = slice(record.sensors), slice(record.sensors, None)
+    own, held = slice(record.assimilated), slice(record.assimilated, None)
     axes = ["cycle_time", "sensor"]
     variables = {f"fit_{name}": (axes, _host(values[:, own])) for name, values in columns.items()}
     for prefix, part in zip(("", "held_"), record.parts, strict=False):

@@ -16,12 +16,12 @@ from mgenkf_torch.config.calibration import build_calibration
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.errors import require
 from mgenkf_torch.external.workspace import current_workspace, working_in
-from mgenkf_torch.io.tensor_file import load_state, save_state
+from mgenkf_torch.io.tensor_file import load_state
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.report.calibration_result import calibration_result
 from mgenkf_torch.report.console import print_iteration
 from mgenkf_torch.runs.assimilation import tuned_for
-from mgenkf_torch.runs.checkpoints import require_same_setup
+from mgenkf_torch.runs.checkpoints import read_checkpoint, write_checkpoint
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE, check_free, prepare
 from mgenkf_torch.runs.inputs import check_output, fixed_settings, stored_config, with_own_correction
 from mgenkf_torch.runs.interrupts import signals_as_interrupts
@@ -142,9 +142,8 @@ def _carry_out(
 ) -> Result:
     calibration, began = problem.calibration, running_seconds()
     setup, grid = _setup(calibration) | settings, calibration.ensemble.grid
-    if out and (path := out / CHECKPOINT_FILE).exists():
-        saved = load_state(path, _KIND, calibration.prior.device)
-        require_same_setup(saved["setup"], setup, path)
+    if out and (out / CHECKPOINT_FILE).exists():
+        saved = read_checkpoint(out, _KIND, setup, calibration.prior.device)
         calibration.load_state_dict(saved["calibration"])
         began -= saved["seconds"]
     elif out:
@@ -165,8 +164,8 @@ def _carry_out(
         while not calibration.done:
             row, number = calibration.iterate(), len(calibration.rows) - 1
             if out:
-                state = {"setup": setup, "calibration": calibration.state_dict(), "seconds": running_seconds() - began}
-                save_state(out / CHECKPOINT_FILE, _KIND, state)
+                state = {"calibration": calibration.state_dict(), "seconds": running_seconds() - began}
+                write_checkpoint(out, _KIND, setup, state)
                 current_workspace().checkpointed()
             if log:
                 scalars = {f"calibration/{name}": value for name, value in row.items() if not np.ndim(value)}

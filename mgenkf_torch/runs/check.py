@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mgenkf_torch.calibration.levels import Level
+from mgenkf_torch.calibration.levels import Runner
 from mgenkf_torch.config.calibration import build_calibration
 from mgenkf_torch.config.choices import chosen_values
 from mgenkf_torch.config.grids import build_grids
@@ -105,7 +105,7 @@ def _check_calibration(config: Config) -> None:
         _print_observations(problem.source)
 
     @torch.no_grad()
-    def try_one(level: Level) -> None:
+    def try_one(level: Runner) -> None:
         predicted = level(calibration.prior.mean(0, keepdim=True)).predicted
         require(predicted.isfinite().all(), "the member at the priors' centre blew up; lower the time step")
 

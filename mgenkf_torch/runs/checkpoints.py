@@ -1,10 +1,11 @@
-"""Saving a run between two cycles, and taking it up again."""
+"""Saving a run between two cycles, or a calibration between two iterations, and taking it up again."""
 
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from mgenkf_torch.errors import require
 from mgenkf_torch.external.workspace import current_workspace
@@ -31,21 +32,31 @@ def _setup(estimator: EnKF) -> dict[str, Any]:
     }
 
 
-def require_same_setup(saved: dict[str, Any], own: dict[str, Any], path: Path) -> None:
-    # A key that the file lacks was added by a later release.
-    for key, value in own.items():
-        found = saved.get(key, value)
+def read_checkpoint(directory: Path, kind: str, setup: dict[str, Any], device: torch.device) -> dict[str, Any]:
+    """Refuses one that was written with another `setup`. A key that it lacks was added by a later release."""
+    path = directory / CHECKPOINT_FILE
+    saved = load_state(path, kind, device)
+    # Version 1 left these undecided, and a calibration does not use them.
+    ignored = () if "stages" in saved.get("filter", ()) else _DECIDED_SINCE
+    for key, value in setup.items():
+        found = value if key in ignored else saved["setup"].get(key, value)
         require(found == value, f"{path} has {key} {found}, and this run {value}; go on with the original set-up")
+    return saved
+
+
+def write_checkpoint(directory: Path, kind: str, setup: dict[str, Any], state: dict[str, Any]) -> None:
+    path = directory / CHECKPOINT_FILE
+    try:
+        save_state(path, kind, state | {"setup": setup})
+    except OSError as error:
+        raise OSError(
+            f"cannot write {path} ({error.strerror}); the earlier one is kept: make room, then resume"
+        ) from None
 
 
 def load_filter(directory: Path, estimator: EnKF, settings: dict[str, Any]) -> dict[str, Any]:
     """Put a newly built filter where the checkpoint left off; returns the whole checkpoint."""
-    path = directory / CHECKPOINT_FILE
-    saved = load_state(path, _KIND, estimator.ensemble.device)
-    if "stages" not in saved["filter"]:
-        # Version 1 left these two undecided.
-        saved["setup"] = {key: each for key, each in saved["setup"].items() if key not in _DECIDED_SINCE}
-    require_same_setup(saved["setup"], _setup(estimator) | settings, path)
+    saved = read_checkpoint(directory, _KIND, _setup(estimator) | settings, estimator.ensemble.device)
     models = estimator.model, getattr(estimator, "fine_model", estimator.model)
     if saved["filter"]["time"] > estimator.time and any(model.keeps_files for model in models):
         current_workspace().require_members_at(saved["filter"]["time"])
@@ -89,18 +100,9 @@ class Checkpoints:
     def write(self) -> None:
         if self._moment is None:
             return
-        now, path = self._moment["filter"]["time"], self.directory / CHECKPOINT_FILE
-        rest = {
-            "setup": self._setup,
-            "tables": self._history.tables_until(now),
-            "readings": self._source.fingerprint(now),
-        }
-        try:
-            save_state(path, _KIND, self._moment | rest)
-        except OSError as error:
-            raise OSError(
-                f"cannot write {path} ({error.strerror}); the earlier one is kept: make room, then resume"
-            ) from None
+        now = self._moment["filter"]["time"]
+        rest = {"tables": self._history.tables_until(now), "readings": self._source.fingerprint(now)}
+        write_checkpoint(self.directory, _KIND, self._setup, self._moment | rest)
         self._written = time.monotonic()
 
     def restore(self) -> float:
