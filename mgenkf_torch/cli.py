@@ -84,14 +84,14 @@ def _sweep(arguments: argparse.Namespace) -> None:
     from mgenkf_torch.sweeps.sweep import carry_out, plan_of
 
     if resuming:
-        unchanged = not (arguments.over or arguments.seeds or _overrides(arguments))
-        require(unchanged, "a sweep resumes as it was planned; drop --over, --seeds, --seed and --set")
+        unchanged = not (arguments.over or arguments.seeds or arguments.calibrate or _overrides(arguments))
+        require(unchanged, "a sweep resumes as it was planned; drop --over, --seeds, --seed, --calibrate and --set")
         plan = None
     else:
         over = _assignments([_as_list(text) for text in arguments.over], "--over")
         seeds = _assignments([f"seeds={arguments.seeds or 1}"], "--seeds")["seeds"]
         require(isinstance(seeds, int | list), f"--seeds is {arguments.seeds}; give a count, or a list such as [3,5,8]")
-        plan = plan_of(arguments.experiment, over, seeds, _overrides(arguments))
+        plan = plan_of(arguments.experiment, over, seeds, _overrides(arguments), arguments.calibrate)
     out = arguments.resume or arguments.out
     dataset, leads = carry_out(plan, out, arguments.overwrite, arguments.batch, progress=True)
     if leads:
@@ -177,6 +177,7 @@ def _parser() -> argparse.ArgumentParser:
 
     sweep = experiment_command("sweep", _sweep, "run every combination of some settings, for several seeds")
     sweep.add_argument("--over", action="append", default=[], metavar="KEY=A,B,...", help="values of a key; repeatable")
+    sweep.add_argument("--calibrate", action="store_true", help="each run is a calibration")
     sweep.add_argument("--seeds", metavar="COUNT", help="how many seeds, from --seed on; or a list such as [3,5,8]")
     sweep.add_argument(
         "--batch", type=int, metavar="N", help="runs that advance together (default: by memory and cores)"

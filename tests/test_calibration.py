@@ -76,7 +76,7 @@ def test_the_slopes_of_the_bias_and_the_probes_for_them_are_both_needed(monkeypa
     def error():
         return distance(calibrated(coarse=biased, members=12), *exact_posterior())
 
-    monkeypatch.setattr(calibration.Calibration, "_explore", lambda *_: None)
+    monkeypatch.setattr(calibration.Calibration, "_explore", lambda *_: ())
     assert error() > 0.05
     monkeypatch.setattr(
         grid_bias.GridBias, "__call__", lambda self, theta: self.differences[-1].expand(len(theta), -1, -1)
@@ -188,6 +188,35 @@ def test_a_resumed_calibration_equals_an_unbroken_one(method, stop_at, tmp_path)
     assert resumed.summary["parameters"] == unbroken.summary["parameters"]
     assert len(calls) < stop_at + unbroken.summary["fine_runs"]
     assert mg.Result.load(tmp_path / "run").dataset["parameter_samples"].equals(unbroken.dataset["parameter_samples"])
+
+
+def test_a_stopped_batch_resumes_and_a_failed_seed_stops_no_other(tmp_path):
+    calls = []
+
+    def fine(parameters):
+        calls.append(1)
+        if len(calls) == 4:
+            raise KeyboardInterrupt
+        return linear(parameters)
+
+    options = {"coarse": biased, "seed": [4, 7], "out": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        calibrated(fine, **options)
+    alone = [calibrated(coarse=biased, seed=seed).summary for seed in (4, 7)]
+    assert [each.summary["parameters"] for each in calibrated(fine, resume=True, **options)] == [
+        each["parameters"] for each in alone
+    ]
+    assert len(calls) == sum(each["fine_runs"] for each in alone) + 2
+    assert mg.Result.load(tmp_path / "seed-7").summary["parameters"] == alone[1]["parameters"]
+
+    calls.clear()
+    with pytest.warns(UserWarning, match="the first fine run failed"):
+        lost, kept = calibrated(
+            lambda given: calls.append(1) or linear(given) * (np.nan if len(calls) == 1 else 1),
+            coarse=biased,
+            seed=[4, 7],
+        )
+    assert "fine run failed" in lost.summary["failure"] and kept.summary["parameters"] == alone[1]["parameters"]
 
 
 def test_a_checkpoint_that_cannot_be_written_is_named(tmp_path):
@@ -302,7 +331,8 @@ def test_too_few_members_for_a_field_are_localised_by_themselves():
         ({"std": None}, "std"),
         ({"method": "mcmc"}, "esmda"),
         ({"members": 2}, "members"),
-        ({"seed": [0, 1]}, "single seed"),
+        ({"seed": [1, 1]}, "each seed once"),
+        ({"seed": []}, "seed is"),
         ({"localisation": 0.3}, "acts on fields"),
         ({"localisation": "wide"}, "localisation"),
         ({"fine_runs": 0}, "fine_runs"),

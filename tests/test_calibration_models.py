@@ -6,9 +6,11 @@ import signal
 import subprocess
 import sys
 
+import calibration_cases as cases
 import numpy as np
 import pytest
 import torch
+import xarray as xr
 import yaml
 from calibration_outside import cavity, shock
 from helpers import ROOT, assert_close, randn
@@ -213,6 +215,44 @@ def test_the_command_finds_a_field_and_leaves_a_run_s_files(tmp_path, capsys):
     assert narrowed["std"] == pytest.approx(summary["fields"]["eddy"]["std"], rel=0.1)
 
 
+@pytest.mark.parametrize("method", ["ies", "esmda"])
+def test_a_batch_of_seeds_equals_its_single_runs_in_fewer_calls(method, monkeypatch):
+    fine, coarse, calls = cases.burgers(80), cases.burgers(20), []
+    advance = coarse.advance
+    monkeypatch.setattr(coarse, "advance", lambda *given: calls.append(1) or advance(*given))
+
+    def calibrated(seed, phase):
+        truth = cases.TRUTH | {"phase": phase}
+        twin = mg.Twin(fine, 1.0, truth=truth, sensors=cases.SENSORS, interval=0.25, end_time=4, std=0.02, seed=seed)
+        calls.clear()
+        options = {"initial": 1.0, "parameters": cases.PRIORS, "method": method}
+        return mg.calibrate(fine, twin, coarse=coarse, seed=seed, **options), len(calls)
+
+    seeds, phases = [3, 5, 8, 13], [0.3, -0.2, 0.0, 0.5]
+    batch, batch_calls = calibrated(seeds, phases)
+    alone, single_calls = zip(*map(calibrated, seeds, phases), strict=True)
+    for together, single in zip(batch, alone, strict=True):
+        xr.testing.assert_allclose(together.dataset, single.dataset, rtol=1e-9)
+        assert together.summary["ensemble_runs"] == single.summary["ensemble_runs"]
+    assert batch_calls < 0.5 * sum(single_calls)
+    with pytest.raises(mg.InputError, match="several seeds"):
+        mg.calibrate(
+            fine, mg.Twin(coarse, 1.0, truth=cases.TRUTH, sensors=[1], interval=1, end_time=1, std=1, seed=seeds)
+        )
+
+
+@pytest.mark.filterwarnings("ignore:.*did not settle", "ignore:calibrate.iterations has no effect")
+def test_a_sweep_of_calibrations_equals_them_alone(tmp_path):
+    keys = SMALL_FIELD | {"truth.eddy": "prior", "initial.develop": {"time": 0.2, "std": 0.1, "length": 1.0}}
+    over = {"calibrate.iterations": [2, 3]}
+    data = mg.sweep("viscosity-field", over, seeds=2, overrides=keys, calibrate=True, out=tmp_path)
+    alone = mg.calibrate("viscosity-field", keys | {"seed": 1, "calibrate.iterations": 3}).summary
+    assert data["fields.eddy.rmse"][1, 1] == pytest.approx(alone["fields"]["eddy"]["rmse"], rel=1e-6)
+    assert data["ensemble_runs"][1, 1] == alone["ensemble_runs"] and not list(tmp_path.rglob("*.safetensors"))
+    with pytest.raises(mg.InputError, match="not empty"):
+        mg.sweep("viscosity-field", over, seeds=2, overrides=keys, out=tmp_path)
+
+
 def test_the_summary_has_a_run_s_keys():
     short = {"end_time": 6, "outer.start": 5, "members": 10}
     ran = mg.run("burgers", short | {"filter": "fine-enkf", "inner.method": "none"}).summary
@@ -238,7 +278,8 @@ def coarse(parameters):
 """
 
 
-def test_functions_in_a_file_are_stopped_by_a_signal_and_resumed(tmp_path):
+@pytest.fixture
+def own_functions(tmp_path):
     (tmp_path / "own.py").write_text(FUNCTIONS)
     (tmp_path / "stop").touch()
     experiment = {
@@ -249,6 +290,19 @@ def test_functions_in_a_file_are_stopped_by_a_signal_and_resumed(tmp_path):
         "output": {"figures": False},
     }
     (tmp_path / "own.yaml").write_text(yaml.safe_dump(experiment))
+    return tmp_path / "own.yaml"
+
+
+def test_a_stopped_sweep_of_calibrations_goes_on_from_its_checkpoints(own_functions, tmp_path, capsys):
+    out = tmp_path / "sweep"
+    assert main(["sweep", str(own_functions), "--calibrate", "--seeds", "2", "--out", str(out)]) == 128 + signal.SIGTERM
+    assert "sweep --resume" in capsys.readouterr().err and list(out.glob("runs/*/checkpoint.safetensors"))
+    assert main(["sweep", "--resume", str(out)]) == 0
+    alone = [mg.calibrate(own_functions, {"seed": seed}).summary["parameters"]["a"]["mean"] for seed in (0, 1)]
+    assert xr.load_dataset(out / "sweep.nc")["parameters.a.mean"].values.tolist() == alone
+
+
+def test_functions_in_a_file_are_stopped_by_a_signal_and_resumed(own_functions, tmp_path):
     command = [sys.executable, "-m", "mgenkf_torch", "calibrate", tmp_path / "own.yaml", "--out", tmp_path / "run"]
     stopped = subprocess.run(command, capture_output=True, text=True)
     assert stopped.returncode == 128 + signal.SIGTERM and "calibrate --resume" in stopped.stderr

@@ -1,7 +1,7 @@
 """Joins models or functions, priors and readings into a calibration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.calibration.levels import Course, Function, Runner, Simulation
+from mgenkf_torch.calibration.levels import Course, Function, Outcome, Runner, Simulation
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.corrections.base import Correction
@@ -19,7 +19,7 @@ from mgenkf_torch.devices import checked_device, precise
 from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.space import Space
+from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.levels import Level
 from mgenkf_torch.observations.measured import Observations, plain_readings
@@ -27,6 +27,7 @@ from mgenkf_torch.observations.source import Source
 from mgenkf_torch.observations.twin import Twin
 from mgenkf_torch.priors.distributions import Normal, Prior
 from mgenkf_torch.priors.parameters import Parameter, ParameterSpace, Priors
+from mgenkf_torch.randomness import Seed, batch_shape
 from mgenkf_torch.stopwatch import running_seconds
 
 
@@ -53,6 +54,41 @@ def _by_transform(parameters: Priors) -> dict[str, Parameter | Prior]:
     return priors
 
 
+def _each_seed(seed: Seed, settings: dict[str, Any]) -> list[Settings]:
+    seeds = np.reshape(seed, batch_shape(seed) or 1).tolist()
+    require(len(set(seeds)) == len(seeds), f"seed is {seed!r}; give each seed once")
+    return [Settings(seed=each, **settings) for each in seeds]
+
+
+def _calibrations(
+    runners: Sequence[Runner], space: ParameterSpace, records: Sequence[Record], settings: Sequence[Settings]
+) -> list[Calibration]:
+    """One for each seed. The first of the `runners` is the ensemble's, and a second the fine one."""
+    ensemble, fine = runners[0], runners[1] if runners[1:] else None
+    batch = [
+        Calibration(ensemble, fine, space, *own, experiment)
+        for experiment, own in enumerate(zip(records, settings, strict=True))
+    ]
+    for runner in runners:
+        runner.prepare(torch.stack([each.prior for each in batch]), ensemble.grid.cell_size if ensemble.grid else 0.0)
+    return batch
+
+
+def _true_run(twin: Twin, course: Course, record: Record, like: Tensor) -> Outcome:
+    """The truths of a batch run as the members of one ensemble."""
+    with torch.no_grad():
+        origin, model, state, named = twin.beginning(like)
+        require(
+            course.steady or record.times[0] - record.window >= origin,
+            "a window begins before the truth; give the twin a spin-up",
+        )
+        rows = {name: each.flatten(0, -2) for name, each in named.items()}
+        truth = course._replace(start=origin).run(Level(model), state.flatten(0, -2), rows, record)
+    if not truth.predicted.isfinite().all():
+        raise DivergenceError("the true run blew up; lower the time step or check the truth")
+    return truth
+
+
 def of_functions(
     fine: Callable[..., Any],
     observations: Any,
@@ -63,8 +99,9 @@ def of_functions(
     covariance: Any = None,
     grid: Space | None = None,
     executor: Executor | None = None,
+    seed: Seed = 0,
     **settings: Any,
-) -> Problem:
+) -> list[Problem]:
     require(not isinstance(observations, Twin), "a function has no twin; give the readings, or Observations")
     require(coarse is None or callable(coarse), "the fine model is a function; give a function as coarse too")
     require_kind("grid", grid, Space, "Grid(domain, cells)")
@@ -74,10 +111,9 @@ def of_functions(
         observations = plain_readings(observations, std, covariance)
     like = torch.zeros(0, dtype=torch.float64)
     space, record = ParameterSpace(_by_transform(parameters), (), like, (), grid), Record(observations, like)
-    levels = [Function(each, grid, space, record, executor) for each in (coarse, fine) if each is not None]
-    return Problem(
-        Calibration(levels[0], levels[1] if coarse else None, space, record, Settings(**settings)), observations
-    )
+    runners = [Function(each, grid, space, record, executor) for each in (coarse, fine) if each is not None]
+    chosen = _each_seed(seed, settings)
+    return [Problem(each, observations) for each in _calibrations(runners, space, [record] * len(chosen), chosen)]
 
 
 def of_models(
@@ -98,14 +134,15 @@ def of_models(
     transfer: Transfer | None = None,
     dtype: torch.dtype = torch.float64,
     device: str | torch.device = "auto",
+    seed: Seed = 0,
     **settings: Any,
-) -> Problem:
+) -> list[Problem]:
     require(isinstance(observations, Source), f"observations is {observations!r:.60}; give Observations or a Twin")
-    require(not observations.batch, "a calibration takes a single seed; give the twin one")
+    require(observations.batch in ((), batch_shape(seed)), "the twin has several seeds; give as many as seed")
     require_non_negative("spin_up", spin_up)
     coarse = coarse.as_model() if isinstance(coarse, Correction) else coarse
     require_kind("coarse", coarse, Model, "a model on a coarser grid, or a correction of one")
-    chosen, ensemble = Settings(**settings), coarse or fine
+    chosen, ensemble = _each_seed(seed, settings), coarse or fine
     like = torch.zeros(0, dtype=dtype, device=checked_device(device, dtype))
     exact = precise(like.new_zeros(0))
     noise = FieldNoise(ensemble.grid, initial_length, initial_std, "initial_std", precise=True)
@@ -114,43 +151,42 @@ def of_models(
         _by_transform(parameters or {}), (), exact, fine.non_negative, ensemble.grid, noise if noise.active else None
     )
     course = Course(start_time - spin_up, steady, observations.interval(start_time))
-    window = observations.sensors.window or 0.0
-    require(not (steady and window), "a steady state needs no mean over time; drop the window")
+    require(not (steady and observations.sensors.window), "a steady state needs no mean over time; drop the window")
     since, until = -math.inf if start is None else start, math.inf if end_time is None else end_time
     span = (since,) if steady else (max(since, start_time), until, course.start)
 
     first = flat_field(initial, fine.grid)
-    require(first.ndim == 1, "a calibration starts from one field; give its uncertainty as initial_std")
-    firsts, between = {fine: first}, transfer or (Transfer(fine.grid, coarse.grid) if coarse else None)
-    if coarse and between:
-        firsts[coarse] = between.restrict(first) if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
+    require(
+        first.ndim == 1 or first.shape[:-1] == (len(chosen), 1),
+        "a calibration starts from one field; give its uncertainty as initial_std",
+    )
+    levels: list[tuple[Model, Tensor, LinearMap]] = [(fine, first, torch.clone)]
+    if coarse:
+        transfer = transfer or Transfer(fine.grid, coarse.grid)
+        coarse_first = transfer.restrict(first) if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
+        levels = [(coarse, coarse_first, torch.clone), (fine, first, transfer.prolong)]
 
-    def calibration_on(readings: Observations) -> Calibration:
-        record = Record(readings, exact, *span)
-
-        def level(model: Model) -> Runner:
-            prolong = between.prolong if between and model is not ensemble else torch.clone
-            return Simulation(model, firsts[model].to(like), space, record, course, prolong)
-
-        return Calibration(level(ensemble), level(fine) if coarse else None, space, record, chosen)
+    def calibrations_on(readings: list[Observations]) -> list[Calibration]:
+        records = [Record(each, exact, *span) for each in readings]
+        runners = [
+            Simulation(model, state.to(like).expand(len(chosen), 1, -1)[:, 0], space, records[0], course, prolong)
+            for model, state, prolong in levels
+        ]
+        return _calibrations(runners, space, records, chosen)
 
     if not isinstance(observations, Twin):
         assert isinstance(observations, Observations)
-        return Problem(calibration_on(observations), observations)
+        return [Problem(each, observations) for each in calibrations_on([observations] * len(chosen))]
+    twins = [observations.experiment(index) for index in range(len(chosen))]
     # The truth may share a model whose step is chosen for the priors, so its readings come second.
-    blank = observations.as_observations()
-    if any(model.awaits_step for model in firsts):
-        calibration_on(blank)
+    blank = twins[0].as_observations()
+    if fine.awaits_step or ensemble.awaits_step:
+        calibrations_on([blank] * len(twins))
     began, record = running_seconds(), Record(blank, exact, *span)
-    with torch.no_grad():
-        origin, model, state, named = observations.beginning(like)
-        require(
-            steady or record.times[0] - window >= origin, "a window begins before the truth; give the twin a spin-up"
-        )
-        truth = course._replace(start=origin).run(Level(model), state, named, record)
-    if not truth.predicted.isfinite().all():
-        raise DivergenceError("the true run blew up; lower the time step or check the truth")
-    values = np.full(blank.values.shape, np.nan)
-    values[record.rows] = truth.predicted[0].numpy(force=True)
-    seconds = running_seconds() - began
-    return Problem(calibration_on(observations.as_observations(values)), observations, truth.state, seconds)
+    predicted, states = _true_run(observations, course, record, like)
+    assert states is not None
+    values = np.full((len(twins), *blank.values.shape), np.nan)
+    values[:, record.rows] = predicted.numpy(force=True)
+    seconds, true_states = (running_seconds() - began) / len(twins), states.expand(len(twins), -1).split(1)
+    batch = calibrations_on(list(map(Twin.as_observations, twins, values)))
+    return [Problem(*each, seconds) for each in zip(batch, twins, true_states, strict=True)]

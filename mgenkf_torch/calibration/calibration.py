@@ -3,7 +3,8 @@
 import contextlib
 import math
 import warnings
-from typing import Any
+from collections.abc import Generator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -17,7 +18,6 @@ from mgenkf_torch.calibration.localising import best_half_width
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
-from mgenkf_torch.devices import precise
 from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.parameters import ParameterSpace
@@ -26,16 +26,33 @@ from mgenkf_torch.randomness import Stream, generator
 from mgenkf_torch.stopwatch import Stopwatch
 from mgenkf_torch.survival import redrawing, redrawing_weights
 
+Answer = TypeVar("Answer")
+
+
+class Request(NamedTuple):
+    runner: Runner
+    theta: Tensor
+
+
+Asking = Generator[Request, Outcome, Answer]
+"""Work that yields the runs it needs and is sent their outcomes, so that a batch can make them in one call."""
+
 
 class Calibration:
-    """The members run on `ensemble`. With a `fine` level, its runs remove their bias."""
+    """The members run on `ensemble`, and the runs of `fine` remove their bias. `experiment` is its place in a batch."""
 
     def __init__(
-        self, ensemble: Runner, fine: Runner | None, space: ParameterSpace, record: Record, settings: Settings
+        self,
+        ensemble: Runner,
+        fine: Runner | None,
+        space: ParameterSpace,
+        record: Record,
+        settings: Settings,
+        experiment: int,
     ) -> None:
         require(space.width, "there is nothing to calibrate; give parameters, or a std for the initial state")
         self.ensemble, self.fine, self.space, self.record, self.settings = ensemble, fine, space, record, settings
-        self._tuning, like = settings.tuning, record.values
+        self.experiment, self._tuning, like = experiment, settings.tuning, record.values
         self._modes = modes_holding(space.factors, self._tuning.resolved_variance)
         self._streams = {
             purpose: Stream(settings.seed, purpose, like.dtype, like.device, centred=purpose == "prior")
@@ -46,6 +63,7 @@ class Calibration:
         self.bias, self.stopwatch = GridBias(self._measured, record.whiten, self._tuning), Stopwatch()
         self.half_width = settings.half_width
         self.smoother: Smoother | None = None
+        self.failure: DivergenceError | None = None
         if self.half_width:
             require(space.spaces, "localisation acts on fields, and there is none; drop it")
             require(record.can_localise, "localisation needs positions and independent errors; drop it")
@@ -54,8 +72,6 @@ class Calibration:
                 f"a reading covers a box {record.widest_box:g} wide; localise by at least half of that, or not at all",
             )
             self._updater(Localisation(self.half_width))
-        for level in filter(None, (ensemble, fine)):
-            level.prepare(self.prior, ensemble.grid.cell_size if ensemble.grid else 0.0)
         self.counts = dict.fromkeys(("ensemble_runs", "fine_runs", "replaced_members"), 0)
         self.rows: list[dict[str, Any]] = []
         self.fits: dict[str, Any] = {}
@@ -86,7 +102,7 @@ class Calibration:
 
     @property
     def done(self) -> bool:
-        return self.smoother is not None and self.smoother.done
+        return bool(self.failure or (self.smoother and self.smoother.done))
 
     @property
     def members(self) -> Tensor:
@@ -107,11 +123,10 @@ class Calibration:
         usual = max(1, self.settings.fine_runs - 1) if self.fine and self.half_width else self._tuning.most_iterations
         return self.settings.iterations or usual
 
-    def _run(self, level: Runner, theta: Tensor) -> Outcome:
-        part = "fine" if level is self.fine else "ensemble"
-        self.counts[f"{part}_runs"] += len(theta)
-        predicted, state = self.stopwatch.timed(part, level, theta)
-        return Outcome(precise(predicted), state)
+    def charge(self, runner: Runner, runs: int, seconds: float) -> None:
+        part = "fine" if runner is self.fine else "ensemble"
+        self.counts[f"{part}_runs"] += runs
+        self.stopwatch.seconds[part] += seconds
 
     def _failed(self, predicted: Tensor) -> Tensor:
         """A member's size is its distance from the median readings, which is at least their error."""
@@ -132,11 +147,11 @@ class Calibration:
         ends_by_itself = self.half_width or self.settings.iterations
         return bool(ends_by_itself) and self._spare_runs > self.most_iterations - len(self.rows)
 
-    def _fine_run(self, centre: Tensor, coarse: Tensor) -> Outcome | None:
+    def _fine_run(self, centre: Tensor, coarse: Tensor) -> Asking[Outcome | None]:
         if self.fine is None or not self._fine_run_is_due:
             return None
         try:
-            outcome = self._run(self.fine, centre)
+            outcome = yield Request(self.fine, centre)
             if not self.record.finite(outcome.predicted):
                 raise DivergenceError("it blew up; lower its time step, or narrow the priors")
         except DivergenceError as error:
@@ -147,7 +162,7 @@ class Calibration:
         self.bias.add(centre[0], outcome.predicted[0] - coarse)
         return outcome
 
-    def _explore(self, smoother: IterativeSmoother) -> None:
+    def _explore(self, smoother: IterativeSmoother) -> Asking[None]:
         """Near the end, spare fine runs measure the slopes of the bias. A few would make no dent in a field."""
         few = modes_holding(self.space.factors, 1.0) < self.settings.fine_runs
         if not (self.fine and self.bias.places and few and self._spare_runs):
@@ -157,19 +172,20 @@ class Calibration:
             return
         # A probe that fails is only a lost sample.
         with contextlib.suppress(DivergenceError):
-            differences = self._run(self.fine, places).predicted - self._run(self.ensemble, places).predicted
-            for place, difference in zip(places, differences, strict=True):
+            fine = yield Request(self.fine, places)
+            coarse = yield Request(self.ensemble, places)
+            for place, difference in zip(places, fine.predicted - coarse.predicted, strict=True):
                 if self.record.finite(difference):
                     self.bias.add(place, difference)
 
-    def _trial(self, members: Tensor) -> tuple[Trial, dict[str, Tensor | None]]:
+    def _trial(self, members: Tensor) -> Asking[tuple[Trial, dict[str, Tensor | None]]]:
         centre, count = members.mean(0, keepdim=True), len(members)
-        predicted, states = self._run(self.ensemble, torch.cat([members, centre]))
+        predicted, states = yield Request(self.ensemble, torch.cat([members, centre]))
         failed = self._failed(predicted)
         lost, flags = failed[:count], failed[:count].numpy(force=True)
         if self._tuning.survival.too_many(flags):
             raise DivergenceError(f"{flags.sum()} of {count} members failed; narrow the priors, or lower the time step")
-        fine = None if failed[-1] else self._fine_run(centre, predicted[-1])
+        fine = None if failed[-1] else (yield from self._fine_run(centre, predicted[-1]))
         self.counts["replaced_members"] += int(flags.sum())
         random = generator(self.settings.seed, "repair", len(self.rows))
         repair = redrawing(lost, members.new_tensor(redrawing_weights(flags, random))) if flags.any() else torch.clone
@@ -187,7 +203,7 @@ class Calibration:
     def _updater(self, localisation: Localisation | None) -> ParameterUpdater:
         return ParameterUpdater(self.space, localisation, self.record.positions)
 
-    def _chosen_half_width(self, trial: Trial) -> float | None:
+    def _chosen_half_width(self, trial: Trial) -> Asking[float | None]:
         """Members that span the prior need none."""
         space, grid = self.space, self.ensemble.grid
         wanted = self.settings.localisation == "auto" and self.settings.method != "ies" and self.record.can_localise
@@ -195,7 +211,7 @@ class Calibration:
             return None
         stream = self._streams["tests"]
         tests = space.draw(stream, self._tuning.spare_members, independent=True)
-        predicted = self._run(self.ensemble, tests).predicted
+        predicted, _ = yield Request(self.ensemble, tests)
         readings = self.record.whiten(predicted) + stream.normal(len(tests), len(self.record.values))
         sound, prior = ~self._failed(predicted), (trial.repair(self.prior), trial.predicted)
         sizes = float(grid.lengths.max()), max(grid.cell_size, self.record.widest_box / 2)
@@ -211,16 +227,15 @@ class Calibration:
     def _whitened_bias(self, theta: Tensor) -> Tensor:
         return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
 
-    @torch.no_grad()
-    def iterate(self) -> dict[str, Any]:
-        """One trial and one update. Returns the trial's figures."""
+    def iteration(self) -> Asking[None]:
+        """One trial and one update. The trial's figures are added to `rows`."""
         members, trial, fits = self.members, None, dict[str, Tensor | None]()
         step = self.smoother.step if self.smoother else 0.0
         if isinstance(self.smoother, MultipleAssimilation) and self.smoother.spent and not self.half_width:
             # ES-MDA cannot take a step again, so Gauss-Newton checks where it ended, and goes on if that is wrong.
             self.smoother = IterativeSmoother(self.prior, self.record.values, self._tuning.tolerance, members)
         try:
-            trial, fits = self._trial(members)
+            trial, fits = yield from self._trial(members)
         except DivergenceError as error:
             # Only the iterative smoother can take a step back.
             if not (isinstance(self.smoother, IterativeSmoother) and self.smoother.can_step_back):
@@ -228,11 +243,11 @@ class Calibration:
             warnings.warn(f"a step was taken back, as {error}", stacklevel=2)
         if self.smoother is None:
             assert trial is not None
-            self.half_width = self.half_width or self._chosen_half_width(trial)
+            self.half_width = self.half_width or (yield from self._chosen_half_width(trial))
             self.smoother, self.fits = self._new_smoother(self.method == "ies"), {"prior": fits["members"]}
         self.smoother.take(trial)
         if isinstance(self.smoother, IterativeSmoother):
-            self._explore(self.smoother)
+            yield from self._explore(self.smoother)
         self.smoother.advance(self._whitened_bias, self.most_iterations - len(self.rows))
         self.fits = self.fits | fits if self.smoother.accepted else self.fits
         values = self.space.values(members)
@@ -242,7 +257,6 @@ class Calibration:
         }
         row |= {"chi_square": (math.nan if trial is None else trial.misfit) / len(self.record.values), "step": step}
         self.rows = [*self.rows, row | {"accepted": int(self.smoother.accepted), "fine_runs": self.counts["fine_runs"]}]
-        return self.rows[-1]
 
     def state_dict(self) -> dict[str, Any]:
         assert self.smoother is not None

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
@@ -38,12 +38,13 @@ class Runner(ABC):
     grid: Space | None
     own_threads = False
 
-    def prepare(self, prior: Tensor, coarse_dx: float) -> None:
-        """Refuse now what no member could run with."""
+    def prepare(self, priors: Tensor, coarse_dx: float) -> None:
+        """Refuse now what no member of the `priors` `(experiment, member, width)` could run with."""
         return None
 
     @abstractmethod
-    def __call__(self, theta: Tensor) -> Outcome: ...
+    def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
+        """`experiments` says which of a batch each member belongs to."""
 
 
 class Course(NamedTuple):
@@ -78,7 +79,7 @@ class Course(NamedTuple):
 
 
 class Simulation(Runner):
-    """`from_ensemble` brings an unknown part of the first state from the ensemble's grid to this one."""
+    """`initial` has a row for each experiment. `from_ensemble` brings an unknown part of it to this grid."""
 
     grid: Space
 
@@ -98,21 +99,22 @@ class Simulation(Runner):
         self.initial, self._space, self._record, self.course = initial, space, record, course
         self._level, self._from_ensemble = Level(model), from_ensemble
 
-    def _start(self, theta: Tensor) -> tuple[Tensor, Named]:
-        state = self.initial.expand(len(theta), -1)
+    def _start(self, theta: Tensor, experiments: Sequence[int]) -> tuple[Tensor, Named]:
+        state = self.initial[list(experiments)]
         if block := self._space.blocks.get(INITIAL_STATE):
             state = state + self._from_ensemble(theta[:, block].to(state))
-        return state.contiguous(), {name: each.to(state) for name, each in self._space.named(theta, self.grid).items()}
+        return state, {name: each.to(state) for name, each in self._space.named(theta, self.grid).items()}
 
-    def prepare(self, prior: Tensor, coarse_dx: float) -> None:
+    def prepare(self, priors: Tensor, coarse_dx: float) -> None:
         self._level.check(self._record.sensors)
         if not self.course.steady:
             self.model.check_span(self.course.start, float(self._record.times[-1]))
-        self.model.settle_step(*unflattened(self.grid, *self._start(prior)), coarse_dx)
-        prepared_flat(self.model, *self._start(prior.mean(0, keepdim=True)), self.course.start)
+        experiments = [experiment for experiment, prior in enumerate(priors) for _ in prior]
+        self.model.settle_step(*unflattened(self.grid, *self._start(priors.flatten(0, 1), experiments)), coarse_dx)
+        prepared_flat(self.model, *self._start(priors.mean(1), range(len(priors))), self.course.start)
 
-    def __call__(self, theta: Tensor) -> Outcome:
-        state, parameters = self._start(theta)
+    def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
+        state, parameters = self._start(theta, experiments)
         state = self.model.prepared(*unflattened(self.grid, state, parameters), self.course.start).reshape(state.shape)
         return self.course.run(self._level, state, parameters, self._record)
 
@@ -135,7 +137,7 @@ class Function(Runner):
     ) -> None:
         self._function, self.grid, self._space, self._record, self._executor = function, grid, space, record, executor
 
-    def __call__(self, theta: Tensor) -> Outcome:
+    def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         grid: Any = self.grid
         named = {name: values.numpy(force=True) for name, values in self._space.named(theta, grid).items()}
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.errors import require, require_choice, require_count
 from mgenkf_torch.survival import Survival
@@ -59,7 +57,6 @@ class Settings:
         require_count("members", self.members or 3 * (self.members is None), least=3)
         require_count("iterations", self.iterations or (self.iterations is None))
         require_count("fine_runs", self.fine_runs)
-        require(np.ndim(self.seed) == 0, "a calibration takes a single seed; loop over several")
         if isinstance(self.localisation, str):
             require_choice("localisation, unless it is a half-width or None,", self.localisation, ("auto",))
         require(

@@ -1,17 +1,18 @@
-"""Builds the calibration that a config describes."""
+"""Builds the calibrations that configs describe. Those of a batch differ only in their seed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
-from mgenkf_torch.config.build import build_setup
+from mgenkf_torch.config.build import Setup, build_setup
 from mgenkf_torch.config.external_schema import OwnModelConfig
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import build_correction
-from mgenkf_torch.config.priors import parameters_of
+from mgenkf_torch.config.priors import parameters_of, per_experiment
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.sources import measured_source, twin_source
 from mgenkf_torch.errors import require
@@ -19,12 +20,13 @@ from mgenkf_torch.models.openfoam import OpenFOAM
 from mgenkf_torch.numerics.transfer import Transfer
 
 
-def _settings(config: Config) -> dict[str, Any]:
+def _settings(configs: Sequence[Config]) -> dict[str, Any]:
+    config = configs[0]
     stated = "members" in config.model_fields_set and "members" not in config.chosen
     own = config.calibrate.model_dump(exclude={"steady", "start"})
     return own | {
         "members": config.members if stated else None,
-        "seed": config.seed,
+        "seed": per_experiment([each.seed for each in configs]),
         "parameters": parameters_of([config]),
     }
 
@@ -33,19 +35,19 @@ def _function(section: OwnModelConfig | None) -> Any:
     return section and section.function and imported(section.function, "function")
 
 
-def _of_functions(config: Config) -> Problem:
+def _of_functions(configs: Sequence[Config]) -> list[Problem]:
+    config = configs[0]
     require(not (config.twin or config.calibrate.steady), "a function has no twin and no steady state; drop that key")
     coarse, fine = map(_function, (config.coarse, config.fine))
     grid = build_grids(config)[0] if config.grid.coarse_cells or config.grid.coarse_dx else None
     main, other = {"mgenkf": (fine, coarse), "enkf": (coarse, None), "fine-enkf": (fine, None)}[config.filter]
     require(main, f"filter={config.filter} needs {'coarse' if config.filter == 'enkf' else 'fine'}.function; give it")
-    return of_functions(main, measured_source(config), coarse=other, grid=grid, **_settings(config))
+    return of_functions(main, measured_source(config), coarse=other, grid=grid, **_settings(configs))
 
 
-def _of_models(config: Config) -> tuple[Problem, Config]:
-    setup = build_setup(config)
-    config, first = setup.config, FirstState([setup.config], setup.fine)
-    source = setup.measured or twin_source([config], setup.coarse.grid, setup.truth, setup.interval, first)
+def _of_models(configs: Sequence[Config], setup: Setup) -> list[Problem]:
+    config, first = configs[0], FirstState(configs, setup.fine)
+    source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
     main, options = setup.fine, dict[str, Any]()
     coarse = setup.coarse
     if config.correction.file is not None:
@@ -57,7 +59,7 @@ def _of_models(config: Config) -> tuple[Problem, Config]:
             options["coarse_initial"] = coarse.initial
     elif config.filter == "enkf":
         main = coarse
-    problem = of_models(
+    return of_models(
         main,
         source,
         initial=first.on(main.grid),
@@ -70,13 +72,15 @@ def _of_models(config: Config) -> tuple[Problem, Config]:
         end_time=config.end_time,
         dtype=getattr(torch, config.dtype),
         device=config.device,
-        **options | _settings(config),
+        **options | _settings(configs),
     )
-    return problem, config
 
 
-def build_calibration(config: Config) -> tuple[Problem, Config]:
-    """Also returns the config with what was chosen for it."""
-    problem, config = (_of_functions(config), config) if config.is_function else _of_models(config)
-    problem.on_fine_grid = config.filter != "enkf"
-    return problem, config.with_chosen({"members": len(problem.calibration.prior)})
+def build_calibrations(configs: Sequence[Config]) -> tuple[list[Problem], list[Config]]:
+    """Also returns the configs with what was chosen for them."""
+    setup = None if configs[0].is_function else build_setup(configs[0])
+    configs = [setup.config.model_copy(update={"seed": each.seed}) for each in configs] if setup else configs
+    problems = _of_models(configs, setup) if setup else _of_functions(configs)
+    for problem in problems:
+        problem.on_fine_grid = configs[0].filter != "enkf"
+    return problems, [each.with_chosen({"members": len(problems[0].calibration.prior)}) for each in configs]

@@ -1,5 +1,6 @@
 """A twin experiment: noisy readings of a run whose parameters are known."""
 
+import copy
 import functools
 import math
 from collections.abc import Iterator, Mapping
@@ -120,6 +121,26 @@ class Twin(Source):
         state, parameters = self._initial.to(like) + noise, self._parameters(like)
         origin = self._start_time - self._spin_up
         return origin, self._model, prepared_flat(self._model, state, parameters, origin), parameters
+
+    def experiment(self, index: int) -> "Twin":
+        """The twin of one seed of a batch. Without a batch, this one."""
+        if not self.batch:
+            return self
+
+        def own_row(values: Tensor) -> Tensor:
+            return values.expand(*self.batch, 1, -1)[index]
+
+        own = copy.copy(self)
+        own._seed, own.batch, own._initial = np.asarray(self._seed)[index].item(), (), own_row(self._initial)
+        own._std = np.broadcast_to(self._std, (*self.batch, 1, len(self.sensors)))[index]
+        own.true_parameters = {
+            name: np.broadcast_to(each, self.batch)[index] for name, each in self.true_parameters.items()
+        }
+        own.true_fields = {
+            name: functools.partial(lambda field, grid: own_row(field(grid)), each)
+            for name, each in self.true_fields.items()
+        }
+        return own
 
     def as_observations(self, exact: Any = 0.0) -> Observations:
         """The `exact` readings `(time, sensor)` with the noise that `readings` would add."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
@@ -96,8 +97,8 @@ def _states(problem: Problem, posterior: Tensor) -> tuple[dict[str, Any], dict[s
     for name, (values, level) in fields.items():
         axes, shaped = labelled_field(name, _host(values)[None], levels[level], level)
         variables[name] = ["time", *axes], shaped
-    if block := calibration.space.blocks.get(INITIAL_STATE):
-        first = posterior[:, block].to(states) + calibration.ensemble.initial  # type: ignore[attr-defined]
+    if isinstance(calibration.ensemble, Simulation) and (block := calibration.space.blocks.get(INITIAL_STATE)):
+        first = posterior[:, block].to(states) + calibration.ensemble.initial[calibration.experiment]
         for name, values in (("initial_ensemble_mean", first.mean(0)), ("initial_ensemble_spread", first.std(0))):
             axes, shaped = labelled_field(name, _host(values)[None], grid, "coarse")
             variables[name] = axes, shaped[0]

@@ -2,30 +2,33 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
+from mgenkf_torch.calibration.batch import iterate_together
 from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.levels import Simulation
-from mgenkf_torch.config.calibration import build_calibration
+from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.external.workspace import current_workspace, working_in
 from mgenkf_torch.io.tensor_file import load_state
+from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.report.calibration_result import calibration_result
 from mgenkf_torch.report.console import print_iteration
 from mgenkf_torch.runs.assimilation import tuned_for
 from mgenkf_torch.runs.checkpoints import read_checkpoint, write_checkpoint
-from mgenkf_torch.runs.directory import CHECKPOINT_FILE, check_free, prepare
+from mgenkf_torch.runs.directory import CHECKPOINT_FILE, RUN_FILES, check_free, prepare
 from mgenkf_torch.runs.inputs import check_output, fixed_settings, stored_config, with_own_correction
 from mgenkf_torch.runs.interrupts import signals_as_interrupts
-from mgenkf_torch.runs.result import Result
+from mgenkf_torch.runs.result import Result, load_summary
 from mgenkf_torch.stopwatch import running_seconds
 
 _KIND = "calibration checkpoint"
@@ -41,7 +44,7 @@ def calibrate(
     resume: bool = False,
     progress: bool = False,
     **options: Any,
-) -> Result:
+) -> Any:
     """Estimate parameters and fields from a whole record at once. Nothing is written without `out`.
 
     `calibrate(experiment, overrides)` takes a preset, file or mapping, as `mgenkf calibrate` does.
@@ -55,6 +58,7 @@ def calibrate(
     readings, with a cheaper one as `coarse`. Fields reach both on `grid`, and `executor` runs their calls.
 
     The last two also take `method`, `members`, `iterations`, `fine_runs`, `localisation` and `seed`.
+    It returns a `Result`, or for a list of seeds, which run together, a list of them, kept in `out/seed-<number>`.
     To `resume`, repeat the call with the same `out`, or for an experiment give `out` alone.
     """
     out = None if out is None else Path(out)
@@ -62,24 +66,33 @@ def calibrate(
         not resume or (out and out.is_dir() and not overwrite),
         "to resume, give the directory as out, without overwrite",
     )
-    workspace = working_in(out, earlier=out if resume else None, can_go_on=False)
-    if isinstance(experiment, Model) or callable(experiment):
-        if out and not resume:
-            check_free(out, overwrite)
-        build: Any = of_models if isinstance(experiment, Model) else of_functions
-        if resume and out and options.get("members") is None and (out / CHECKPOINT_FILE).exists():
-            # An earlier release may have chosen another count.
-            options["members"] = load_state(out / CHECKPOINT_FILE, _KIND)["setup"]["members and unknowns"][0]
-        with workspace:
-            problem = build(experiment, given, **options)
-            if out and not resume:
-                prepare(out, overwrite)
-            return _carry_out(problem, out, {}, progress)
-    overrides = options.pop("overrides", given)
-    require(not options, f"an experiment takes its settings as keys; move {', '.join(options)} into the overrides")
-    require(overrides is None or isinstance(overrides, Mapping), "give the overrides as a mapping of dotted keys")
-    with workspace:
+    with working_in(out, earlier=out if resume else None, can_go_on=False):
+        if isinstance(experiment, Model) or callable(experiment):
+            return _of_objects(experiment, given, options, out, overwrite, resume, progress)
+        overrides = options.pop("overrides", given)
+        require(not options, f"an experiment takes its settings as keys; move {', '.join(options)} into the overrides")
+        require(overrides is None or isinstance(overrides, Mapping), "give the overrides as a mapping of dotted keys")
         return _of_experiment(experiment, overrides, out, overwrite, resume, progress)
+
+
+def _of_objects(
+    fine: Any, given: Any, options: dict[str, Any], out: Path | None, overwrite: bool, resume: bool, progress: bool
+) -> Result | list[Result]:
+    if out and not resume:
+        check_free(out, overwrite)
+    elif out and options.get("members") is None and (out / CHECKPOINT_FILE).exists():
+        # An earlier release may have chosen another count.
+        options["members"] = load_state(out / CHECKPOINT_FILE, _KIND)["setup"]["members and unknowns"][0]
+    problems = (of_models if isinstance(fine, Model) else of_functions)(fine, given, **options)
+    listed = np.ndim(options.get("seed", 0)) > 0
+    folders = [out / f"seed-{each.calibration.settings.seed}" if out and listed else out for each in problems]
+    for directory in filter(None, {out, *folders}):
+        prepare(directory, overwrite=True, own_files=() if resume else RUN_FILES)
+    jobs = [Job(problem, folder, {}) for problem, folder in zip(problems, folders, strict=True)]
+    results = run_jobs(jobs, "the same call, and resume=True", progress)
+    for result, folder in zip(results, folders, strict=True):
+        _hand_over(result, folder, figures=True)
+    return results if listed else results[0]
 
 
 def _of_experiment(
@@ -93,13 +106,22 @@ def _of_experiment(
         config = load_config(experiment, overrides, command="calibrate")
         if out and not resume:
             check_output(experiment, out, overwrite)
-    problem, config = build_calibration(config)
+    (problem,), (config,) = build_calibrations([config])
     if out and not resume:
         config = with_own_correction(config, out)
         prepare(out, overwrite=True)
         save_config(config, out / "config.yaml")
-    output = config.output
-    return _carry_out(problem, out, fixed_settings(config), progress, output.tensorboard, output.figures)
+    job = Job(problem, out, fixed_settings(config), config.output.tensorboard)
+    (result,) = run_jobs([job], f"mgenkf calibrate --resume {out}", progress)
+    _hand_over(result, out, config.output.figures)
+    return result
+
+
+def _hand_over(result: Result, folder: Path | None, figures: bool) -> None:
+    if folder:
+        result.save(folder, figures=figures)
+    if problem := result.summary.get("failure") or result.summary.get("warning"):
+        warnings.warn(problem, stacklevel=4)
 
 
 def _signature(values: Any) -> float:
@@ -132,50 +154,69 @@ def _setup(calibration: Calibration) -> dict[str, Any]:
     }
 
 
-def _carry_out(
-    problem: Problem,
-    out: Path | None,
-    settings: dict[str, Any],
-    progress: bool,
-    logged: bool = True,
-    figures: bool = True,
-) -> Result:
-    calibration, began = problem.calibration, running_seconds()
-    setup, grid = _setup(calibration) | settings, calibration.ensemble.grid
-    if out and (out / CHECKPOINT_FILE).exists():
-        saved = read_checkpoint(out, _KIND, setup, calibration.prior.device)
-        calibration.load_state_dict(saved["calibration"])
-        began -= saved["seconds"]
-    elif out:
-        require(not (out / "results.nc").exists(), f"{out} holds results but no checkpoint; choose another directory")
-    again = f"mgenkf calibrate --resume {out}" if settings else "the same call, and resume=True"
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            tuned_for(len(calibration.prior) * (grid.size if grid else 1), calibration.ensemble.own_threads)
-        )
-        log = None
-        if out:
-            stack.enter_context(signals_as_interrupts(f"stopped; go on with: {again}"))
-        if out and logged:
+class Job:
+    """One calibration with its `folder`. It goes on from the checkpoint there, which must have the same `settings`."""
+
+    def __init__(self, problem: Problem, folder: Path | None, settings: dict[str, Any], logged: bool = True) -> None:
+        self.calibration = calibration = problem.calibration
+        self._problem, self.folder, self._setup = problem, folder, _setup(calibration) | settings
+        self._seconds, self._log = 0.0, None
+        if folder and (folder / CHECKPOINT_FILE).exists():
+            saved = read_checkpoint(folder, _KIND, self._setup, calibration.prior.device)
+            calibration.load_state_dict(saved["calibration"])
+            self._seconds = saved["seconds"]
+        elif folder and (folder / "results.nc").exists() and "failure" not in load_summary(folder):
+            raise InputError(f"{folder} holds results but no checkpoint; choose another directory")
+        if folder and logged:
             from mgenkf_torch.report.tensorboard import RunLog
 
-            log = RunLog(out / "tensorboard", calibration.space.names, [], (0, 1), max(0, len(calibration.rows) - 1))
-            stack.callback(log.events.close)
-        while not calibration.done:
-            row, number = calibration.iterate(), len(calibration.rows) - 1
-            if out:
-                state = {"calibration": calibration.state_dict(), "seconds": running_seconds() - began}
-                write_checkpoint(out, _KIND, setup, state)
+            done = max(0, len(calibration.rows) - 1)
+            self._log = RunLog(folder / "tensorboard", calibration.space.names, [], (0, 1), done)
+
+    def iterated(self, seconds: float, progress: bool) -> None:
+        """Saves, logs and prints the last iteration."""
+        calibration, log, self._seconds = self.calibration, self._log, self._seconds + seconds
+        row, number = calibration.rows[-1], len(calibration.rows) - 1
+        if self.folder:
+            state = {"calibration": calibration.state_dict(), "seconds": self._seconds}
+            write_checkpoint(self.folder, _KIND, self._setup, state)
+        if log:
+            scalars = {f"calibration/{name}": value for name, value in row.items() if not np.ndim(value)}
+            log.events.scalars(number, scalars | log.parameter_scalars(row["parameter_mean"], row["parameter_std"]))
+            log.events.flush()
+        if progress:
+            print_iteration(number, calibration.space.names, row)
+
+    def close(self) -> None:
+        if self._log:
+            self._log.events.close()
+
+    def result(self) -> Result:
+        if failure := self.calibration.failure:
+            version = {"format_version": FORMAT_VERSION}
+            return Result(version | {"failure": str(failure)}, xr.Dataset(attrs=version))
+        return Result(*calibration_result(self._problem, self._seconds))
+
+
+def run_jobs(jobs: Sequence[Job], again: str, progress: bool = False) -> list[Result]:
+    """Iterates a batch to its end. A failure is raised only if all fail. `again` says how to go on after a signal."""
+    first = jobs[0].calibration
+    values = len(jobs) * len(first.prior) * (first.ensemble.grid.size if first.ensemble.grid else 1)
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(tuned_for(values, first.ensemble.own_threads))
+        if jobs[0].folder:
+            stack.enter_context(signals_as_interrupts(f"stopped; go on with: {again}"))
+        for job in jobs:
+            stack.callback(job.close)
+        while going := [job for job in jobs if not job.calibration.done]:
+            began = running_seconds()
+            iterate_together([job.calibration for job in going])
+            if first.failure and all(job.calibration.failure for job in jobs):
+                raise first.failure
+            seconds = (running_seconds() - began) / len(going)
+            for job in going:
+                if not job.calibration.failure:
+                    job.iterated(seconds, progress)
+            if jobs[0].folder:
                 current_workspace().checkpointed()
-            if log:
-                scalars = {f"calibration/{name}": value for name, value in row.items() if not np.ndim(value)}
-                log.events.scalars(number, scalars | log.parameter_scalars(row["parameter_mean"], row["parameter_std"]))
-                log.events.flush()
-            if progress:
-                print_iteration(number, calibration.space.names, row)
-    result = Result(*calibration_result(problem, running_seconds() - began))
-    if out:
-        result.save(out, figures=figures)
-    if "warning" in result.summary:
-        warnings.warn(result.summary["warning"], stacklevel=3)
-    return result
+    return [job.result() for job in jobs]

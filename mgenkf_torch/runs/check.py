@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from mgenkf_torch.calibration.levels import Runner
-from mgenkf_torch.config.calibration import build_calibration
+from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.choices import chosen_values
 from mgenkf_torch.config.grids import build_grids
 from mgenkf_torch.config.limits import estimated_bytes
@@ -95,7 +95,7 @@ def _prior_rows(config: Config) -> list[list[str]]:
 
 
 def _check_calibration(config: Config) -> None:
-    problem, config = build_calibration(config)
+    (problem,), (config,) = build_calibrations([config])
     calibration = problem.calibration
     levels = {"ensemble": calibration.ensemble, "fine runs": calibration.fine}
     rows = [[label, _size(level.grid) if level.grid else "a function"] for label, level in levels.items() if level]
@@ -106,7 +106,7 @@ def _check_calibration(config: Config) -> None:
 
     @torch.no_grad()
     def try_one(level: Runner) -> None:
-        predicted = level(calibration.prior.mean(0, keepdim=True)).predicted
+        predicted = level(calibration.prior.mean(0, keepdim=True), [0]).predicted
         require(predicted.isfinite().all(), "the member at the priors' centre blew up; lower the time step")
 
     counts = (

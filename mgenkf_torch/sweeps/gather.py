@@ -14,24 +14,25 @@ from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.report.events import plain_tag
 from mgenkf_torch.runs.result import Result
 
+_FIGURES = ("spread", "chi_square", "replaced_members", "seconds", "ensemble_runs", "fine_runs")
+_FIGURES_BY_NAME = {
+    "parameters": ("mean", "std", "error"),
+    "fields": ("rmse", "coverage"),
+    "held_out": ("coarse", "fine"),
+}
 _HISTORIES = ("parameter_mean", "parameter_std", "rmse_coarse", "rmse_fine", "spread")
 
 
 def figures_of(summary: Mapping[str, Any]) -> dict[str, float]:
     """A summary's numbers under dotted names."""
     figures: dict[str, float] = {}
-    for name, entry in summary.get("parameters", {}).items():
-        figures |= {
-            f"parameters.{plain_tag(name)}.{key}": entry[key] for key in ("mean", "std", "error") if key in entry
-        }
-    for name, entry in summary.get("held_out", {}).items():
-        figures |= {f"held_out.{plain_tag(name)}.{key}": entry[key] for key in ("coarse", "fine") if key in entry}
+    for section, keys in _FIGURES_BY_NAME.items():
+        for name, entry in summary.get(section, {}).items():
+            figures |= {f"{section}.{plain_tag(name)}.{key}": entry[key] for key in keys if key in entry}
     figures |= {
         f"{key}.{level}": each for key in ("rmse", "relative_rmse") for level, each in summary.get(key, {}).items()
     }
-    return figures | {
-        key: summary[key] for key in ("spread", "chi_square", "replaced_members", "seconds") if key in summary
-    }
+    return figures | {key: summary[key] for key in _FIGURES if key in summary}
 
 
 def label(value: Any) -> str:

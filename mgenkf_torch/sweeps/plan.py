@@ -28,9 +28,10 @@ class Run:
     number: int
     settings: dict[str, Any]
     config: Config
+    calibrates: bool
 
 
-def planned_runs(base: Mapping[str, Any], axes: Mapping[str, Sequence[Any]]) -> list[Run]:
+def planned_runs(base: Mapping[str, Any], axes: Mapping[str, Sequence[Any]], command: str = "run") -> list[Run]:
     """Every combination, the last axis varying fastest. All are checked before any runs."""
     for key, values in axes.items():
         require(isinstance(values, list) and values, f"{key} has no list of values to sweep; give one")
@@ -38,10 +39,13 @@ def planned_runs(base: Mapping[str, Any], axes: Mapping[str, Sequence[Any]]) -> 
     count = math.prod(map(len, axes.values()))
     require(count <= _MOST_RUNS, f"the sweep has {count:,} runs; split it into sweeps of at most {_MOST_RUNS:,}")
     settings = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    return [Run(number, each, load_config(base, each)) for number, each in enumerate(settings)]
+    return [
+        Run(number, each, load_config(base, each, command), command == "calibrate")
+        for number, each in enumerate(settings)
+    ]
 
 
-def _shape_and_size(config: Config) -> tuple[str, float]:
+def _shape_and_size(config: Config, calibrates: bool) -> tuple[str, float]:
     """What runs must share to form a batch, and the bytes that each needs."""
     try:
         coarse, fine = build_grids(config)
@@ -51,11 +55,11 @@ def _shape_and_size(config: Config) -> tuple[str, float]:
         return config.model_dump_json(), math.inf
     free: dict[str, Any] = {"seed": True}
     # A step that was left out follows the priors.
-    if step:
+    if step and not calibrates:
         free["parameters"] = {
             name: {"mean", "std", "walk"} for name, each in config.parameters.items() if each.is_plain
         }
-    if config.twin is not None:
+    if config.twin is not None and not calibrates:
         free["truth"] = {name for name, each in config.truth.items() if not isinstance(each, str)}
         free |= {"observations": {"std"}} if isinstance(config.observations.std, float) else {}
     return f"{config.model_dump_json(exclude=free)}{step}{sorted(config.truth)}", estimated_bytes(config, coarse, fine)
@@ -72,7 +76,7 @@ def _batch_size(config: Config, runs: int, size: float, processes: int) -> int:
 def batches(runs: Sequence[Run], processes: int, largest: int | None) -> list[list[Run]]:
     groups: dict[tuple[str, float], list[Run]] = defaultdict(list)
     for run in runs:
-        groups[_shape_and_size(run.config)].append(run)
+        groups[_shape_and_size(run.config, run.calibrates)].append(run)
     chunks = []
     for (_, size), group in groups.items():
         length = largest or max(1, _batch_size(group[0].config, len(group), size, processes))

@@ -11,8 +11,10 @@ import torch
 import xarray as xr
 from torch.utils.tensorboard.summary import hparams
 
+from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.defaults import as_begun, left_out, without
 from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
+from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import InputError, MGEnKFError, require, require_count
@@ -22,6 +24,7 @@ from mgenkf_torch.io.text import read_text
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.events import EventFile
+from mgenkf_torch.runs.calibrate import Job, run_jobs
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE, RESULT_FILES, RUN_FILES, prepare
 from mgenkf_torch.runs.experiment import build_assimilation
 from mgenkf_torch.runs.inputs import fixed_settings
@@ -69,15 +72,16 @@ def _checkpointed_batches(out: Path) -> list[list[int]]:
         try:
             found.append(json.loads(path.with_name(_BATCH_FILE).read_bytes()))
         except (OSError, ValueError):
-            _drop_checkpoint(path.parent)
+            _drop_checkpoints(path.parent)
     return found
 
 
-def _drop_checkpoint(folder: Path) -> None:
-    for name in (CHECKPOINT_FILE, _BATCH_FILE):
-        (folder / name).unlink(missing_ok=True)
-    with contextlib.suppress(OSError):
-        folder.rmdir()
+def _drop_checkpoints(*folders: Path) -> None:
+    for folder in folders:
+        for name in (CHECKPOINT_FILE, _BATCH_FILE):
+            (folder / name).unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            folder.rmdir()
 
 
 def _batches_left(out: Path, runs: Sequence[Run], processes: int, largest: int | None) -> list[list[int]]:
@@ -87,28 +91,50 @@ def _batches_left(out: Path, runs: Sequence[Run], processes: int, largest: int |
     return begun + [[run.number for run in chunk] for chunk in batches(rest, processes, largest)]
 
 
-def _run_batch(out: Path, runs: Sequence[Run]) -> None:
-    output, folders = runs[0].config.output, [_folder(out, run) for run in runs]
-    saved = out / "checkpoints" / folders[0].name
-    resuming = (saved / CHECKPOINT_FILE).exists()
-    for run, folder in zip(runs, folders, strict=True):
-        prepare(folder, overwrite=True, own_files=RESULT_FILES if resuming else RUN_FILES)
-        save_config(run.config, folder / "config.yaml")
+def _save_configs(configs: Sequence[Config], folders: Sequence[Path]) -> None:
+    for config, folder in zip(configs, folders, strict=True):
+        save_config(config, folder / "config.yaml")
+
+
+def _filtered(out: Path, runs: Sequence[Run], folders: Sequence[Path], saved: Path, resuming: bool) -> list[Result]:
     saved.mkdir(parents=True, exist_ok=True)
     write_json(saved / _BATCH_FILE, [run.number for run in runs])
+    assimilation, configs = build_assimilation([run.config for run in runs])
+    _save_configs(configs, folders)
+    output = configs[0].output
+    assimilation.keep_checkpoints(saved, output.checkpoint_seconds, resuming, fixed_settings(configs[0]))
+    assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
+    assimilation.run(sweep=out)
+    return assimilation.results()
+
+
+def _calibrated(out: Path, runs: Sequence[Run], folders: Sequence[Path]) -> list[Result]:
+    problems, configs = build_calibrations([run.config for run in runs])
+    _save_configs(configs, folders)
+    jobs = [
+        Job(problem, folder, fixed_settings(config), config.output.tensorboard)
+        for problem, folder, config in zip(problems, folders, configs, strict=True)
+    ]
+    return run_jobs(jobs, f"mgenkf sweep --resume {out}")
+
+
+def _run_batch(out: Path, runs: Sequence[Run]) -> None:
+    output, calibrates, folders = runs[0].config.output, runs[0].calibrates, [_folder(out, run) for run in runs]
+    # The filters of a batch share one checkpoint, and each calibration has its own.
+    saved = folders if calibrates else [out / "checkpoints" / folders[0].name]
+    resuming = any((folder / CHECKPOINT_FILE).exists() for folder in saved)
+    for folder in folders:
+        prepare(folder, overwrite=True, own_files=RESULT_FILES if resuming else RUN_FILES)
+    _save_configs([run.config for run in runs], folders)
     try:
         with working_in(folders[0], earlier=folders[0] if resuming else None, can_go_on=False):
-            assimilation, configs = build_assimilation([run.config for run in runs])
-            for config, folder in zip(configs, folders, strict=True):
-                save_config(config, folder / "config.yaml")
-            assimilation.keep_checkpoints(saved, output.checkpoint_seconds, resuming, fixed_settings(configs[0]))
-            assimilation.log_to([folder / "tensorboard" for folder in folders if output.tensorboard])
-            assimilation.run(sweep=out)
-            results = assimilation.results()
+            results = (
+                _calibrated(out, runs, folders) if calibrates else _filtered(out, runs, folders, saved[0], resuming)
+            )
     except OSError:
         raise
     except Exception as error:
-        _drop_checkpoint(saved)
+        _drop_checkpoints(*saved)
         if resuming and isinstance(error, InputError):
             warnings.warn(f"{error}; these runs start again", stacklevel=2)
             return _run_batch(out, runs)
@@ -124,7 +150,7 @@ def _run_batch(out: Path, runs: Sequence[Run]) -> None:
         if output.tensorboard and "failure" not in result.summary:
             _log_hyperparameters(folder, run, result.summary)
         result.save(folder, figures=False)
-    _drop_checkpoint(saved)
+    _drop_checkpoints(*saved)
 
 
 def _gather(out: Path, axes: Mapping[str, Sequence[Any]], runs: Sequence[Run]) -> None:
@@ -142,7 +168,7 @@ def _gather(out: Path, axes: Mapping[str, Sequence[Any]], runs: Sequence[Run]) -
 def _check_one_can_run(runs: Sequence[Run]) -> None:
     for run in runs:
         try:
-            build_assimilation([run.config])
+            (build_calibrations if run.calibrates else build_assimilation)([run.config])
             return
         except InputError:
             if run is runs[-1]:
@@ -166,7 +192,7 @@ def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
     inner = base["inner"]["enkf"]
     if plan["base"]["inner"]["enkf"]["surrogate_std"] is None and inner["surrogate_std"] == _RELEASED_SURROGATE_STD:
         inner["surrogate_std"] = None
-    return stored["axes"] == plan["axes"] and base == plan["base"]
+    return (stored["axes"], base, stored.get("command", "run")) == (plan["axes"], plan["base"], plan["command"])
 
 
 def carry_out(
@@ -176,7 +202,7 @@ def carry_out(
     if batch is not None:
         require_count("batch", batch)
     resuming, plan = plan is None, plan or _stored_plan(out)
-    runs = planned_runs(plan["base"], plan["axes"])
+    runs = planned_runs(plan["base"], plan["axes"], plan.get("command", "run"))
 
     def begin() -> None:
         _check_one_can_run(runs)
@@ -199,8 +225,7 @@ def carry_out(
                 report(index / len(own))
         processes.wait()
         if processes.rank == 0:
-            for folder in [*out.glob(f"checkpoints/{_NUMBERED}"), out / "checkpoints"]:
-                _drop_checkpoint(folder)
+            _drop_checkpoints(*out.glob(f"checkpoints/{_NUMBERED}"), out / "checkpoints")
             _gather(out, plan["axes"], runs)
         processes.wait()
     return xr.load_dataset(out / "sweep.nc"), processes.rank == 0
@@ -211,15 +236,18 @@ def plan_of(
     over: Mapping[str, Sequence[Any]],
     seeds: int | Sequence[int],
     overrides: Mapping[str, Any],
+    calibrate: bool = False,
 ) -> dict[str, Any]:
     require("seed" not in over, "seeds have their own argument; use --seeds")
     for key in over:
         require(key not in overrides, f"{key} is both set and swept; keep one")
-    base = load_config(experiment, overrides)
+    command = "calibrate" if calibrate else "run"
+    base = load_config(experiment, overrides, command)
     require(isinstance(seeds, int) or "seed" not in overrides, "seed is only the first of a count of seeds; drop it")
     listed = list(range(base.seed, base.seed + seeds)) if isinstance(seeds, int) else seeds
     return {
         "format_version": FORMAT_VERSION,
+        "command": command,
         "axes": plain({**over, "seed": listed}),
         # What was left out is chosen for each run, as it may depend on what is swept.
         "base": without(base.model_dump(), left_out(base)),
@@ -234,6 +262,7 @@ def sweep(
     out: str | Path,
     seeds: int | Sequence[int] = 1,
     overrides: Mapping[str, Any] | None = None,
+    calibrate: bool = False,
     batch: int | None = None,
     overwrite: bool = False,
     progress: bool = False,
@@ -242,7 +271,8 @@ def sweep(
 
     `seeds` is a list, or a count that starts at the experiment's seed. `batch` sets how many runs
     advance together. If `out` holds this same sweep, only its unfinished runs are done.
+    With `calibrate`, each run is a calibration.
     """
-    out, plan = Path(out), plan_of(experiment, over or {}, seeds, overrides or {})
+    out, plan = Path(out), plan_of(experiment, over or {}, seeds, overrides or {}, calibrate)
     resuming = not overwrite and (out / "sweep.yaml").is_file() and _is_stored(plan, out)
     return carry_out(None if resuming else plan, out, overwrite, batch, progress)[0]
