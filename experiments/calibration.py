@@ -10,6 +10,7 @@ import torch
 from study import main
 
 import mgenkf_torch as mg
+from mgenkf_torch.calibration.settings import Tuning
 
 SEEDS = 5
 
@@ -19,6 +20,40 @@ def wave(_):
     for method in ("ies", "esmda"):
         for grids, options in (("two grids", {}), ("fine grid", {"coarse": None})):
             print(f"{method}, {grids}: {cases.figures(cases.wave, range(700, 760), method=method, **options)}")
+
+
+def constants(_):
+    """Other values of each constant, on a case that it acts in."""
+    two_grids, one_grid = {}, {"coarse": None}
+    studies = [
+        (cases.wave, 20, two_grids, {"tolerance": [0.05, 0.5], "curvature": [0, 1.5], "most_iterations": [2]}),
+        (cases.wave, 20, two_grids, {"unexplored": [0, 1], "noises": [(1e3,)]}),
+        (cases.wave, 20, {"method": "esmda"}, {"shrinkage": [2, 16]}),
+        (cases.noisy, 10, two_grids, {"noises": [(1e-3,)], "members_per_number": [1]}),
+        (cases.decades, 10, one_grid, {"most_iterations": [10]}),
+        (cases.fragile, 10, one_grid, {"most_failed": [0.5], "members_per_number": [1]}),
+        (cases.kriging, 5, two_grids, {"spare_members": [2], "resolved_variance": [0.9], "most_coarse_members": [100]}),
+        (cases.kriging, 5, one_grid, {"most_members": [50, 300]}),
+    ]
+    for case, count, options, others in studies:
+        print(f"{case.__name__}, {count} seeds {options or ''}")
+        for changed in [{}, *({name: value} for name, values in others.items() for value in values)]:
+            try:
+                line = cases.figures(case, range(700, 700 + count), tuning=Tuning(**changed), **options)
+            except mg.DivergenceError as error:
+                line = str(error)
+            print(f"  {changed or 'as it is'}: {line}", flush=True)
+
+
+def batch(first):
+    """The CPU time of 16 seeds of the Burgers wave, one after another and together."""
+    model, readings, options, *_ = cases.wave(first)
+    seeds = list(range(first, first + 16))
+    for name, calls in (("warming up", seeds[:1]), ("alone", seeds), ("together", [seeds])):
+        began = time.process_time()
+        for seed in calls:
+            mg.calibrate(model, readings, seed=seed, **options)
+        print(f"{name}: {time.process_time() - began:.2f} s")
 
 
 def _field_run(overrides, seed):
@@ -104,4 +139,4 @@ def smoother(first):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    main(__doc__, [wave, field, field_tuning, smoother])
+    main(__doc__, [wave, constants, batch, field, field_tuning, smoother])

@@ -197,7 +197,7 @@ class Calibration:
         )
         fits = {"members": corrected, "centre": at_centre, "states": None if states is None else states[:count][~lost]}
         fits |= {"theta": members[~lost], "uncorrected": predicted[:count][~lost]}
-        fits |= {} if fine is None else {"fine": fine.predicted[0], "fine_state": fine.state, "fine_at": centre[0]}
+        fits |= {} if fine is None else {"fine": fine.predicted[0], "fine_state": fine.state}
         return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual), fits
 
     def _updater(self, localisation: Localisation | None) -> ParameterUpdater:
