@@ -7,6 +7,8 @@ import textwrap
 from pathlib import Path
 
 import mgenkf_torch as mg
+from mgenkf_torch.calibration.assembly import of_functions, of_models
+from mgenkf_torch.calibration.settings import Settings
 
 DOCS = Path(__file__).parent
 HEADER = """# API reference
@@ -27,7 +29,7 @@ def arguments_of(function):
     return ast.unparse(arguments)
 
 
-def fields_of(dataclass):
+def fields_of(dataclass, left_out=()):
     signature = inspect.signature(dataclass).parameters
     fields = {
         node.target.id: ast.unparse(node)
@@ -37,7 +39,7 @@ def fields_of(dataclass):
         if isinstance(node, ast.AnnAssign)
     }
     by_keyword = any(each.kind is each.KEYWORD_ONLY for each in signature.values())
-    return ", ".join(["*"] * by_keyword + [fields[name] for name in signature])
+    return ", ".join(["*"] * by_keyword + [fields[name] for name in signature if name not in left_out])
 
 
 def signature_of(name, thing):
@@ -50,10 +52,25 @@ def signature_of(name, thing):
     return f"{name}({arguments_of(thing.__init__) if own else ''})"
 
 
+def forms_of_calibrate():
+    """It passes its `**options` on, to a builder that depends on its first argument."""
+    shared = arguments_of(mg.calibrate).partition("*, ")[2].partition(", **")[0]
+    settings = fields_of(Settings, left_out=("seed", "tuning")).removeprefix("*, ")
+    forms = [f"calibrate(experiment: ConfigSource | None=None, /, overrides=None, *, {shared}) -> Result"]
+    for builder in (of_models, of_functions):
+        own = arguments_of(builder).replace(", *, ", ", /, *, ").partition(", **")[0]
+        forms.append(f"calibrate({own}, {settings}, {shared}) -> Result | list[Result]")
+    return forms
+
+
+def wrapped(signature):
+    """Lines break only between arguments."""
+    lines = re.sub(r"(?<!,) |(?<=,) (?![*/]|\w+[:=])", "\xa0", signature.replace(" = ", "="))
+    return textwrap.fill(lines, 100, subsequent_indent="    ", break_on_hyphens=False).replace("\xa0", " ")
+
+
 def entry(name, thing):
-    # Lines break only between arguments.
-    lines = re.sub(r"(?<!,) |(?<=,) (?![*/]|\w+[:=])", "\xa0", signature_of(name, thing).replace(" = ", "="))
-    code = textwrap.fill(lines, 100, subsequent_indent="    ", break_on_hyphens=False).replace("\xa0", " ")
+    code = "\n\n".join(map(wrapped, forms_of_calibrate() if thing is mg.calibrate else [signature_of(name, thing)]))
     text = inspect.getdoc(thing) or ""
     assert text and not text.startswith(f"{name}("), f"{name} needs a docstring"
     return f"```text\n{code}\n```\n\n{text}\n"

@@ -1,6 +1,8 @@
 """Calibrations of simulations: steady and averaged readings, fields, files and commands."""
 
+import inspect
 import json
+import runpy
 import shutil
 import signal
 import subprocess
@@ -17,6 +19,7 @@ from helpers import ROOT, assert_close, randn
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import mgenkf_torch as mg
+from mgenkf_torch.calibration.assembly import of_functions, of_models
 from mgenkf_torch.cli import main
 
 SMALL_FIELD = {
@@ -251,6 +254,12 @@ def test_a_sweep_of_calibrations_equals_them_alone(tmp_path):
     assert data["ensemble_runs"][1, 1] == alone["ensemble_runs"] and not list(tmp_path.rglob("*.safetensors"))
     with pytest.raises(mg.InputError, match="not empty"):
         mg.sweep("viscosity-field", over, seeds=2, overrides=keys, out=tmp_path)
+
+
+def test_the_reference_shows_the_arguments_that_calibrate_passes_on():
+    shown = runpy.run_path(ROOT / "docs" / "write_reference.py")["entry"]("calibrate", mg.calibrate).split("```")[1]
+    passed = {*inspect.signature(of_models).parameters, *inspect.signature(of_functions).parameters} - {"settings"}
+    assert [name for name in (*passed, "fine_runs", "resume") if f"{name}:" not in shown] == []
 
 
 def test_the_summary_has_a_run_s_keys():
