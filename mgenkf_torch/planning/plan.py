@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from mgenkf_torch.analysis.base import Analysis
 from mgenkf_torch.analysis.deterministic import DEnKF
 from mgenkf_torch.analysis.localisation import Localisation
@@ -102,7 +100,7 @@ class Plan:
         adapts, parts = self.adaptation, self.model_error
         tracks = adapts.noise or adapts.sensor_std
         wanted: list[tuple[Any, Stage]] = [
-            (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std, chaotic=self.chaotic)),
+            (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std)),
             (parts.widen, Widening(biased=not parts.subtract)),
             *((True, stage) for stage in self.inflation.stages()),
             (adapts.noise, ModelNoise()),
@@ -147,7 +145,7 @@ def _described(model: Model) -> str:
 def _in_words(value: Any) -> str:
     if is_dataclass(value):
         given = ((each, getattr(value, each.name)) for each in fields(value))
-        changed = (f"{each.name}={own}" for each, own in given if not np.array_equal(own, each.default))
+        changed = (f"{each.name}={own}" for each, own in given if repr(own) != repr(each.default))
         return f"{type(value).__name__}({', '.join(changed)})"
     return type(value).__name__ if isinstance(value, Stage | Correction) else "none" if value is None else str(value)
 

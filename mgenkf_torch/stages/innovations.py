@@ -44,9 +44,6 @@ class Innovations(Stage):
 
     adds_noise: bool
     scales_std: bool
-    chaotic: bool
-    first_noise: float = 0.1
-    """Chaos can be lost before the innovations show that it needs noise."""
     recent: int = 8
     """The analyses that a short mean remembers, and the head start of a long one."""
     rate: float = 1.5
@@ -60,9 +57,8 @@ class Innovations(Stage):
 
     def start(self) -> None:
         zero = self.setup.zero
-        self.memory = dict.fromkeys(("age", "slow", "sudden", "count"), zero)
+        self.memory = dict.fromkeys(("age", "slow", "sudden", "count", "noise"), zero)
         self.memory |= dict.fromkeys(("variance", "scatter", "std_factor"), zero + 1)
-        self.memory["noise"] = zero + self.first_noise * self.chaotic
 
     def before_analysis(self, cycle: OpenCycle) -> None:
         if self.scales_std:
@@ -75,9 +71,7 @@ class Innovations(Stage):
         anomalies, innovation, stated, used = map(_array, given)
         self.memory = {name: _array(each) for name, each in self.memory.items()}
         self._see(anomalies, innovation, (used > 0) * stated / _where(used > 0, used, 1))
-        # Far below its first level, noise is not worth its cost.
-        cycle.noise = torch.as_tensor(self.memory["noise"] * (self.memory["noise"] > self.first_noise / self.recent))
-        cycle.age = torch.as_tensor(self.memory["age"])
+        cycle.noise, cycle.age = torch.as_tensor(self.memory["noise"]), torch.as_tensor(self.memory["age"])
 
     def after_cycle(self, cycle: OpenCycle) -> None:
         levels = self.memory["noise"] * self.adds_noise, self.memory["std_factor"]
@@ -121,8 +115,8 @@ class Innovations(Stage):
         slow, overflow, brim = filled("slow", age / 2, self.threshold)
         sudden, surprise, _ = filled("sudden", self.recent, self.sudden_threshold)
         change = overflow * (_larger(size, 1) * (1 + spread) / _larger(count, 1)) ** 0.5
-        # Noise that nothing speaks for dies away.
-        decay = seen * _smaller(1 - slow / brim, 1) * old["noise"]
+        # Noise that nothing speaks for dies away, and in the end altogether.
+        decay = seen * _smaller(1 - slow / brim, 1) * _larger(old["noise"], self.smallest_variance)
         noise = old["noise"] + self.rate * (change - decay) / age
         # More than the whole innovation would only drive members out of the model's range.
         noise = _larger(_smaller(noise, (size * (1 + spread)) ** 0.5), 0)
