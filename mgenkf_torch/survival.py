@@ -15,8 +15,6 @@ class Survival:
     """A member this many times the size of the median one has blown up."""
     jump: float = 1e6
     """So has a run that grows by this factor in one interval."""
-    most_failed: float = 0.5
-    """The share of the members that may be redrawn at once."""
 
     def outliers(self, sizes: Tensor, broken: Tensor) -> tuple[Tensor, Tensor]:
         """From `(..., member, measure)` and those known to be `broken`: all that are, and the typical sizes."""
@@ -24,8 +22,10 @@ class Survival:
         typical = sizes.masked_fill(broken.unsqueeze(-1), torch.nan).nanmedian(-2, keepdim=True).values
         return broken | ((sizes > self.outlier * typical) & (typical > 0)).any(-1), typical
 
-    def too_many(self, broken: np.ndarray) -> bool:
-        return bool(broken.mean() > self.most_failed or (~broken).sum() < 2)
+
+def too_many(broken: np.ndarray, most_failed: float = 0.5) -> bool:
+    """By default the median member, by which the others are judged, must be a sound one."""
+    return bool(broken.mean() > most_failed or (~broken).sum() < 2)
 
 
 def redrawing_weights(broken: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -24,7 +24,7 @@ from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream, generator
 from mgenkf_torch.stopwatch import Stopwatch
-from mgenkf_torch.survival import redrawing, redrawing_weights
+from mgenkf_torch.survival import Survival, redrawing, redrawing_weights, too_many
 
 Answer = TypeVar("Answer")
 
@@ -133,7 +133,7 @@ class Calibration:
         broken = ~self.record.finite(predicted)
         whitened = self.record.whiten(predicted).masked_fill(broken[:, None], math.nan)
         distances = (whitened - whitened.nanmedian(0).values).norm(dim=-1, keepdim=True)
-        return self._tuning.survival.outliers(distances + 1, broken)[0]
+        return Survival().outliers(distances + 1, broken)[0]
 
     @property
     def _spare_runs(self) -> int:
@@ -183,7 +183,7 @@ class Calibration:
         predicted, states = yield Request(self.ensemble, torch.cat([members, centre]))
         failed = self._failed(predicted)
         lost, flags = failed[:count], failed[:count].numpy(force=True)
-        if self._tuning.survival.too_many(flags):
+        if too_many(flags, self._tuning.most_failed):
             raise DivergenceError(f"{flags.sum()} of {count} members failed; narrow the priors, or lower the time step")
         fine = None if failed[-1] else (yield from self._fine_run(centre, predicted[-1]))
         self.counts["replaced_members"] += int(flags.sum())

@@ -5,7 +5,6 @@ from typing import Any
 
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.errors import require, require_choice, require_count
-from mgenkf_torch.survival import Survival
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,10 +33,6 @@ class Tuning:
     """A direction gets a fine run of its own while this share of the doubt about its slope is left."""
     most_failed: float = 0.75
     """The share of the members that may be redrawn. It exceeds a filter's, as a whole prior meets a whole record."""
-
-    @property
-    def survival(self) -> Survival:
-        return Survival(most_failed=self.most_failed)
 
 
 @dataclass(frozen=True, kw_only=True)

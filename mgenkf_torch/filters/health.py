@@ -10,7 +10,7 @@ from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.randomness import Seed, batch_shape, generator
-from mgenkf_torch.survival import Survival, redrawing, redrawing_weights
+from mgenkf_torch.survival import Survival, redrawing, redrawing_weights, too_many
 
 
 def energy_of(state: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ class Health:
     def _mixture(self, experiment: int, broken: np.ndarray, time: float) -> np.ndarray:
         members, count = len(broken), int(broken.sum())
         weights = np.zeros((members, members))
-        if self._survival.too_many(broken):
+        if too_many(broken):
             self.fail(
                 experiment,
                 f"{count} of {members} members blew up at t = {time:g}; "

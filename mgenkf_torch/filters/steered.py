@@ -82,6 +82,12 @@ def _halved(fine: Model, coarse: Model) -> Model | None:
         return None
 
 
+def _variation(values: Tensor) -> Tensor:
+    """For a uniform variable, what single precision could tell from its level."""
+    variance, mean = torch.var_mean(values, -1, correction=0)
+    return variance.addcmul(mean, mean, value=torch.finfo(torch.float32).eps)
+
+
 class CoarserRun(SteeredRun):
     """It has parameters of its own, and half the fine run's cells along each axis.
 
@@ -115,10 +121,8 @@ class CoarserRun(SteeredRun):
             super().forecast(start, stop, sensors, times)
         except DivergenceError:
             self.now = restarted.carrying(torch.full_like(own, torch.nan), None)
-        distance = space.per_variable(self.now.state - own, lambda part: part.square().mean(-1))
-        size = space.per_variable(
-            own, lambda part: part.var(-1, correction=0) + (self._rule.uniform * part.mean(-1)).square()
-        )
+        distance = space.per_variable((self.now.state - own).square(), lambda part: part.mean(-1))
+        size = space.per_variable(own, _variation)
         # NaN fails the comparison.
         near = distance <= self._rule.lost**2 * size
         near = near[..., : sum(not each.derived for each in space.layout)].all(-1, keepdim=True)

@@ -15,8 +15,6 @@ class Richardson:
     """Roache's factor, as the coarser run is seldom quite in the asymptotic range."""
     lost: float = 0.7
     """Beyond this share of a variable's variation, a difference between two runs says nothing of the grids."""
-    uniform: float = 1e-4
-    """The share of its level that stands in for the variation of a uniform variable."""
 
 
 def richardson_share(fine: Space, coarse: Space) -> float:

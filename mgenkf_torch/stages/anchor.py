@@ -17,8 +17,7 @@ class Anchor(Sampled):
     """
 
     far: float = 0.2
-    overshoot: float = 0.1
-    """Both are shares of each variable's range in the fine run."""
+    """A share of each variable's range in the fine run. Beyond that range, half of it is too far."""
 
     def start(self) -> None:
         self.memory["ensemble_restarts"] = self.setup.zero[..., 0, 0].long()
@@ -38,7 +37,7 @@ class Anchor(Sampled):
         lowest, highest = -highest_of(-fine), highest_of(fine)
         lowest, highest, size = map(space.per_entry, (lowest, highest, space.extents(lowest, highest)))
         far = (distance > self.far * size) & (distance > 4 * spread)
-        beyond = (torch.maximum(mean - highest, lowest - mean) > self.overshoot * size) & (distance > spread)
+        beyond = (torch.maximum(mean - highest, lowest - mean) > self.far / 2 * size) & (distance > spread)
         lost = ((far | beyond) & (size > 0))[..., : space.evolved].any(-1, keepdim=True)
         if lost.is_cpu and not lost.any():
             return

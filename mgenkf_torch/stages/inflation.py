@@ -82,12 +82,11 @@ class Factor(Stage):
     factor: float
     adaptive: bool
     rescue: bool
-    rate: float = 0.01
-    """By what share of the excess an `adaptive` factor moves in one analysis."""
+    recent: int = 10
+    """The analyses in which the rescue acts. An `adaptive` factor takes as many of these spans."""
+    threshold: float = 3.0
+    """The standard deviations of surprise that call for the rescue."""
     largest: float = 2.0
-    rescue_memory: int = 10
-    rescue_threshold: float = 3.0
-    rescue_slope: float = 0.1
 
     def after_analysis(self, cycle: OpenCycle) -> None:
         cycle.ensemble = inflated(cycle.ensemble, self._adapted(cycle) if self.adaptive or self.rescue else self.factor)
@@ -102,14 +101,14 @@ class Factor(Stage):
         excess = ratio.detach().nan_to_num(1).clamp(max=5) - 1
         factor = memory.get("factor", torch.full_like(excess, self.factor))
         if self.adaptive:
-            factor = memory["factor"] = (factor * (1 + self.rate * excess)).clamp(1, self.largest)
+            factor = memory["factor"] = (factor * (1 + excess / self.recent**2)).clamp(1, self.largest)
         if not self.rescue:
             return factor
         # In a sound filter the excess has variance 2/p, which the running mean divides by about twice its memory.
-        surprise = excess * (sensors * self.rescue_memory).sqrt()
+        surprise = excess * (sensors * self.recent).sqrt()
         recent = memory.get("surprise", torch.zeros_like(surprise))
-        recent = memory["surprise"] = torch.lerp(recent, surprise, 1 / self.rescue_memory)
-        return factor * (1 + self.rescue_slope * (recent - self.rescue_threshold)).clamp(1, self.largest)
+        recent = memory["surprise"] = torch.lerp(recent, surprise, 1 / self.recent)
+        return factor * (1 + (recent - self.threshold) / self.recent).clamp(1, self.largest)
 
 
 @dataclass

@@ -7,15 +7,14 @@ from mgenkf_torch.stages.base import OpenCycle, Stage
 
 @dataclass(kw_only=True)
 class Sampled(Stage):
-    """Due in each of the first cycles and first analyses, and then once in every `stride`."""
+    """Due once in every `stride`, but in every cycle until the run is that many strides long, and in the first analyses."""
 
-    dense_cycles: int = 100
-    stride: int = 17
+    stride: int = 13
     """A prime, so that no period locks on to it."""
 
     def due(self, cycle: OpenCycle) -> int:
         """Call once per cycle. The number of cycles or analyses that this one stands for, which is mostly zero."""
         analyses = self.memory["analyses"] = self.memory.get("analyses", 0) + cycle.analysed
-        if cycle.number < self.dense_cycles or (cycle.analysed and analyses <= self.stride):
+        if cycle.number < self.stride**2 or (cycle.analysed and analyses <= self.stride):
             return 1
         return 0 if (analyses if cycle.analysed else cycle.number) % self.stride else self.stride
