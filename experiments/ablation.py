@@ -23,6 +23,8 @@ import mgenkf_torch as mg
 from mgenkf_torch.planning.plan import Plan
 
 ESTIMATORS = ("analysis", "calibration", "filters", "inner", "observations", "planning", "stages", "survival")
+# Their numbers are a user's settings, or the state of a run.
+NOT_TUNING = ("Plan", "Settings", "Problem", "Progress")
 NEEDS = {"ModelNoise": "Innovations"}
 
 
@@ -37,12 +39,8 @@ def tuning_constants():
     constants = {}
     for module in estimator_modules():
         for name, kind in inspect.getmembers(module, dataclasses.is_dataclass):
-            if (
-                isinstance(kind, type)
-                and kind.__module__ == module.__name__
-                and name not in (*dir(mg), "Plan", "Settings")
-            ):
-                numbers = [each for each in kind.__annotations__ if type(vars(kind).get(each)) in (int, float)]
+            if isinstance(kind, type) and kind.__module__ == module.__name__ and name not in (*dir(mg), *NOT_TUNING):
+                numbers = [each for each in kind.__annotations__ if type(vars(kind).get(each)) in (int, float, tuple)]
                 constants |= {f"{name}.{each}": kind for each in numbers}
     return constants
 
@@ -61,7 +59,8 @@ def without_stage(left_out, used):
 def scaled_constant(name, kind, factor, used):
     field = name.partition(".")[2]
     usual = getattr(kind, field)
-    value = max(1, round(usual * factor)) if isinstance(usual, int) else usual * factor
+    value = tuple(each * factor for each in usual) if isinstance(usual, tuple) else usual * factor
+    value = max(1, round(value)) if isinstance(usual, int) else value
 
     def read(_):
         used.add(name)

@@ -1,5 +1,7 @@
 """What the coarse ensemble still gets wrong, measured against the fine run."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,6 +12,8 @@ from mgenkf_torch.analysis.regression import sensitivity, solve_normal_equations
 from mgenkf_torch.stages.base import OpenCycle
 from mgenkf_torch.stages.sampling import Sampled
 
+Blend = Callable[[str, Tensor], None]
+
 
 @dataclass(kw_only=True)
 class Widening(Sampled):
@@ -19,8 +23,6 @@ class Widening(Sampled):
     """
 
     biased: bool
-    samples: int = 16
-    """How many the running means remember."""
 
     def start(self) -> None:
         self._widened: tuple[Tensor, Tensor, Tensor] | None = None
@@ -34,35 +36,31 @@ class Widening(Sampled):
         cycle.reading = replace(cycle.reading, weights=self._widened[2])
 
     def after_cycle(self, cycle: OpenCycle) -> None:
-        if self.due(cycle):
-            self._measure(cycle)
+        if latest := self.due(cycle):
+            self._measure(cycle, functools.partial(self.blend, latest=latest, earlier=cycle.number))
         cycle.state_variance, cycle.parameter_bias = self.memory.get("state_variance"), self.memory.get("bias")
 
-    def _blend(self, name: str, new: Tensor, samples: int) -> None:
-        old, weight = self.memory.get(name), 1 / min(self.memory["samples"], samples)
-        self.memory[name] = new.detach() if old is None or old.shape != new.shape else old.lerp(new.detach(), weight)
-
-    def _measure(self, cycle: OpenCycle) -> None:
+    def _measure(self, cycle: OpenCycle, blend: Blend) -> None:
         assert self.setup.transfer is not None
-        self.memory["samples"], mean = self.memory.get("samples", 0) + 1, member_mean(cycle.forecast)
-        self._blend("state_variance", (mean - self.setup.transfer.restrict(cycle.fine_forecast)).square(), self.samples)
+        mean = member_mean(cycle.forecast)
+        blend("state_variance", (mean - self.setup.transfer.restrict(cycle.fine_forecast)).square())
         if (sensors := cycle.reading.sensors).instantaneous:
             at_sensors = sensors.on(self.setup.space)(mean) - cycle.fine_predicted
-            self._blend("sensor_variance", at_sensors.square(), self.samples)
+            blend("sensor_variance", at_sensors.square())
         elif cycle.analysed:
             at_sensors = member_mean(cycle.predicted) + (0 if cycle.offset is None else cycle.offset)
-            self._blend("sensor_variance", (at_sensors - cycle.fine_predicted).square(), self.samples)
+            blend("sensor_variance", (at_sensors - cycle.fine_predicted).square())
         if self.biased and cycle.analysed and self.setup.parameters.names:
-            self._measure_bias(cycle)
+            self._measure_bias(cycle, blend)
 
-    def _measure_bias(self, cycle: OpenCycle) -> None:
+    def _measure_bias(self, cycle: OpenCycle, blend: Blend) -> None:
         """A bias persists from cycle to cycle, so unlike noise it does not average out of the estimate."""
         assert cycle.departures is not None
         space, memory = self.setup.parameters, self.memory
         numbers, prior_std = space.numbers(cycle.forecast_theta), space.numbers(space.prior_std)
         slope = sensitivity(numbers - numbers.mean(-2, keepdim=True), cycle.departures.anomalies)
-        self._blend("information", slope @ slope.mT, 2 * self.samples)
-        self._blend("pull", slope @ (cycle.departures.innovation - cycle.fine_innovation).mT, 2 * self.samples)
+        blend("information", slope @ slope.mT)
+        blend("pull", slope @ (cycle.departures.innovation - cycle.fine_innovation).mT)
         # The prior keeps the shift small while the sensors still say little.
         prior = torch.diag_embed(torch.where(prior_std > 0, prior_std**-2, 0).squeeze(-2)) / memory["analyses"]
         memory["bias"] = solve_normal_equations(memory["information"] + prior, memory["pull"]).mT

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from mgenkf_torch.stages.base import OpenCycle, Stage
 
 
@@ -11,6 +13,8 @@ class Sampled(Stage):
 
     stride: int = 13
     """A prime, so that no period locks on to it."""
+    recent: float = 1 / 6
+    """The share of the run so far that a running mean remembers."""
 
     def due(self, cycle: OpenCycle) -> int:
         """Call once per cycle. The number of cycles or analyses that this one stands for, which is mostly zero."""
@@ -18,3 +22,9 @@ class Sampled(Stage):
         if cycle.number < self.stride**2 or (cycle.analysed and analyses <= self.stride):
             return 1
         return 0 if (analyses if cycle.analysed else cycle.number) % self.stride else self.stride
+
+    def blend(self, name: str, new: Tensor, latest: int, earlier: int) -> None:
+        """Into a running mean. The `new` value stands for the `latest` cycles or analyses."""
+        old, new = self.memory.get(name), new.detach()
+        weight = latest / (latest + self.recent * earlier)
+        self.memory[name] = new if old is None or old.shape != new.shape else old.lerp(new, weight)
