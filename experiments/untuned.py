@@ -87,7 +87,7 @@ def _off(section, *parts):
 
 def bias_parts(first_seed):
     """The tuned experiments, with one part of the treatment of bias switched off at a time."""
-    parts = [("subtract",), ("fade",), ("anchor",), ("widen",)]
+    parts = [("subtract",), ("fade",), ("anchor",), ("discount",), ("widen", "discount")]
     for name, count in (
         ("shock", 20),
         ("flume", 2),

@@ -191,9 +191,11 @@ def test_the_other_settings_show_in_the_plan(arguments, sign):
     assert sign in str(planned(**arguments).plan) and sign not in str(planned().plan)
 
 
-def test_a_switch_that_no_longer_acts_says_so():
-    with pytest.warns(UserWarning, match="discount has no effect"):
-        assert str(planned(model_error=mg.ModelError(discount=True)).plan) == str(planned().plan)
+def test_the_discount_acts_on_the_widening_or_is_refused():
+    assert "discount=True" in str(planned().plan)
+    assert "discount=False" in str(planned(model_error=mg.ModelError(discount=False)).plan)
+    with pytest.raises(mg.InputError, match="switch widen on too"):
+        planned(bias="recentre", model_error=mg.ModelError(discount=True))
 
 
 @dataclasses.dataclass

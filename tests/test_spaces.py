@@ -145,7 +145,7 @@ def test_one_update_serves_states_parameters_and_past_states():
         assert_close(torch.cat([update(part)[which] for part in parts], 1), together[which])
 
 
-@pytest.mark.parametrize("part", ["subtract", "widen", "fade", "recentre"])
+@pytest.mark.parametrize("part", ["subtract", "widen", "discount", "fade", "recentre"])
 def test_each_part_of_the_model_error_has_its_switch(part):
     fine, coarse = burgers_pair(length=2)
 

@@ -101,7 +101,7 @@ class Plan:
         tracks = adapts.noise or adapts.sensor_std
         wanted: list[tuple[Any, Stage]] = [
             (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std)),
-            (parts.widen, Widening(biased=not parts.subtract)),
+            (parts.widen, Widening(biased=not parts.subtract, discount=bool(parts.discount))),
             *((True, stage) for stage in self.inflation.stages()),
             (adapts.noise, ModelNoise()),
             *((True, stage) for stage in self.own_stages),
@@ -194,6 +194,7 @@ def _with_bias(plan: Plan, said: Mapping[str, Any], chooses: bool) -> Plan:
         bias = "subtract" if corrected and not (chooses and plan.chaotic) else "recentre" if chooses else "ignore"
         plan = replace(plan, chosen=plan.chosen | {"bias"})
     parts = {name: name in PARTS_OF_BIAS[bias] if on is None else on for name, on in asdict(given).items()}
+    require(parts["widen"] or not given.discount, "discount acts on what widen measures; switch widen on too")
     if given.fade is None and plan.adaptation.active:
         parts["fade"] = plan.adaptation.fade or (parts["fade"] and "adaptation" not in said)
     adaptation = replace(plan.adaptation, fade=parts["fade"])

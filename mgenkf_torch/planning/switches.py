@@ -1,6 +1,5 @@
 """The switches by which a user turns single stages on and off."""
 
-import warnings
 from dataclasses import astuple, dataclass
 
 
@@ -32,8 +31,8 @@ class ModelError:
 
     `subtract` updates the parameters with the fine run's innovation. `recentre` moves the members' mean onto
     the fine run after each analysis; `anchor` does so only once they have lost it. `widen` adds the measured
-    difference between the grids to the observation error and to the reported spread.
-    `fade` is the same switch as that of `Adaptation`, and overrules it. `discount` has no effect.
+    difference between the grids to the observation error and to the reported spread, and `discount` counts it
+    twice at the worst sensors. `fade` is the same switch as that of `Adaptation`, and overrules it.
     """
 
     subtract: bool | None = None
@@ -43,14 +42,10 @@ class ModelError:
     discount: bool | None = None
     fade: bool | None = None
 
-    def __post_init__(self) -> None:
-        if self.discount:
-            warnings.warn("discount has no effect, as it changed no error; drop it", stacklevel=3)
-
 
 PARTS_OF_BIAS = {
-    "subtract": ("subtract", "widen", "fade", "anchor"),
-    "widen": ("widen", "fade", "anchor"),
+    "subtract": ("subtract", "widen", "discount", "fade", "anchor"),
+    "widen": ("widen", "discount", "fade", "anchor"),
     "recentre": ("subtract", "recentre", "fade"),
     "ignore": (),
 }

@@ -23,6 +23,7 @@ class Widening(Sampled):
     """
 
     biased: bool
+    discount: bool
 
     def start(self) -> None:
         self._widened: tuple[Tensor, Tensor, Tensor] | None = None
@@ -32,7 +33,12 @@ class Widening(Sampled):
         if variance is None or variance.shape[-1] != weights.shape[-1]:
             return
         if self._widened is None or self._widened[0] is not weights or self._widened[1] is not variance:
-            self._widened = weights, variance, weights * (1 + variance * weights.square()).rsqrt()
+            factor = 1 + variance * weights.square()
+            if self.discount:
+                # Where the model is far worse than elsewhere its sensitivities are wrong too, so it counts twice.
+                typical = factor.masked_fill(weights == 0, torch.nan).nanmedian(-1, keepdim=True).values
+                factor = factor * (factor / typical.nan_to_num(1)).clamp(min=1)
+            self._widened = weights, variance, weights * factor.rsqrt()
         cycle.reading = replace(cycle.reading, weights=self._widened[2])
 
     def after_cycle(self, cycle: OpenCycle) -> None:

@@ -9,7 +9,7 @@ from mgenkf_torch.stages.base import OpenCycle, Stage
 
 @dataclass(kw_only=True)
 class Sampled(Stage):
-    """Due once in every `stride`, but in every cycle until the run is that many strides long, and in the first analyses."""
+    """Due once in a `stride`, but always in the first analyses, and until the run is that many strides long."""
 
     stride: int = 13
     """A prime, so that no period locks on to it."""
