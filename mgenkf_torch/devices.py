@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -102,6 +102,16 @@ def widest(device: torch.device) -> torch.dtype:
 def precise(values: Tensor) -> Tensor:
     """In float64, and for that on the host if the device has none."""
     return (values.cpu() if values.device.type in WITHOUT_FLOAT64 else values).double()
+
+
+def on_host(values: Iterable[Any]) -> list[Any]:
+    """With every tensor as an array. Those on a device come over in one read, and so in one dtype."""
+    found = [each.numpy(force=True) if isinstance(each, Tensor) and each.is_cpu else each for each in values]
+    if away := {place: each for place, each in enumerate(found) if isinstance(each, Tensor)}:
+        flat = torch.cat([each.flatten() for each in away.values()]).numpy(force=True)
+        for place, each in away.items():
+            found[place], flat = flat[: each.numel()].reshape(each.shape), flat[each.numel() :]
+    return found
 
 
 def _tf32_switches() -> list[tuple[Any, str, Any]]:

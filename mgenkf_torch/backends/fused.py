@@ -13,6 +13,7 @@ from mgenkf_torch.backends.kernel_source import forward_source
 from mgenkf_torch.backends.simd import VECTOR_BYTES
 from mgenkf_torch.backends.structure import Structure
 from mgenkf_torch.backends.threads import run_rows
+from mgenkf_torch.devices import on_host
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 
@@ -47,9 +48,9 @@ class FusedStepper:
         lanes = VECTOR_BYTES // like.element_size()
         self._tile = lanes if like.shape[-1] <= _SHORT_ROW and 2 * self._rows > lanes else 1
         self._kernel = _forward_kernel(structure, lanes, self._tile)
+        dtype = np.float64 if like.dtype == torch.float64 else np.float32
         self._coefficients = [
-            as_rows(torch.atleast_1d(torch.as_tensor(value, dtype=like.dtype)).numpy(force=True), self._leading)
-            for value in terms.values()
+            as_rows(np.array(value, dtype, copy=None, ndmin=1), self._leading) for value in on_host(terms.values())
         ]
 
     def __call__(self, state: Tensor, steps: int, left: Any, right: Any) -> Tensor:

@@ -1,9 +1,8 @@
 """The part of a scheme that stays the same from call to call, and so can be compiled."""
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
-
-from torch import Tensor
 
 from mgenkf_torch.errors import InputError
 from mgenkf_torch.numerics.boundaries import GHOST_POINTS, Outlet
@@ -23,13 +22,14 @@ class Structure(NamedTuple):
     def reach(self) -> tuple[int, int]:
         return reach(self.terms)
 
-    @property
-    def fewest_nodes(self) -> int:
-        return max(GHOST_POINTS, *self.reach, max(self.outlets) + 2)
+
+@functools.cache
+def fewest_nodes(structure: Structure) -> int:
+    return max(GHOST_POINTS, *structure.reach, max(structure.outlets) + 2)
 
 
 def structure_of(scheme: Scheme, terms: Mapping[TermShape, Value], nodes: int) -> Structure:
-    widths = [value.shape[-1] if isinstance(value, Tensor) and value.ndim else 1 for value in terms.values()]
+    widths = [(getattr(value, "shape", None) or (1,))[-1] for value in terms.values()]
     for width in widths:
         if width not in (1, nodes):
             raise InputError(

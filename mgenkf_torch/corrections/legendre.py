@@ -1,5 +1,6 @@
 """The paper's correction: α(x) and γ(x) as Legendre series."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mgenkf_torch import native
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import beside, constant
 from mgenkf_torch.errors import InputError, require, require_count
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.model import Model, Parameters
-from mgenkf_torch.numerics.scheme import Adjustable
+from mgenkf_torch.numerics.scheme import Adjustable, takes_arrays
 from mgenkf_torch.numerics.stencil import Term
 
 _REFITS = 4
@@ -63,14 +65,17 @@ class Legendre(Correction):
 
     def corrected(self, psi: Tensor) -> StencilModel:
         profiles = self.profiles(psi)
+        extra = functools.partial(self._scaled_terms, profiles)
+        if not (takes_arrays(self._declare) and native.usable(*profiles.values())):
+            return self.model.with_terms(extra)
+        arrays = {name: each.numpy() for name, each in profiles.items()}
+        return self.model.with_terms(extra, functools.partial(self._scaled_terms, arrays))
 
-        def extra(parameters: Parameters) -> list[Term]:
-            return [
-                Term(term.stencil, beside(profiles[name], term.coefficient) * term.coefficient, term.times_field)
-                for name, term in ((name, each.term) for name, each in self._adjustable(parameters).items())
-            ]
-
-        return self.model.with_terms(extra)
+    def _scaled_terms(self, profiles: Mapping[str, Any], parameters: Parameters) -> list[Term]:
+        return [
+            Term(term.stencil, beside(profiles[name], term.coefficient) * term.coefficient, term.times_field)
+            for name, term in ((name, each.term) for name, each in self._adjustable(parameters).items())
+        ]
 
     def _bounds(self, parameters: Mapping[str, Tensor], like: Tensor) -> list[tuple[Tensor, Tensor]]:
         zero = like.new_zeros(1)

@@ -1,15 +1,17 @@
 """Linear advection, u_t + c u_x = 0 by the one-parameter family of four-point schemes."""
 
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from mgenkf_torch.devices import constant, widest
+from mgenkf_torch.devices import constant, on_host, widest
 from mgenkf_torch.errors import require_choice
 from mgenkf_torch.numerics.boundaries import Boundary, Outlet, Prescribed
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, Value, value_of
-from mgenkf_torch.numerics.scheme import Adjustable, Scheme
+from mgenkf_torch.numerics.scheme import Adjustable, Scheme, for_arrays_too
 from mgenkf_torch.numerics.stencil import CENTRED_DIFFERENCE, SECOND_DIFFERENCE, UPWIND_THIRD_DIFFERENCE, Term
 
 DELTAS: dict[str, Callable[[Value], Value]] = {
@@ -24,10 +26,8 @@ _SLOWEST_CFL = 1e-6
 
 
 def _any_leftward(cfl: Value) -> bool:
-    if not isinstance(cfl, Tensor):
-        return cfl < 0
     # Asking a GPU would make every forecast wait for it.
-    return not cfl.is_cpu or float(cfl.detach().min()) < 0
+    return not getattr(cfl, "is_cpu", True) or bool(np.asarray(on_host([cfl])[0]).min() < 0)
 
 
 def advection(
@@ -44,22 +44,24 @@ def advection(
     def delta(cfl: Value) -> Value:
         return DELTAS[scheme](cfl) if isinstance(scheme, str) else scheme
 
+    @for_arrays_too
     def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
-        cfl = value_of(speed, parameters) * (dt / dx)
+        cfl: Any = value_of(speed, parameters) * (dt / dx)
         centred = [Term(CENTRED_DIFFERENCE, -cfl), Term(SECOND_DIFFERENCE, cfl**2 / 2)]
         if not _any_leftward(cfl):
             return [*centred, Term(UPWIND_THIRD_DIFFERENCE, delta(cfl))]
         # Each member leans against its own flow.
-        size, rightward = cfl * 0 + delta(cfl.abs() if isinstance(cfl, Tensor) else abs(cfl)), cfl >= 0
+        size, rightward = cfl * 0 + delta(abs(cfl)), cfl >= 0
         leaning = Term(UPWIND_THIRD_DIFFERENCE, size * rightward), Term(_MIRRORED_THIRD_DIFFERENCE, size * (cfl < 0))
         return [*centred, *leaning]
 
+    @for_arrays_too
     def adjustable(parameters: Parameters, dx: float, dt: float) -> dict[str, Adjustable]:
         cfl = value_of(speed, parameters) * (dt / dx)
         # One term serves all members, so with an estimated speed it goes by the side that has the outlet.
         leftward = cfl < 0 if isinstance(speed, int | float) else isinstance(left, Outlet)
         upwind = _MIRRORED_THIRD_DIFFERENCE if leftward else UPWIND_THIRD_DIFFERENCE
-        cfl = cfl.abs().clamp(min=_SLOWEST_CFL) if isinstance(cfl, Tensor) else max(abs(cfl), _SLOWEST_CFL)
+        cfl = max(abs(cfl), _SLOWEST_CFL) if isinstance(cfl, float) else abs(cfl).clip(min=_SLOWEST_CFL)
         # What the shortest wave allows beyond δ; the two terms share it.
         margin = (1 - cfl**2) / 4 - delta(cfl)
         return {

@@ -6,7 +6,7 @@ from mgenkf_torch.equations.advection import advection
 from mgenkf_torch.equations.diffusion import diffusion
 from mgenkf_torch.numerics.boundaries import Boundary
 from mgenkf_torch.numerics.model import Coefficient, Parameters
-from mgenkf_torch.numerics.scheme import Scheme
+from mgenkf_torch.numerics.scheme import Scheme, for_arrays_too
 from mgenkf_torch.numerics.stencil import Term
 
 
@@ -23,6 +23,7 @@ def advection_diffusion(
     spreading = diffusion(diffusivity, decay=decay, left=left, right=right)
     transport = advection(speed, scheme=scheme, left=left, right=right)
 
+    @for_arrays_too
     def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
         return [*transport.terms(parameters, dx, dt), *spreading.terms(parameters, dx, dt)]
 

@@ -3,7 +3,7 @@
 from mgenkf_torch.errors import require_non_negative
 from mgenkf_torch.numerics.boundaries import Boundary
 from mgenkf_torch.numerics.model import Coefficient, Parameters, value_of
-from mgenkf_torch.numerics.scheme import Adjustable, Scheme
+from mgenkf_torch.numerics.scheme import Adjustable, Scheme, for_arrays_too
 from mgenkf_torch.numerics.stencil import CENTRED_DIFFERENCE, SECOND_DIFFERENCE, UPWIND_THIRD_DIFFERENCE, Term
 
 
@@ -12,12 +12,14 @@ def burgers(viscosity: Coefficient, *, left: Boundary | None = None, right: Boun
     if not isinstance(viscosity, str):
         require_non_negative("viscosity", viscosity)
 
+    @for_arrays_too
     def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
         return [
             Term(CENTRED_DIFFERENCE, -dt / dx, times_field=True),
             Term(SECOND_DIFFERENCE, value_of(viscosity, parameters) * (dt / dx**2)),
         ]
 
+    @for_arrays_too
     def adjustable(parameters: Parameters, dx: float, dt: float) -> dict[str, Adjustable]:
         diffusion = value_of(viscosity, parameters) * (dt / dx**2)
         # The shortest wave needs 2 (1 + α) diffusion + 4 γ ≤ 1; the two terms share what is left.

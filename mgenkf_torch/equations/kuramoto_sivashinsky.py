@@ -10,7 +10,7 @@ from mgenkf_torch.devices import PerDevice
 from mgenkf_torch.errors import require, require_positive
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Coefficient, Model, Parameters, refuse_unused, split_interval, value_of
-from mgenkf_torch.numerics.scheme import Adjustable, Scheme
+from mgenkf_torch.numerics.scheme import Adjustable, Scheme, for_arrays_too
 from mgenkf_torch.numerics.stencil import CENTRED_DIFFERENCE, SECOND_DIFFERENCE, Term
 
 _FOURTH_DIFFERENCE = {-2: 1.0, -1: -4.0, 0: 6.0, 1: -4.0, 2: 1.0}
@@ -19,6 +19,7 @@ _FOURTH_DIFFERENCE = {-2: 1.0, -1: -4.0, 0: 6.0, 1: -4.0, 2: 1.0}
 def kuramoto_sivashinsky(hyperviscosity: Coefficient = 1.0) -> Scheme:
     """Centred differences and forward Euler, stable for dt < dx⁴ / 8. `hyperviscosity` multiplies u_xxxx."""
 
+    @for_arrays_too
     def terms(parameters: Parameters, dx: float, dt: float) -> list[Term]:
         return [
             Term(CENTRED_DIFFERENCE, -dt / dx, times_field=True),
@@ -26,6 +27,7 @@ def kuramoto_sivashinsky(hyperviscosity: Coefficient = 1.0) -> Scheme:
             Term(_FOURTH_DIFFERENCE, value_of(hyperviscosity, parameters) * (-dt / dx**4)),
         ]
 
+    @for_arrays_too
     def adjustable(parameters: Parameters, dx: float, dt: float) -> dict[str, Adjustable]:
         names = ("convection", "production", "dissipation")
         return {name: Adjustable(term, -0.5, 1.0) for name, term in zip(names, terms(parameters, dx, dt), strict=True)}

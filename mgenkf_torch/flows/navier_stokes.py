@@ -23,7 +23,7 @@ from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
 from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, is_varying, refuse_unused, split_interval
-from mgenkf_torch.numerics.steps import SteppedModel, largest_value
+from mgenkf_torch.numerics.steps import SteppedModel, extremes, magnitudes
 
 _ADVECTION_ROOM, _VISCOUS_ROOM = 0.75, 0.6
 
@@ -60,31 +60,31 @@ class FlowModel(SteppedModel):
         self._amplitudes = [force.amplitude for force in forces]
         self._signals = [*self.coefficients.values(), *self._slides, *self._speeds, *self._amplitudes]
 
-    def _stable_step(self, parameters: Parameters, state: Tensor, least_speed: float) -> float:
+    def _stable_step(self, parameters: Parameters, state: Tensor, from_rest: bool) -> float:
         """With room for a correction, and for the flow to speed up before the next check."""
         grid = self.grid
-        speed = max([least_speed, *(largest_of(each, parameters) for each in (*self._slides, *self._speeds))])
-        rates = [largest_value(part) / spacing for part, spacing in zip(grid.split(state), grid.spacing, strict=False)]
+        speeds, ranges = extremes(grid.split(state)[: grid.dimensions], parameters)
+        largest = functools.partial(largest_of, sizes=magnitudes(ranges))
+        # A force drives a flow at rest to about the speed of a fall through a tenth of the box.
+        forced = max(map(largest, self._amplitudes), default=0.0) if from_rest else 0.0
+        speed = max([math.sqrt(forced * grid.lengths.min() / 5), *map(largest, (*self._slides, *self._speeds))])
+        rates = [own / spacing for own, spacing in zip(speeds, grid.spacing, strict=True)]
         advection = max(sum(rates), 1.5 * speed / min(grid.spacing)) / (LARGEST_ADVECTION_NUMBER * _ADVECTION_ROOM)
-        viscosity = largest_of(self.coefficients["viscosity"], parameters) + self._largest_eddy(parameters)
-        viscous = 4 * viscosity * sum(step**-2 for step in grid.spacing)
-        friction = largest_of(self.coefficients.get("drag", 0.0), parameters)
+        viscosity, eddy, friction = (
+            largest(self.coefficients.get(name, 0.0)) for name in ("viscosity", "eddy_viscosity", "drag")
+        )
+        viscous = 4 * (viscosity + eddy) * sum(step**-2 for step in grid.spacing)
         return 1 / max(advection, (viscous + friction) / (LARGEST_DIFFUSION_NUMBER * _VISCOUS_ROOM), 1e-300)
-
-    def _largest_eddy(self, parameters: Parameters) -> float:
-        return largest_of(self.coefficients.get("eddy_viscosity", 0.0), parameters)
 
     def _as_numbers(self, parameters: Parameters) -> Parameters:
         """With each field that the model can take replaced by its lowest value."""
         return parameters
 
     def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float:
-        return min(self.dt, self._stable_step(parameters, state, 0.0))
+        return min(self.dt, self._stable_step(parameters, state, from_rest=False))
 
     def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
-        # A force drives a flow at rest to about the speed of a fall through a tenth of the box.
-        forced = max((largest_of(each, parameters) for each in self._amplitudes), default=0.0)
-        return min(self._stable_step(parameters, state, math.sqrt(forced * self.grid.lengths.min() / 5)), 1e30)
+        return min(self._stable_step(parameters, state, from_rest=True), 1e30)
 
     def check_span(self, start: float, stop: float) -> None:
         for signal in self._signals:
@@ -101,7 +101,8 @@ class FlowModel(SteppedModel):
                 f"the {name} reaches {lowest:.3g}; make it positive",
             )
         if not self.shorten:
-            self._check_step(state.detach(), float(table[:, 0].max()) + self._largest_eddy(parameters))
+            eddy = largest_of(self.coefficients.get("eddy_viscosity", 0.0), magnitudes(extremes((), parameters)[1]))
+            self._check_step(state.detach(), float(table[:, 0].max()) + eddy)
 
     def _check_step(self, state: Tensor, viscosity: float) -> None:
         raise NotImplementedError

@@ -48,8 +48,8 @@ class Trace(Prescribed):
         if self.number == 0:
             self.traces.envelope.check_span(start, stop)
 
-    def largest(self, parameters: Parameters) -> float:
-        return self.traces.envelope.largest(parameters)
+    def largest(self, sizes: Mapping[str, float]) -> float:
+        return self.traces.envelope.largest(sizes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

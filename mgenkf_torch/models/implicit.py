@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.backends.conv1d import Conv1dStepper
-from mgenkf_torch.backends.structure import structure_of
+from mgenkf_torch.backends.structure import fewest_nodes, structure_of
 from mgenkf_torch.devices import ieee_float32
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
@@ -37,9 +37,9 @@ class _Equation:
     def __init__(self, scheme: Scheme, terms: Terms, like: Tensor, ends: Ends) -> None:
         structure = structure_of(scheme, terms, like.shape[-1])
         require(
-            like.shape[-1] >= structure.fewest_nodes,
+            like.shape[-1] >= fewest_nodes(structure),
             f"a grid of {like.shape[-1]} nodes is too small for this scheme; "
-            f"use fewer levels, or enough cells to leave {structure.fewest_nodes} nodes",
+            f"use fewer levels, or enough cells to leave {fewest_nodes(structure)} nodes",
         )
         self.stepper = Conv1dStepper(structure, terms, like)
         self.unknowns = slice(None) if structure.periodic else slice(1, -1)

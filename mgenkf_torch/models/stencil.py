@@ -14,9 +14,9 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.backends.adjoint import AdjointStepper
 from mgenkf_torch.backends.conv1d import Conv1dStepper
 from mgenkf_torch.backends.fused import FusedStepper
-from mgenkf_torch.backends.structure import structure_of
+from mgenkf_torch.backends.structure import fewest_nodes, structure_of
 from mgenkf_torch.backends.torch_compiled import CompiledStepper
-from mgenkf_torch.devices import widest
+from mgenkf_torch.devices import on_host, widest
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_choice
 from mgenkf_torch.numerics.boundaries import Prescribed
 from mgenkf_torch.numerics.grid import Grid
@@ -29,10 +29,10 @@ from mgenkf_torch.numerics.model import (
     refuse_unused,
     split_interval,
 )
-from mgenkf_torch.numerics.scheme import Scheme
+from mgenkf_torch.numerics.scheme import Scheme, takes_arrays
 from mgenkf_torch.numerics.stencil import Term, merged
 from mgenkf_torch.numerics.stencil_steps import accurate_step, corners, growth, is_stable, longest_where
-from mgenkf_torch.numerics.steps import SteppedModel, largest_value, rounded_outward
+from mgenkf_torch.numerics.steps import Ranges, SteppedModel, extremes, magnitudes, rounded_outward
 
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]
@@ -45,10 +45,6 @@ _MOST_SHORTENINGS = 24
 @functools.lru_cache(maxsize=16)
 def _step_offsets(steps: int, dt: float) -> np.ndarray:
     return np.arange(1, steps + 1) * dt
-
-
-def _on_host(value: Any) -> Any:
-    return value.numpy(force=True) if isinstance(value, Tensor) else value
 
 
 class StencilModel(SteppedModel):
@@ -77,19 +73,26 @@ class StencilModel(SteppedModel):
         self.scheme, self.grid, self.backend = scheme, grid, backend
         self._ends = [end if isinstance(end, Prescribed) else None for end in (scheme.left, scheme.right)]
         self._extra: ExtraTerms | None = None
+        self._extra_on_arrays: ExtraTerms | None = None
         self._reusable: tuple[Any, Stepper] | None = None
         self._stable_within: dict[tuple[Any, ...], bool] = {}
         self._reads: tuple[list[str], bool] | None = None
 
-    def with_terms(self, extra: ExtraTerms) -> "StencilModel":
-        """This model with more terms in each step. They are meant for a full step, and shrink with it."""
+    def with_terms(self, extra: ExtraTerms, on_arrays: ExtraTerms | None = None) -> "StencilModel":
+        """This model with more terms in each step. They are meant for a full step, and shrink with it.
+
+        `on_arrays` gives the same terms for parameters that are NumPy arrays, and is used where it can be.
+        """
         extended = copy.copy(self)
-        extended._extra, extended._reusable = extra, None
+        extended._extra, extended._extra_on_arrays, extended._reusable = extra, on_arrays, None
         return extended
 
     def terms(self, parameters: Parameters, dt: float) -> list[Term]:
+        return self._terms_with(self._extra, parameters, dt)
+
+    def _terms_with(self, extra: ExtraTerms | None, parameters: Parameters, dt: float) -> list[Term]:
         terms = list(self.scheme.terms(parameters, self.grid.dx, dt))
-        for term in self._extra(parameters) if self._extra else ():
+        for term in extra(parameters) if extra else ():
             shrunk = term.coefficient if dt == self.dt else term.coefficient * (dt / self.dt)
             terms.append(Term(term.stencil, shrunk, term.times_field))
         return terms
@@ -105,10 +108,15 @@ class StencilModel(SteppedModel):
             return state.clone()
         recording = torch.is_grad_enabled()
         through_parameters = recording and any(getattr(each, "requires_grad", False) for each in parameters.values())
-        stepper = self._stepper(state, parameters, dt, through_parameters or (recording and state.requires_grad))
-        if isinstance(stepper, FusedStepper) and not through_parameters:
-            return stepper(state, steps, *self._host_end_values(parameters, start, steps, dt))
-        return stepper(state, steps, *self._end_values(state, parameters, start, steps, dt))
+        needs_gradient = through_parameters or (recording and state.requires_grad)
+        if through_parameters or not self._uses_fused(state):
+            stepper = self._stepper(state, parameters, None, dt, needs_gradient)
+            return stepper(state, steps, *self._end_values(state, parameters, start, steps, dt))
+        # NumPy is several times quicker on arrays this small.
+        arrays = dict(zip(parameters, on_host(parameters.values()), strict=True))
+        times = _step_offsets(steps, dt) + start
+        ends = [end.values(times, arrays) if end else None for end in self._ends]
+        return self._stepper(state, parameters, arrays, dt, needs_gradient)(state, steps, *ends)
 
     def _end_values(
         self, state: Tensor, parameters: Parameters, start: Any, steps: int, dt: float
@@ -118,26 +126,21 @@ class StencilModel(SteppedModel):
         times = times + (times.new_tensor(start) if isinstance(start, np.ndarray) else start)
         return [end.values(times, parameters).to(state.dtype) if end else None for end in self._ends]
 
-    def _host_end_values(self, parameters: Parameters, start: Any, steps: int, dt: float) -> list[Any]:
-        """The same values from NumPy, which is several times quicker on arrays this small."""
-        if self.grid.periodic[0]:
-            return [None, None]
-        times = _step_offsets(steps, dt) + start
-        values = {name: _on_host(value) for name, value in parameters.items()}
-        return [end.values(times, values) if end else None for end in self._ends]
-
-    def _stepper(self, state: Tensor, parameters: Parameters, dt: float, needs_gradient: bool) -> Stepper:
+    def _stepper(
+        self, state: Tensor, parameters: Parameters, arrays: Parameters | None, dt: float, needs_gradient: bool
+    ) -> Stepper:
         recording = torch.is_grad_enabled()
         key = (dt, state.shape, state.dtype, state.device, recording, needs_gradient)
         if self._reusable is not None and self._reusable[0] == key:
             return self._reusable[1]
-        watched = WatchedParameters(parameters)
-        terms = merged(self.terms(watched, dt))
+        if arrays and takes_arrays(self.scheme.terms) and (self._extra_on_arrays or not self._extra):
+            with np.errstate(all="ignore"):
+                terms = merged(self._terms_with(self._extra_on_arrays, watched := WatchedParameters(arrays), dt))
+        else:
+            terms = merged(self.terms(watched := WatchedParameters(parameters), dt))
         structure = structure_of(self.scheme, terms, self.grid.size)
-        if self.grid.size < structure.fewest_nodes:
-            raise InputError(
-                f"{self.grid.size} nodes are too few for this scheme; use {structure.fewest_nodes} or more"
-            )
+        if self.grid.size < (fewest := fewest_nodes(structure)):
+            raise InputError(f"{self.grid.size} nodes are too few for this scheme; use {fewest} or more")
         learnable = any(isinstance(value, Tensor) and value.requires_grad for value in terms.values())
         stepper: Stepper
         if not self._uses_fused(state):
@@ -186,18 +189,19 @@ class StencilModel(SteppedModel):
     def _growth(self, parameters: Parameters, speed: float) -> float:
         return growth(self.terms(parameters, self.dt), speed)
 
-    def _extremes(self, state: Tensor, parameters: Parameters) -> tuple[dict[str, tuple[float, float]], float]:
+    def _extremes(self, state: Tensor, parameters: Parameters) -> tuple[Ranges, float]:
         """All that stability depends on: the range of each parameter in the terms, and the field's size."""
         if self._reads is None:
             terms = self.scheme.terms(watched := WatchedParameters(parameters), self.grid.dx, self.dt)
             self._reads = sorted(watched.read), any(term.times_field for term in terms)
         names, nonlinear = self._reads
-        values = {name: _on_host(parameters[name]) for name in names}
-        ranges = {name: (float(np.min(each)), float(np.max(each))) for name, each in values.items()}
-        ends = (end.largest(parameters) for end in self._ends if end)
-        return ranges, max([largest_value(state), *ends]) if nonlinear else 0.0
+        if not nonlinear:
+            return extremes((), {name: parameters[name] for name in names})[1] if names else {}, 0.0
+        speeds, ranges = extremes([state], parameters)
+        sizes = magnitudes(ranges)
+        return {name: ranges[name] for name in names}, max(speeds + [end.largest(sizes) for end in self._ends if end])
 
-    def _stability(self, ranges: dict[str, tuple[float, float]], speed: float) -> Callable[[float], bool]:
+    def _stability(self, ranges: Ranges, speed: float) -> Callable[[float], bool]:
         terms_at = functools.partial(self.scheme.terms, corners(ranges), self.grid.dx)
         return functools.partial(is_stable, terms_at, speed=speed)
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,16 +57,13 @@ class Prescribed(ABC):
         """Raise `InputError` unless the value is known from `start` to `stop`."""
         return None
 
-    def largest(self, parameters: Parameters) -> float:
-        """A bound on its size, at any time and for any member."""
+    def largest(self, sizes: Mapping[str, float]) -> float:
+        """A bound on its size at any time, given the same for the parameters."""
         return 0.0
 
 
-def largest_of(signal: Coefficient | Prescribed, parameters: Parameters) -> float:
-    if isinstance(signal, Prescribed):
-        return signal.largest(parameters)
-    value = value_of(signal, parameters)
-    return float(value.detach().abs().max()) if isinstance(value, Tensor) else abs(value)
+def largest_of(signal: Coefficient | Prescribed, sizes: Mapping[str, float]) -> float:
+    return signal.largest(sizes) if isinstance(signal, Prescribed) else abs(float(value_of(signal, sizes)))
 
 
 @dataclass(frozen=True)
@@ -78,8 +75,8 @@ class Fixed(Prescribed):
     def values(self, times: Any, parameters: Parameters) -> Any:
         return 0 * times + value_of(self.value, parameters)
 
-    def largest(self, parameters: Parameters) -> float:
-        return largest_of(self.value, parameters)
+    def largest(self, sizes: Mapping[str, float]) -> float:
+        return largest_of(self.value, sizes)
 
 
 @dataclass(frozen=True)
@@ -110,8 +107,8 @@ class Inlet(Prescribed):
             total = _library(times).sin(angle) * value_of(wave.amplitude, parameters) + total
         return total
 
-    def largest(self, parameters: Parameters) -> float:
-        return sum(largest_of(each, parameters) for each in (self.mean, *(wave.amplitude for wave in self.waves)))
+    def largest(self, sizes: Mapping[str, float]) -> float:
+        return sum(largest_of(each, sizes) for each in (self.mean, *(wave.amplitude for wave in self.waves)))
 
 
 class Series(Prescribed):
@@ -140,7 +137,7 @@ class Series(Prescribed):
         piece = _library(times).searchsorted(knots[1:], times, side="right")
         return levels[piece] + slopes[piece] * (times - knots[piece])
 
-    def largest(self, parameters: Parameters) -> float:
+    def largest(self, sizes: Mapping[str, float]) -> float:
         return self._largest
 
     def check_span(self, start: float, stop: float) -> None:

@@ -2,10 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from mgenkf_torch.numerics.boundaries import Boundary
 from mgenkf_torch.numerics.model import Parameters, Value
 from mgenkf_torch.numerics.stencil import Term
+
+Declaration = TypeVar("Declaration")
+
+
+def for_arrays_too(function: Declaration) -> Declaration:
+    """Marks a function of the parameters that takes NumPy arrays as well, which are far quicker when small."""
+    vars(function)["takes_arrays"] = True
+    return function
+
+
+def takes_arrays(function: object) -> bool:
+    return getattr(function, "takes_arrays", False)
 
 
 @dataclass(frozen=True)

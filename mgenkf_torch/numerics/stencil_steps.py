@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,7 @@ _COARSE_CELLS_PER_WAVE, _TOLERATED_ERROR = 8, 1.2
 
 def growth(terms: Sequence[Term], speed: float) -> float:
     """The largest factor per step, for any wave and member, in a field of at most this `speed`."""
-    return float(amplification(terms, torch.linspace(0, math.pi, 33, dtype=torch.float64), speed).abs().max())
+    return float(amplification(terms, np.linspace(0, math.pi, 33), speed).abs().max())
 
 
 def is_stable(terms_at: TermsAt, dt: float, speed: float) -> bool:

@@ -3,13 +3,14 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import on_host
 from mgenkf_torch.errors import InputError, require_positive
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.model import Model, Parameters, split_interval
@@ -19,6 +20,8 @@ _TRIAL_INTERVALS, _MOST_HALVINGS, _STABLE_STEPS = 4, 14, 100
 _TOLERANCE, _ROUGHNESS = 1e-3, 1e-3
 # A member this far beyond the median has blown up, and must not slow the others down.
 _BEYOND_HELP = 8
+
+Ranges = dict[str, tuple[float, float]]
 
 
 def step_by_trial(
@@ -60,12 +63,25 @@ def step_by_trial(
     )
 
 
-def largest_value(field: Tensor) -> float:
-    """Over the members of `(..., entry)` that have not blown up."""
-    sizes = field.detach().abs().amax(-1).numpy(force=True).ravel()
-    sizes = np.sort(sizes[np.isfinite(sizes)])
-    largest, typical = (float(sizes[-1]), float(sizes[len(sizes) // 2])) if len(sizes) else (0.0, 0.0)
+def extremes(fields: Sequence[Tensor], parameters: Parameters) -> tuple[list[float], Ranges]:
+    """The largest value of each field `(..., entry)`, and each parameter's range. A device is read once for all."""
+    sizes = [np.abs(each.numpy(force=True)).max(-1) if each.is_cpu else each.abs().amax(-1) for each in fields]
+    values = on_host([*sizes, *parameters.values()])
+    arrays = map(np.asarray, values[len(fields) :])
+    ranges = {name: (float(each.min()), float(each.max())) for name, each in zip(parameters, arrays, strict=True)}
+    return [_largest_sound(each.flatten()) for each in values[: len(fields)]], ranges
+
+
+def _largest_sound(sizes: np.ndarray) -> float:
+    """Over the members that have not blown up."""
+    sizes.sort()
+    finite = sizes.searchsorted(np.inf)
+    largest, typical = (float(sizes[finite - 1]), float(sizes[finite // 2])) if finite else (0.0, 0.0)
     return min(largest, _BEYOND_HELP * typical) if typical else largest
+
+
+def magnitudes(ranges: Ranges) -> dict[str, float]:
+    return {name: max(-low, high) for name, (low, high) in ranges.items()}
 
 
 def rounded_outward(value: float, upward: bool) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,13 +14,14 @@ from mgenkf_torch.numerics.stencil import Term
 
 def amplification(terms: Iterable[Term], angles: Any, background: Value = 1.0) -> Tensor:
     """The gain factor G, `(*coefficient shape, angle)`; a field that multiplies is frozen at `background`."""
-    angles = torch.from_numpy(as_array(angles))
-    gain = torch.ones_like(angles, dtype=torch.complex128)
+    angles = as_array(angles)
+    gain = np.ones(angles.shape, complex)
     for term in terms:
-        coefficient = torch.from_numpy(as_array(term.coefficient * (background if term.times_field else 1)))
-        symbol = sum(weight * torch.exp(1j * offset * angles) for offset, weight in term.stencil.items())
-        gain = gain + (coefficient[..., None] if angles.ndim else coefficient) * symbol
-    return gain
+        coefficient = as_array(term.coefficient * (background if term.times_field else 1))
+        symbol = sum(weight * np.exp(1j * offset * angles) for offset, weight in term.stencil.items())
+        with np.errstate(all="ignore"):
+            gain = gain + (coefficient[..., None] if angles.ndim else coefficient) * symbol
+    return torch.as_tensor(gain)
 
 
 def von_neumann_errors(terms: Iterable[Term], angles: Any, cfl: Value) -> tuple[Tensor, Tensor]:
