@@ -9,96 +9,110 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.backends.structure import Structure
-from mgenkf_torch.devices import PerDevice, ieee_float32
+from mgenkf_torch.devices import PerDevice, constant, ieee_float32
 from mgenkf_torch.numerics.boundaries import GHOST_POINTS, Outlet, ghost_weights
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 
 
-class _Weights(NamedTuple):
-    stencils: Tensor
-    left_ghosts: Tensor
-    right_ghosts: Tensor
+class _Ends(NamedTuple):
+    """Matrices that extrapolate a whole row: the outlets from the interior, and the ghosts from all nodes."""
+
     left_outlet: Tensor
     right_outlet: Tensor
+    left_ghosts: Tensor
+    right_ghosts: Tensor
 
 
 @functools.cache
-def _weights(structure: Structure) -> PerDevice[_Weights]:
+def _stencils(structure: Structure) -> tuple[PerDevice[Tensor], PerDevice[Tensor]]:
+    """The convolution's weights, and a column that is 1 for the terms that the field multiplies."""
     left, right = structure.reach
     stencils = np.zeros((len(structure.terms), 1, left + 1 + right))
     for row, shape in enumerate(structure.terms):
         for offset, weight in shape.stencil:
             stencils[row, 0, left + offset] = weight
-    ghosts = [
-        np.reshape([ghost_weights(distance) for distance in range(1, extent)], (-1, GHOST_POINTS)).T
-        for extent in (left, right)
-    ]
-    outlets = [np.reshape(Outlet(points).weights if points else [], (-1, 1)) for points in structure.outlets]
-    arrays = (stencils, ghosts[0][:, ::-1], ghosts[1][::-1], outlets[0], outlets[1][::-1])
-    return PerDevice(
-        lambda dtype, device: _Weights(*(torch.tensor(a.copy(), dtype=dtype, device=device) for a in arrays))
-    )
+    return constant(stencils), constant(np.array([[shape.times_field] for shape in structure.terms]))
+
+
+@functools.cache
+def _ends(structure: Structure, nodes: int) -> list[PerDevice[Tensor]]:
+    outlets = [np.zeros((nodes - 2, 1)) for _ in structure.outlets]
+    for matrix, points in zip(outlets, structure.outlets, strict=True):
+        matrix[:points, 0] = Outlet(points).weights if points else 0
+    ghosts = [np.zeros((nodes, extent - 1)) for extent in structure.reach]
+    for matrix in ghosts:
+        for distance, column in enumerate(matrix.T, 1):
+            column[:GHOST_POINTS] = ghost_weights(distance)
+    return [constant(each.copy()) for each in (outlets[0], outlets[1][::-1], ghosts[0][:, ::-1], ghosts[1][::-1])]
+
+
+def _product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`matmul` would reach `bmm` only through five more calls."""
+    return torch.bmm(rows, matrix) if matrix.ndim == 3 else rows @ matrix
 
 
 class Conv1dStepper:
-    """Executes merged terms on tensors `(..., nodes)`."""
+    """Executes merged terms on tensors `(..., nodes)`. All terms are one tensor, so their number adds no calls."""
 
     def __init__(self, structure: Structure, terms: Mapping[TermShape, Value], like: Tensor) -> None:
-        self._structure = structure
-        self._reach = structure.reach
-        self._weights = _weights(structure).like(like)
-        self._updated = slice(None) if structure.periodic else slice(1, -1)
-        self._coefficients = [self._on_updated_nodes(value, like) for value in terms.values()]
+        self._periodic, self._reach, self._nonlinear = structure.periodic, structure.reach, structure.nonlinear
+        self._stencils, times_field = (each.like(like) for each in _stencils(structure))
+        self._ends = _Ends(*(each.like(like) for each in _ends(structure, like.shape[-1])))
+        self.updated = slice(None) if structure.periodic else slice(1, -1)
+        values = [self._on_updated_nodes(value, like) for value in terms.values()]
+        coefficients = torch.stack(torch.broadcast_tensors(*values), -2)
+        self._of_field = coefficients * times_field
+        self._plain = coefficients - self._of_field
 
-    def _on_updated_nodes(self, value: Value, like: Tensor) -> Value:
+    def _on_updated_nodes(self, value: Value, like: Tensor) -> Tensor:
         if not isinstance(value, Tensor):
-            return value
-        return (value[..., self._updated] if value.shape[-1:] == like.shape[-1:] else value).to(like)
+            return like.new_full((1,), value)
+        return torch.atleast_1d(value[..., self.updated] if value.shape[-1:] == like.shape[-1:] else value).to(like)
 
     def __call__(self, state: Tensor, steps: int, left: Tensor | None, right: Tensor | None) -> Tensor:
         """`left` and `right` hold a prescribed end's value after each step, `(..., steps)`."""
-        ends = [
-            [None] * steps if values is None else values.expand(*state.shape[:-1], steps).split(1, -1)
-            for values in (left, right)
-        ]
-        with ieee_float32():
-            for left_value, right_value in zip(*ends, strict=True):
-                state = self.step(state, left_value, right_value)
-        return state
 
-    def step(self, state: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
-        return self.with_ends(state[..., self._updated] + self.increment(state), left, right)
+        def by_row(values: Tensor) -> Tensor:
+            return values.expand(*state.shape[:-1], -1, -1).reshape(-1, *values.shape[-2:])
+
+        # In the convolution's own layout, `(row, channel, node)`, no step has to reshape anything.
+        rows, plain, of_field = map(by_row, (state.unsqueeze(-2), self._plain, self._of_field))
+        ends = _Ends(*(matrix.expand(len(rows), -1, -1) for matrix in self._ends))
+        given = [[None] * steps if each is None else by_row(each.unsqueeze(-2)).split(1, -1) for each in (left, right)]
+        interior, ones = rows[..., self.updated], rows.new_ones(len(rows), 1, len(self._stencils))
+        with ieee_float32():
+            for left_value, right_value in zip(*given, strict=True):
+                differences = torch.conv1d(self._padded(rows, ends), self._stencils)
+                terms = differences.mul_(self._factors(plain, of_field, interior))
+                interior = torch.baddbmm(interior, ones, terms)
+                rows = self.with_ends(interior, left_value, right_value, ends)
+        return rows.reshape(state.shape)
 
     def increment(self, state: Tensor) -> Tensor:
         """The sum of the terms on the nodes that the scheme updates."""
-        padded = self._padded(state)
-        differences = torch.conv1d(padded.reshape(-1, 1, padded.shape[-1]), self._weights.stencils)
-        centre = state[..., self._updated]
-        total = None
-        for shape, coefficient, difference in zip(
-            self._structure.terms, self._coefficients, differences.unbind(1), strict=True
-        ):
-            term = difference.reshape(centre.shape) * coefficient
-            term = term * centre if shape.times_field else term
-            total = term if total is None else total + term
-        assert total is not None
-        return total
+        padded = self._padded(state, self._ends)
+        differences = torch.conv1d(padded.reshape(-1, 1, padded.shape[-1]), self._stencils)
+        factors = self._factors(self._plain, self._of_field, state[..., None, self.updated])
+        return (differences.view(*state.shape[:-1], *differences.shape[1:]) * factors).sum(-2)
 
-    def with_ends(self, interior: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
-        if self._structure.periodic:
+    def _factors(self, plain: Tensor, of_field: Tensor, interior: Tensor) -> Tensor:
+        return torch.addcmul(plain, of_field, interior) if self._nonlinear else plain
+
+    def with_ends(
+        self, interior: Tensor, left: Tensor | None, right: Tensor | None, ends: _Ends | None = None
+    ) -> Tensor:
+        if self._periodic:
             return interior
-        left_points, right_points = self._structure.outlets
-        if left is None:
-            left = interior[..., :left_points] @ self._weights.left_outlet
-        if right is None:
-            right = interior[..., -right_points:] @ self._weights.right_outlet
+        ends = ends or self._ends
+        left = _product(interior, ends.left_outlet) if left is None else left
+        right = _product(interior, ends.right_outlet) if right is None else right
         return torch.cat([left, interior, right], -1)
 
-    def _padded(self, state: Tensor) -> Tensor:
+    def _padded(self, state: Tensor, ends: _Ends) -> Tensor:
         left, right = self._reach
-        if self._structure.periodic:
+        if self._periodic:
             return torch.cat([state[..., -left:], state, state[..., :right]], -1)
-        before = [state[..., :GHOST_POINTS] @ self._weights.left_ghosts] if left > 1 else []
-        after = [state[..., -GHOST_POINTS:] @ self._weights.right_ghosts] if right > 1 else []
+        before = [_product(state, ends.left_ghosts)] if left > 1 else []
+        after = [_product(state, ends.right_ghosts)] if right > 1 else []
         return torch.cat([*before, state, *after], -1) if before or after else state

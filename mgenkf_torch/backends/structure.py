@@ -22,6 +22,10 @@ class Structure(NamedTuple):
     def reach(self) -> tuple[int, int]:
         return reach(self.terms)
 
+    @property
+    def nonlinear(self) -> bool:
+        return any(shape.times_field for shape in self.terms)
+
 
 @functools.cache
 def fewest_nodes(structure: Structure) -> int:

@@ -1,16 +1,13 @@
 """The conv1d back end under `torch.compile`, with CUDA graphs on a GPU."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from mgenkf_torch.backends.conv1d import Conv1dStepper
-from mgenkf_torch.backends.structure import Structure
 from mgenkf_torch.devices import ieee_float32
-from mgenkf_torch.numerics.model import Value
-from mgenkf_torch.numerics.stencil import TermShape
 
 # Compiling takes about a second per unrolled step.
 _UNROLLED = 5
@@ -18,7 +15,8 @@ _UNROLLED = 5
 
 def _unrolled(stepper: Conv1dStepper, state: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
     for step in range(_UNROLLED):
-        state = stepper.step(state, *(None if end is None else end[..., step : step + 1] for end in (left, right)))
+        ends = (None if end is None else end[..., step : step + 1] for end in (left, right))
+        state = stepper.with_ends(state[..., stepper.updated] + stepper.increment(state), *ends)
     return state
 
 
@@ -29,13 +27,6 @@ def _compiled(on_gpu: bool) -> Callable[..., Tensor]:
 
 class CompiledStepper(Conv1dStepper):
     """Whole groups of steps are compiled; the remainder, and anything with a gradient, runs eagerly."""
-
-    def __init__(self, structure: Structure, terms: Mapping[TermShape, Value], like: Tensor) -> None:
-        # A number would be baked into the graph, and each new one would compile again.
-        tensors = {
-            shape: torch.as_tensor(value, dtype=like.dtype, device=like.device) for shape, value in terms.items()
-        }
-        super().__init__(structure, tensors, like)
 
     def __call__(self, state: Tensor, steps: int, left: Tensor | None, right: Tensor | None) -> Tensor:
         ends = [None if end is None else end.expand(*state.shape[:-1], steps) for end in (left, right)]

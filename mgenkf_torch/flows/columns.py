@@ -22,11 +22,13 @@ def signal_table(
 ) -> Tensor:
     """`(row of the state, time, signal)` at `start + offsets`, with a single time if none depends on it."""
     refuse_fields(parameters, (each for each in signals if isinstance(each, str)), _FIELDS_ONLY)
-    if not any(isinstance(signal, Prescribed) for signal in signals):
+    table = state.new_tensor([0.0 if isinstance(each, str | Prescribed | Tensor) else each for each in signals])
+    if any(isinstance(signal, Prescribed) for signal in signals):
+        # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
+        times = torch.tensor(start + offsets, dtype=widest(state.device), device=state.device)
+    else:
         offsets = offsets[:1]
-    # Times stay float64 where the device allows: float32 cannot resolve a step late in a run.
-    times = torch.tensor(start + offsets, dtype=widest(state.device), device=state.device)
-    table = state.new_zeros(*state.shape[:-1], len(offsets), len(signals))
+    table = table.expand(*state.shape[:-1], len(offsets), -1).clone()
     for column, signal in enumerate(signals):
         if isinstance(signal, Trace):
             # The traces of one set stand side by side, and the first fills in all of them.
@@ -34,7 +36,7 @@ def signal_table(
                 table[..., column : column + len(signal.traces.signals)] = signal.traces.at(times)
         elif isinstance(signal, Prescribed):
             table[..., column] = signal.values(times, parameters)
-        elif isinstance(signal, Tensor) or signal != 0:
+        elif isinstance(signal, Tensor | str):
             table[..., column] = value_of(signal, parameters)  # type: ignore[arg-type]
     return table.reshape(-1, len(offsets), len(signals))
 

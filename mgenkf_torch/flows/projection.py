@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
@@ -20,6 +21,14 @@ MOST_RIM_FACES = 10_000
 def laplacian_eigenvalues(cells: int, spacing: float, wraps: bool) -> np.ndarray:
     """Of minus the second difference, for Fourier modes, or for cosines between walls."""
     return (2 / spacing * np.sin(np.pi * np.arange(cells) / (cells if wraps else 2 * cells))) ** 2
+
+
+def sum_of_slopes(changes: Sequence[Tensor], spacing: Sequence[float]) -> Tensor:
+    """The `changes` along each axis are used up."""
+    total = changes[0].div_(spacing[0])
+    for change, step in zip(changes[1:], spacing[1:], strict=True):
+        total.add_(change, alpha=1 / step)
+    return total
 
 
 class Projection:
@@ -62,13 +71,12 @@ class Projection:
 
     def divergence(self, velocity: Tensor) -> Tensor:
         """`(..., *cells)`."""
-        grid, terms = self._grid, []
+        grid, changes = self._grid, []
         parts = velocity.split_with_sizes([math.prod(shape) for shape in self._shapes], -1)
         for axis, (part, shape) in enumerate(zip(parts, self._shapes, strict=True), -grid.dimensions):
             part = part.unflatten(-1, shape)
-            change = part.roll(-1, axis) - part if grid.periodic[axis] else part.diff(dim=axis)
-            terms.append(change / grid.spacing[axis])
-        return functools.reduce(torch.add, terms)
+            changes.append(part.roll(-1, axis) - part if grid.periodic[axis] else part.diff(dim=axis))
+        return sum_of_slopes(changes, grid.spacing)
 
     def gradient(self, potential: Tensor) -> Tensor:
         """Zero on the box's sides."""
@@ -78,7 +86,7 @@ class Projection:
                 change = potential - potential.roll(1, axis)
             else:
                 change = torch.nn.functional.pad(potential.diff(dim=axis), [0, 0] * (-axis - 1) + [1, 1])
-            parts.append(change.flatten(-grid.dimensions) / grid.spacing[axis])
+            parts.append(change.div_(grid.spacing[axis]).flatten(-grid.dimensions))
         return torch.cat(parts, -1)
 
     def _solved(self, source: Tensor) -> Tensor:

@@ -19,6 +19,8 @@ STAGES = ((0.0, 0, 2), (3 / 4, 2, 1), (1 / 3, 1, 2))
 LARGEST_ADVECTION_NUMBER, LARGEST_DIFFUSION_NUMBER = 3**0.5, 2.51
 
 View = Callable[[int | str, np.ndarray], Any]
+Line = Callable[[int], Any]
+"""A velocity, that many cells further along some axis."""
 Coefficients = Mapping[str, Any]
 
 
@@ -36,41 +38,50 @@ class Structure(NamedTuple):
         return 2 if {*EDDY_SOURCES, *ADJUSTABLE} & set(self.coefficients) else 1
 
 
-def _line(at: View, component: int, step: np.ndarray, *counts: int) -> list[Any]:
-    return [at(component, count * step) for count in counts]
+def flux_factors(given: Coefficients, inverse_along: Any) -> dict[str, Any]:
+    """What `momentum_flux` needs of the coefficients. It does not depend on the velocity."""
+    viscosity = given["viscosity"] + given["alpha"] if "alpha" in given else given["viscosity"]
+    doubled = {name: 2 * given[name] for name in ("gamma", "beta", "kappa") if name in given}
+    return doubled | {"viscous": viscosity * inverse_along}
 
 
-def momentum_flux(at: View, component: int, axis: int, given: Coefficients, inverse_spacing: list[Any]) -> Any:
-    """The flux of one component along `axis`, through the low side of the volume around its face.
+def sums(line: Line, sharpened: bool) -> list[Any]:
+    """Twice the mean of the two values beside a side and, if asked, by how much that exceeds the next two's."""
+    near = line(-1) + line(0)
+    return [near, near - line(-2) - line(1)] if sharpened else [near]
 
+
+def momentum_flux(own: Line, carried: list[Any], carrier: list[Any], factors: Coefficients) -> Any:
+    """The flux of one component along an axis, through the low side of the volume around its face.
+
+    `own` is that component along the axis, and `carried` its `sums`. The `carrier` has the two in swapped roles.
     The product of two plain means conserves energy. The adjustable terms are: `alpha`, more viscosity; `gamma`
     and `beta`, sharpening of the carried and of the carrying velocity, which mends dispersion; and `kappa`, a
     hyperviscosity that grows with the speed.
     """
-    steps = np.eye(len(inverse_spacing), dtype=int)
-    along, across = steps[axis], steps[component]
-    behind, ahead = _line(at, component, along, -1, 0)
-    left, right = _line(at, axis, across, -1, 0)
-    carried, carrier, change = behind + ahead, left + right, ahead - behind
-    viscosity = given["viscosity"]
-    if "gamma" in given:
-        far_behind, far_ahead = _line(at, component, along, -2, 1)
-        far_left, far_right = _line(at, axis, across, -2, 1)
-        damping = (2 * given["kappa"]) * abs(carrier) * (far_ahead - far_behind - 3 * change)
-        carried = carried + (2 * given["gamma"]) * (carried - far_behind - far_ahead)
-        carrier = carrier + (2 * given["beta"]) * (carrier - far_left - far_right)
-        flux = 0.25 * (carrier * carried + damping)
-        viscosity = viscosity + given["alpha"]
+    change = own(0) - own(-1)
+    if "gamma" in factors:
+        flux = (carrier[0] + factors["beta"] * carrier[1]) * (carried[0] + factors["gamma"] * carried[1])
+        flux += factors["kappa"] * abs(carrier[0]) * (own(1) - own(-2) - 3 * change)
     else:
-        flux = 0.25 * (carrier * carried)
-    flux = flux - (viscosity * inverse_spacing[axis]) * change
-    if EDDY_SOURCES & given.keys():
-        if axis == component:
-            eddy = at(EDDY, -along)
-        else:
-            eddy = 0.25 * (at(EDDY, 0 * along) + at(EDDY, -along) + at(EDDY, -across) + at(EDDY, -along - across))
-        flux = flux - eddy * (change * inverse_spacing[axis] + (right - left) * inverse_spacing[component])
+        flux = carrier[0] * carried[0]
+    # In place, as fresh memory costs a large tensor more than the arithmetic.
+    flux *= 0.25
+    change *= factors["viscous"]
+    flux -= change
     return flux
+
+
+def eddy_stress(at: View, component: int, axis: int, inverse_spacing: list[Any]) -> Any:
+    """What an eddy viscosity takes from `momentum_flux`."""
+    steps = np.eye(len(inverse_spacing), dtype=int)
+    here, along, across = 0 * steps[0], steps[axis], steps[component]
+    if axis == component:
+        eddy = at(EDDY, -along)
+    else:
+        eddy = 0.25 * (at(EDDY, here) + at(EDDY, -along) + at(EDDY, -across) + at(EDDY, -along - across))
+    own, crossing = at(component, here) - at(component, -along), at(axis, here) - at(axis, -across)
+    return eddy * (own * inverse_spacing[axis] + crossing * inverse_spacing[component])
 
 
 def eddy_viscosity(at: View, given: Coefficients, inverse_spacing: list[Any], shape: Any) -> Any:

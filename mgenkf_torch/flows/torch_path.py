@@ -3,24 +3,45 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import constant, indices_on_device
+from mgenkf_torch.flows import scheme
 from mgenkf_torch.flows.columns import Columns
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.halo import HALO, ghosts
-from mgenkf_torch.flows.scheme import EDDY, EDDY_SOURCES, STAGES, View, eddy_viscosity, momentum_flux
+from mgenkf_torch.flows.projection import sum_of_slopes
+from mgenkf_torch.flows.scheme import EDDY, EDDY_SOURCES, STAGES, View
+
+
+class Instant(NamedTuple):
+    """What the stages need of one time's `values`, a row of `Columns` for each velocity: `(row, column)`."""
+
+    values: Tensor
+    columns: Columns
+    factors: dict[str, Tensor]
+    drag: Tensor | None
+    push: Tensor | None
+    """The forces' acceleration of each face."""
+
+
+def _window(values: Tensor, first: Any, counts: Sequence[int]) -> Tensor:
+    """Slices all the last axes in one call."""
+    offset = values.storage_offset() + int(np.dot(first, values.stride()[-len(counts) :]))
+    return values.as_strided((*values.shape[: -len(counts)], *counts), values.stride(), offset)
 
 
 class TorchStepper:
-    """Velocities are `(row, entry)`. `values` is a row of `Columns` for each: `(row, column)`."""
+    """Velocities are `(row, entry)`."""
 
     def __init__(self, grid: StaggeredGrid, profiles: Sequence[np.ndarray | None]) -> None:
         self._grid, faces = grid, grid.faces
         self._inverse_spacing = [1 / step for step in grid.spacing]
+        self._inverse_along = constant(np.reshape(self._inverse_spacing, (-1, 1, *[1] * grid.dimensions)))
         self._padded_shape = [cells + 2 * HALO + 1 for cells in grid.cells]
         self._prepare_padding()
         self._profiles = [None if each is None else constant(each) for each in profiles]
@@ -47,62 +68,94 @@ class TorchStepper:
             tables.append((own[tuple(around.sources.T)], around.sign, around.slide))
             start, count = start + variable.size, count + len(around.sign)
         sources, sign, slide = map(np.concatenate, zip(*tables, strict=True))
+        if all(grid.periodic):
+            # Each ghost is a plain copy.
+            order = np.concatenate([np.arange(grid.evolved), sources])[order]
         self._order, self._sources, self._slide = map(indices_on_device, (order.ravel(), sources, slide))
         self._sign = constant(sign)
 
-    def _padded(self, velocity: Tensor, values: Tensor) -> tuple[Tensor, ...]:
-        around = velocity.index_select(1, self._sources.like(velocity)) * self._sign.like(velocity)
-        around = torch.add(around, values.index_select(1, self._slide.like(velocity)), alpha=2)
-        padded = torch.cat([velocity, around], 1).gather(1, self._order.like(velocity).expand(len(velocity), -1))
-        return padded.unflatten(1, (-1, *self._padded_shape)).unbind(1)
+    def _padded(self, velocity: Tensor, values: Tensor) -> Tensor:
+        """`(row, 1, component, *padded cells)`."""
+        if not all(self._grid.periodic):
+            around = velocity.index_select(1, self._sources.like(velocity)) * self._sign.like(velocity)
+            around = torch.add(around, values.index_select(1, self._slide.like(velocity)), alpha=2)
+            velocity = torch.cat([velocity, around], 1)
+        padded = velocity.gather(1, self._order.like(velocity).expand(len(velocity), -1))
+        return padded.unflatten(1, (1, -1, *self._padded_shape))
 
-    @staticmethod
-    def _view(fields: dict[int | str, Tensor], first: int, counts: Sequence[int]) -> View:
-        def at(field: int | str, offset: np.ndarray) -> Tensor:
-            starts = (offset + first + (1 if field == EDDY else HALO)).tolist()
-            return fields[field][(slice(None), *map(slice, starts, np.add(starts, counts).tolist()))]
+    def instant(self, values: Tensor, columns: Columns) -> Instant:
+        grid, spread = self._grid, values.T.reshape(*values.T.shape, 1, 1, *[1] * self._grid.dimensions).unbind()
+        given = {name: spread[column] for name, column in columns.named.items()}
+        parts = [values.new_zeros(len(values), size) for size in grid.sizes[: grid.dimensions] if self._profiles]
+        fields = columns.fields.forces if columns.fields else {}
+        for number, ((axis, _), profile) in enumerate(zip(columns.structure.forces, self._profiles, strict=True)):
+            amplitude = fields.get(number, spread[columns.forces[number]].flatten(1))
+            parts[axis] = parts[axis] + (amplitude if profile is None else amplitude * profile.like(values))
+        factors, drag = scheme.flux_factors(given, self._inverse_along.like(values)), given.get("drag")
+        return Instant(
+            values, columns, factors, drag if drag is None else drag.flatten(1), torch.cat(parts, 1) if parts else None
+        )
 
-        return at
+    def _fluxes(self, padded: Tensor, now: Instant) -> Tensor:
+        """All at once: `(row, axis, component, *cells)`, with one more cell at the end of each axis."""
+        steps, counts = np.eye(self._grid.dimensions, dtype=int), [cells + 1 for cells in self._grid.cells]
 
-    def transport(self, velocity: Tensor, values: Tensor, columns: Columns) -> Tensor:
+        @functools.cache
+        def own(count: int) -> Tensor:
+            if count == 0:
+                return _window(padded, [HALO] * len(steps), counts)
+            return torch.cat([_window(padded, HALO + count * step, counts) for step in steps], 1)
+
+        carried = scheme.sums(own, "gamma" in now.factors)
+        fluxes = scheme.momentum_flux(own, carried, [each.transpose(1, 2) for each in carried], now.factors)
+        return fluxes - self._eddy_stresses(padded, now) if EDDY_SOURCES & now.columns.named.keys() else fluxes
+
+    def _eddy_stresses(self, padded: Tensor, now: Instant) -> Tensor:
+        grid, columns, inverse = self._grid, now.columns, self._inverse_spacing
+        fields: dict[int | str, Tensor] = dict(enumerate(padded[:, 0].unbind(1)))
+
+        def view(first: int, more: int) -> View:
+            counts = [cells + more for cells in grid.cells]
+            return lambda field, offset: _window(fields[field], offset + first + (1 if field == EDDY else HALO), counts)
+
+        given = {name: now.values[:, at].reshape(-1, *[1] * grid.dimensions) for name, at in columns.named.items()}
+        fields[EDDY] = scheme.eddy_viscosity(view(-1, 2), given, inverse, columns.fields and columns.fields.eddy)
+        # The stress is symmetric.
+        stress = functools.cache(lambda first, second: scheme.eddy_stress(view(0, 1), first, second, inverse))
+        pairs = np.ndindex(grid.dimensions, grid.dimensions)
+        stresses = torch.broadcast_tensors(*(stress(*sorted(pair)) for pair in pairs))
+        return torch.stack(stresses, 1).unflatten(1, (grid.dimensions, -1))
+
+    def transport(self, velocity: Tensor, now: Instant) -> Tensor:
         """The acceleration by advection and viscosity, on every face inside the box."""
-        grid, inverse = self._grid, self._inverse_spacing
-        given = {name: values[:, at].reshape(-1, *[1] * grid.dimensions) for name, at in columns.named.items()}
-        fields: dict[int | str, Tensor] = dict(enumerate(self._padded(velocity, values)))
-        if EDDY_SOURCES & given.keys():
-            around = self._view(fields, -1, [cells + 2 for cells in grid.cells])
-            fields[EDDY] = eddy_viscosity(around, given, inverse, columns.fields and columns.fields.eddy)
-        parts = []
-        for component in range(grid.dimensions):
-            terms = []
-            for axis in range(grid.dimensions):
-                at = self._view(fields, 0, [cells + (each == axis) for each, cells in enumerate(grid.cells)])
-                terms.append(momentum_flux(at, component, axis, given, inverse).diff(dim=axis + 1) * -inverse[axis])
-            total = functools.reduce(torch.add, terms)
-            if not grid.periodic[component]:
-                total = torch.nn.functional.pad(total, [0, 0] * (grid.dimensions - component - 1) + [0, 1])
-            parts.append(total.flatten(1))
-        return torch.cat(parts, 1)
+        grid, fluxes, changes = self._grid, self._fluxes(self._padded(velocity, now.values), now), []
+        for axis, step in enumerate(np.eye(grid.dimensions, dtype=int)):
+            low, high = (_window(fluxes, [axis, 0, *at], [1, grid.dimensions, *grid.cells]) for at in (0 * step, step))
+            changes.append(low - high)
+        total = sum_of_slopes(changes, grid.spacing)
+        if all(grid.periodic):
+            return total.flatten(1)
+        parts = [
+            part if wraps else torch.nn.functional.pad(part, [0, 0] * (grid.dimensions - component - 1) + [0, 1])
+            for component, (part, wraps) in enumerate(zip(total.unbind(2), grid.periodic, strict=True))
+        ]
+        return torch.cat([part.flatten(1) for part in parts], 1)
 
-    def wall_friction(self, velocity: Tensor, values: Tensor, columns: Columns) -> Tensor:
+    def wall_friction(self, velocity: Tensor, now: Instant) -> Tensor:
         """The deceleration of the faces near a solid."""
+        values, columns = now.values, now.columns
         rate = values[:, columns.named["viscosity"], None] * self._friction.like(velocity)
         return torch.minimum(rate, values[:, columns.fastest_friction, None]) * velocity[:, self._near.like(velocity)]
 
-    def acceleration(self, velocity: Tensor, values: Tensor, columns: Columns) -> Tensor:
+    def acceleration(self, velocity: Tensor, now: Instant) -> Tensor:
         """Without the pressure's part."""
-        grid, rate = self._grid, self.transport(velocity, values, columns)
-        if "drag" in columns.named:
-            rate = rate - values[:, columns.named["drag"], None] * velocity
-        if self._profiles:
-            parts = list(rate.split_with_sizes(grid.sizes[: grid.dimensions], 1))
-            own = columns.fields.forces if columns.fields else {}
-            for number, ((axis, _), profile) in enumerate(zip(columns.structure.forces, self._profiles, strict=True)):
-                amplitude = own.get(number, values[:, columns.forces[number], None])
-                parts[axis] = parts[axis] + (amplitude if profile is None else amplitude * profile.like(rate))
-            rate = torch.cat(parts, 1)
+        grid, rate = self._grid, self.transport(velocity, now)
+        if now.drag is not None:
+            rate.addcmul_(now.drag, velocity, value=-1)
+        if now.push is not None:
+            rate += now.push
         if len(grid.faces.near):
-            rate = rate.index_add(1, self._near.like(rate), -self.wall_friction(velocity, values, columns))
+            rate = rate.index_add(1, self._near.like(rate), -self.wall_friction(velocity, now))
         if len(grid.faces.outflow.entries):
             outlet, outward = self._outlet.like(rate), self._outward.like(rate)
             leaving = velocity[:, outlet]
@@ -123,13 +176,14 @@ class TorchStepper:
     def advance(self, velocity: Tensor, table: Tensor, columns: Columns, steps: int, dt: float) -> Tensor:
         """`table` holds the values at each half step, or once for all: `(row, time, column)`."""
         values = table.unbind(1)
+        instant = functools.lru_cache(2)(lambda time: self.instant(values[time], columns))
         for step in range(steps):
             first = velocity
             for share, given, made in STAGES:
-                before, after = (values[min(2 * step + half, len(values) - 1)] for half in (given, made))
-                velocity = torch.add(velocity, self.acceleration(velocity, before, columns), alpha=dt)
+                before, after = (min(2 * step + half, len(values) - 1) for half in (given, made))
+                velocity = torch.add(velocity, self.acceleration(velocity, instant(before)), alpha=dt)
                 velocity = torch.lerp(velocity, first, share) if share else velocity
-                velocity = self._grid.projection(self.with_inflow(velocity, after, columns))
+                velocity = self._grid.projection(self.with_inflow(velocity, values[after], columns))
         return velocity
 
 
@@ -147,17 +201,15 @@ class Loads:
 
     def __call__(self, velocity: Tensor, values: Tensor, rates: Tensor, columns: Columns) -> Tensor:
         """`rates` is how fast the `values` change. The pressure is zero at the outflow, or else on average."""
-        grid, stepper = self._grid, self._stepper
-        acceleration = stepper.with_inflow(stepper.acceleration(velocity, values, columns), rates, columns)
+        grid, stepper, now = self._grid, self._stepper, self._stepper.instant(values, columns)
+        acceleration = stepper.with_inflow(stepper.acceleration(velocity, now), rates, columns)
         pressure = grid.projection.with_potential(acceleration)[1].flatten(1)
         pressure = (pressure - pressure[:, self._level.like(pressure)].mean(1, True)) * self._fluid.like(pressure)
         if not grid.bodies:
             return pressure
         # A body takes up the momentum that flows into its faces.
-        push = stepper.transport(velocity, values, columns) - grid.projection.gradient(
-            pressure.unflatten(1, grid.cells)
-        )
-        taken = torch.cat([push[:, self._solid.like(push)], stepper.wall_friction(velocity, values, columns)], 1)
+        push = stepper.transport(velocity, now) - grid.projection.gradient(pressure.unflatten(1, grid.cells))
+        taken = torch.cat([push[:, self._solid.like(push)], stepper.wall_friction(velocity, now)], 1)
         forces = push.new_zeros(len(push), grid.dimensions * len(grid.bodies))
         forces = forces.index_add(1, self._force_of.like(push), taken) * math.prod(grid.spacing)
         return torch.cat([pressure, forces], 1)

@@ -42,7 +42,7 @@ class _Equation:
             f"use fewer levels, or enough cells to leave {fewest_nodes(structure)} nodes",
         )
         self.stepper = Conv1dStepper(structure, terms, like)
-        self.unknowns = slice(None) if structure.periodic else slice(1, -1)
+        self.unknowns = self.stepper.updated
         # A block spans all that the next grid's outlet is extrapolated from.
         left, right = (2 * points + 2 if points else 0 for points in structure.outlets)
         self.outlet_blocks = [slice(left)] * bool(left) + [slice(-right, None)] * bool(right)

@@ -64,15 +64,14 @@ class SparseMap:
         _gather(rows, *self._host, out)
         return torch.from_numpy(out if len(shape) == 2 else out.reshape(*shape[:-1], -1))
 
-    def along(self, values: Tensor, axis: int) -> Tensor:
-        """On an axis counted from the end."""
-        if axis == -1 or not native.usable(values):
-            return self(values.movedim(axis, -1)).movedim(-1, axis)
-        before, after = values.shape[:axis], values.shape[axis + 1 :]
-        given = np.ascontiguousarray(values.numpy()).reshape(-1, self._inputs, math.prod(after))
+    def along_middle(self, values: Tensor) -> Tensor:
+        """On the second of three axes."""
+        if not native.usable(values):
+            return (values[:, self._indices.like(values)] * self._weights.like(values).unsqueeze(-1)).sum(2)
+        given = np.ascontiguousarray(values.numpy())
         out = np.zeros((len(given), len(self._host[0]), given.shape[2]), given.dtype)
         _gather_rows(given, self._host[0], self._host[1].astype(given.dtype), out)
-        return torch.from_numpy(out.reshape(*before, -1, *after))
+        return torch.from_numpy(out)
 
 
 Stencils = tuple[np.ndarray, np.ndarray]
@@ -119,15 +118,19 @@ class SeparableMap:
             self._steps.reverse()
 
     def __call__(self, field: Tensor) -> Tensor:
-        values = field.unflatten(-1, self._shape)
+        values, shape = field, list(self._shape)
         for axis, step in self._steps:
-            if isinstance(step, SparseMap):
-                values = step.along(values, axis)
-            elif axis == -1:
-                values = values @ step.like(field).T
+            if axis == -1:
+                values = values.reshape(-1, shape[-1])
+                values = step(values) if isinstance(step, SparseMap) else values @ step.like(field).T
             else:
-                values = (step.like(field) @ values.flatten(axis + 1)).unflatten(-1, values.shape[axis + 1 :])
-        return values.flatten(-len(self._shape))
+                values = values.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
+                if isinstance(step, SparseMap):
+                    values = step.along_middle(values)
+                else:
+                    values = torch.bmm(step.like(field).expand(len(values), -1, -1), values)
+            shape[axis] = values.shape[1]
+        return values.reshape(*field.shape[:-1], math.prod(shape))
 
 
 def _dense(indices: np.ndarray, weights: np.ndarray, inputs: int) -> np.ndarray:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mgenkf_torch.flows.scheme import EDDY, Structure, View, eddy_viscosity, momentum_flux
+from mgenkf_torch.flows import scheme
+from mgenkf_torch.flows.scheme import EDDY, EDDY_SOURCES, Line, Structure, View
 
 _HEAD = """\
 import numba
@@ -79,6 +80,17 @@ def _view(program: _Program, shift: np.ndarray) -> View:
     return at
 
 
+def _flux(at: View, component: int, axis: int, given: dict[str, Any], inverse: list[Any]) -> Any:
+    steps = np.eye(len(inverse), dtype=int)
+
+    def line(field: int, along: int) -> Line:
+        return lambda count: at(field, count * steps[along])
+
+    carried, carrier = (scheme.sums(line(*pair), "gamma" in given) for pair in ((component, axis), (axis, component)))
+    flux = scheme.momentum_flux(line(component, axis), carried, carrier, scheme.flux_factors(given, inverse[axis]))
+    return flux - scheme.eddy_stress(at, component, axis, inverse) if EDDY_SOURCES & given.keys() else flux
+
+
 def _stage(program: _Program, structure: Structure, given: dict[str, Any], inverse: list[Any], first: int) -> None:
     steps = np.eye(structure.dimensions, dtype=int)
     here, kept, dt = _view(program, 0 * steps[0]), program.value("kept", False), program.value("dt", False)
@@ -86,7 +98,7 @@ def _stage(program: _Program, structure: Structure, given: dict[str, Any], inver
         own, profiles = here(component, 0 * steps[0]), 0
         changed = own * (1 - dt * given["drag"]) if "drag" in given else own
         for axis, step in enumerate(steps):
-            low, high = (momentum_flux(_view(program, at), component, axis, given, inverse) for at in (0 * step, step))
+            low, high = (_flux(_view(program, at), component, axis, given, inverse) for at in (0 * step, step))
             changed = changed + (dt * inverse[axis]) * (low - high)
         for column, (axis, shaped) in enumerate(structure.forces, first):
             if axis == component:
@@ -106,7 +118,7 @@ def kernel_source(structure: Structure, first_force_column: int, dtype: str, lan
         # Its shape follows the forces' profiles.
         place = f"at + {sum(shaped for _, shaped in structure.forces)} * size"
         shape = program.value(f"load(profiles, {place})", True) if "eddy_viscosity" in given else None
-        viscosity = eddy_viscosity(_view(program, np.zeros(structure.dimensions, int)), given, inverse, shape)
+        viscosity = scheme.eddy_viscosity(_view(program, np.zeros(structure.dimensions, int)), given, inverse, shape)
         program.inside.append(f"store(eddy, at, {viscosity})")
     else:
         _stage(program, structure, given, inverse, first_force_column)
