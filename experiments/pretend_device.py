@@ -5,6 +5,8 @@ They carry the label `meta`, since torch knows that one everywhere, but unlike m
 
 import contextlib
 from collections import Counter
+from types import SimpleNamespace
+from unittest import mock
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -13,9 +15,20 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
 DEVICE = torch.device("meta")
 _aten = torch.ops.aten
+_DOUBLE = {torch.float64, torch.complex128}
 _COPIES = (_aten._to_copy.default, _aten.copy_.default)
 _INDEXING = (_aten.index.Tensor, _aten.index_put_.default, _aten.index_put.default, _aten._index_put_impl_.default)
-_WAITING = (_aten._local_scalar_dense.default, _aten.nonzero.default, _aten.equal.default)
+# These check their own success on the host.
+_FACTORISING = (_aten._linalg_eigh.default, _aten._linalg_svd.default)
+_WAITING = (
+    _aten._local_scalar_dense.default,
+    _aten.nonzero.default,
+    _aten.equal.default,
+    _aten._linalg_check_errors.default,
+    *_FACTORISING,
+)
+# cuSOLVER's batched eigensolver is reported to fail from about twice as many on.
+_MOST_MATRICES = 16_384
 
 
 class OnDevice(torch.Tensor):
@@ -61,15 +74,19 @@ class _Operators(TorchDispatchMode):
             strays = [each for each in operands if isinstance(each, torch.Tensor) and each.is_cpu and each.ndim]
             assert not strays, f"{function} mixes devices"
         stays = arguments[0].is_meta if function is _aten.copy_.default else target in (None, DEVICE)
+        if function in _FACTORISING:
+            assert arguments[0].shape[:-2].numel() <= _MOST_MATRICES, f"{function} is given too many matrices"
         masked = function in _INDEXING and any(each is not None and each.dtype == torch.bool for each in arguments[1])
         self._counts.update(operators=1, reads=int(function in _WAITING or not stays or masked))
         plain, plain_options = tree_map_only(OnDevice, lambda each: each.on_host, (arguments, options))
         result = function(*plain, **(plain_options | {"device": torch.device("cpu")} if target else plain_options))
         if not stays:
+            # MPS would convert on its own side, and then raises or writes nothing.
+            assert self._has_float64 or result.dtype not in _DOUBLE, f"{function} copies into the host's float64"
             return result
         result = tree_map_only(torch.Tensor, OnDevice, result)
         made = [each.dtype for each in tree_leaves(result) if isinstance(each, OnDevice)]
-        assert self._has_float64 or not {torch.float64, torch.complex128} & set(made), f"{function} makes float64"
+        assert self._has_float64 or not _DOUBLE & set(made), f"{function} makes float64"
         return return_and_correct_aliasing(function, arguments, options, result)
 
 
@@ -102,3 +119,20 @@ def pretend_device(has_float64=True):
     counts = Counter()
     with _FromHostData(), _Operators(counts, has_float64):
         yield counts
+
+
+@contextlib.contextmanager
+def pretend_gpus(count):
+    """They hold nothing, but `cuda` means the current one, as it does to torch."""
+    current, empty = [0], torch.empty
+
+    def placed(*shape, device=None, **options):
+        if not str(device).startswith("cuda"):
+            return empty(*shape, device=device, **options)
+        index = current[-1] if str(device) == "cuda" else torch.device(device).index
+        assert index < count
+        return SimpleNamespace(device=torch.device("cuda", index))
+
+    answers = {"is_available": lambda: True, "device_count": lambda: count, "current_device": lambda: current[-1]}
+    with mock.patch.multiple(torch.cuda, set_device=current.append, **answers), mock.patch("torch.empty", placed):
+        yield

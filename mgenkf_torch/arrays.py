@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import moved
 from mgenkf_torch.errors import InputError, require
 
 _NO_DATES = "dates have no origin here; subtract the date that is t = 0, or use read_observations with time_origin"
@@ -46,7 +47,7 @@ def as_array(values: Any, dims: Sequence[str] = ()) -> np.ndarray:
 def as_tensor(values: Any, like: Tensor) -> Tensor:
     """A copy in the dtype and on the device of `like`. A tensor keeps its gradient."""
     if isinstance(values, Tensor) and not values.is_complex():
-        return values.to(like, copy=True)
+        return moved(values, like).clone()
     return torch.from_numpy(as_array(values)).to(like)
 
 

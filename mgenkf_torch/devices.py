@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -16,6 +16,8 @@ Built = TypeVar("Built")
 WITHOUT_FLOAT64 = ("mps",)
 WORKING_COPIES = 12
 """Of the ensemble, alive during an analysis."""
+# cuSOLVER's batched eigensolver is reported to fail from about 32,000 on.
+_MOST_MATRICES = 8192
 
 
 def checked_device(device: str | torch.device, dtype: torch.dtype) -> torch.device:
@@ -104,6 +106,19 @@ def precise(values: Tensor) -> Tensor:
     return (values.cpu() if values.device.type in WITHOUT_FLOAT64 else values).double()
 
 
+def moved(values: Tensor, like: Tensor) -> Tensor:
+    """As `values.to(like)`, but converted on the host: MPS can copy neither values nor gradients into float64."""
+    return (values if values.device == like.device else values.cpu()).to(like.dtype).to(like.device)
+
+
+def factorised(factorise: Callable[[Tensor], Any], matrices: Tensor) -> Sequence[Tensor]:
+    """The factors of a batch of matrices, which a device is given in parts."""
+    if matrices.is_cpu or matrices.shape[:-2].numel() <= _MOST_MATRICES:
+        return factorise(matrices)
+    parts = map(factorise, matrices.flatten(0, -3).split(_MOST_MATRICES))
+    return [torch.cat(factors).unflatten(0, matrices.shape[:-2]) for factors in zip(*parts, strict=True)]
+
+
 def on_host(values: Iterable[Any]) -> list[Any]:
     """With every tensor as an array. Those on a device come over in one read, and so in one dtype."""
     found = [each.numpy(force=True) if isinstance(each, Tensor) and each.is_cpu else each for each in values]
@@ -136,4 +151,4 @@ def ieee_float32() -> Iterator[None]:
 def beside(values: Any, other: Any) -> Any:
     """A host tensor moves to the device that `other` is on, as a module's own weights must to meet a run."""
     moves = isinstance(values, Tensor) and isinstance(other, Tensor) and values.is_cpu and not other.is_cpu
-    return values.to(other) if moves else values
+    return moved(values, other) if moves else values

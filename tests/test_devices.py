@@ -2,16 +2,20 @@
 
 import shutil
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import torch
 from device_calls import counted_cycles
 from helpers import QUICK, amplitude_prior, assert_close, burgers_pair, burgers_twin, randn, stepped
-from pretend_device import DEVICE, pretend_device
+from pretend_device import DEVICE, pretend_device, pretend_gpus
 
 import mgenkf_torch as mg
 from mgenkf_torch import devices
+from mgenkf_torch.analysis.base import Departures
+from mgenkf_torch.config.loading import load_config
 from mgenkf_torch.inner.minimise import minimise
+from mgenkf_torch.training import command, launch
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
 
@@ -84,6 +88,7 @@ SMALL_WAKE = {"grid.domain": [[-2, 10], [-2, 2]], "grid.fine_dx": 0.25, "twin.dx
 SMALL_WAKE |= {"twin.spin_up": 0, "initial.spin_up": 0, "end_time": 0.5, "output.average_from": None}
 SMALL_RUNS = {
     "advection": {"end_time": 0.25, "outer.start": 0, "twin.spin_up": 0, "inner.method": "none"},
+    "burgers": SMALL_BURGERS | {"end_time": 0.5, "outer": {}, "output.average_from": None, "grid.cfl": None},
     "kolmogorov": SMALL_FLOW,
     "cylinder-wake": SMALL_WAKE,
 }
@@ -91,10 +96,12 @@ SMALL_RUNS = {
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("preset", SMALL_RUNS)
-def test_a_float32_run_is_recorded_and_saved_from_a_device(preset, without_float64, tmp_path):
+def test_a_float32_run_is_recorded_saved_and_resumed_on_a_device(preset, without_float64, tmp_path):
     keys = SMALL_RUNS[preset] | {"device": DEVICE.type, "dtype": "float32", "members": 4, "output.figures": False}
     assert mg.run(preset, keys, out=tmp_path).dataset.ensemble_mean.notnull().all()
     assert without_float64["operators"] and (tmp_path / "checkpoint.safetensors").exists()
+    resumed = mg.resume(tmp_path, {"end_time": 2 * keys["end_time"]}).dataset
+    assert resumed.time.max() > keys["end_time"] and resumed.ensemble_mean.notnull().all()
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -107,16 +114,62 @@ def test_a_float32_calibration_runs_on_a_device(method, without_float64):
 
 
 @pytest.mark.filterwarnings("ignore:You are trying to `self.log")
-def test_a_training_step_sends_gradients_back_from_a_device(without_float64):
+def test_float64_weights_and_data_train_on_a_device_that_has_none(without_float64):
     fine, coarse = small_pair()
     data = mg.FineRunData.simulate(
-        fine, coarse.grid, 1.0, interval=1 / 16, parameters=amplitude_prior(), runs=4, cycles=3, horizon=2,
-        dtype=torch.float32,
-    )  # fmt: skip
-    module = mg.CorrectionModule(mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0)).float())
+        fine, coarse.grid, 1.0, interval=1 / 16, parameters=amplitude_prior(), runs=4, cycles=3, horizon=2
+    )
+    module = mg.CorrectionModule(mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0)))
+    module.trainer = mock.Mock(datamodule=data, strategy=SimpleNamespace(root_device=DEVICE))
+    with pytest.warns(UserWarning, match="trains in float32"):
+        module.setup("fit")
+    module.trainer = None
+    assert module.correction.flat_weights().to(DEVICE).dtype == torch.float32
     batch = module.transfer_batch_to_device(next(iter(data.train_dataloader())), DEVICE, 0)
     module.training_step(batch, 0).backward()
     assert batch["states"].device == DEVICE and module.correction.net.layers[-1].grad.any()
+
+
+def test_weights_and_gradients_come_back_into_the_hosts_float64(without_float64):
+    _, coarse = small_pair()
+    correction = mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0))
+    psi = correction.flat_weights().detach().float() + 0.01
+    correction.load_flat_weights(psi.to(DEVICE))
+    assert_close(correction.flat_weights(), psi.double(), 0)
+    given = (1 + 0.1 * randn(3, 9)).float().to(DEVICE), {"amplitude": 0.1}, 0, 0.125
+    for state in (correction(*given), correction.as_model().advance(*given)):
+        assert all(each.any() for each in torch.autograd.grad(state.sum(), list(correction.parameters())))
+
+
+def test_a_filter_hands_values_and_gradients_back_in_float64(without_float64):
+    options = {"members": 4, "initial_std": 0.1, "device": DEVICE, "dtype": torch.float32}
+    (fine, coarse), initial = small_pair(), torch.ones(17, dtype=torch.float64, requires_grad=True)
+    estimator = mg.MGEnKF(fine, coarse, initial, parameters=amplitude_prior(), **options)
+    assert torch.autograd.grad(estimator.fine.sum() + estimator.ensemble.sum(), initial)[0].all()
+    estimator = mg.EnKF(mg.ExternalModel(coarse.grid), 1.0, **options)
+    assert mg.exchange(estimator, 1, randn(4, 9), [0.5], [1], std=0.1).dtype == torch.float64
+
+
+@pytest.mark.parametrize("spread", [1, 1e8])
+def test_a_large_batch_is_factorised_in_parts(spread):
+    """The wide spread takes the SVD in place of the eigenvectors."""
+    given = [randn(4, 5000, *shape, seed=seed) for seed, shape in enumerate([(3, 1), (3, 2), (1, 2)])]
+    given[1] = spread * (given[1] - given[1].mean(-2, keepdim=True))
+    expected, _ = mg.ETKF().update(given[0], Departures(*given[1:], None))
+    with pretend_device():
+        ensemble, *departures = (each.to(DEVICE) for each in given)
+        assert_close(mg.ETKF().update(ensemble, Departures(*departures, None))[0].cpu(), expected, 1e-6)
+
+
+@pytest.mark.parametrize(("device", "gpus"), [("cuda", [0, 1]), ("auto", [0, 1]), ("cuda:2", [2, 3])])
+@pytest.mark.parametrize("rank", [0, 1])
+def test_the_processes_of_a_training_agree_on_their_gpus(device, gpus, rank, monkeypatch):
+    for name, value in {"RANK": rank, "LOCAL_RANK": rank, "WORLD_SIZE": 2, "TORCHELASTIC_RUN_ID": 0}.items():
+        monkeypatch.setenv(name, str(value))
+    config = load_config("burgers-neural", {"device": device, "train.devices": 2}, command="train")
+    group = {"is_initialized": lambda: True, "get_rank": lambda: rank, "get_world_size": lambda: 2}
+    with pretend_gpus(4), mock.patch.multiple(torch.distributed, **group), launch.launched(config) as launched:
+        assert command._devices(config, launched) == ("cuda", gpus) and torch.cuda.current_device() == gpus[rank]
 
 
 @pytest.mark.parametrize("kind", ["legendre", "net"])
@@ -149,6 +202,13 @@ def test_a_cycles_calls_and_reads_do_not_grow_with_the_batch(preset):
     # The same two seeds again, since how many steps a fit takes depends on the data.
     few, many = (counted_cycles(preset, [100, 101] * repeats, keys) for repeats in (2, 8))
     assert few == many and [fitted for *_, fitted in many] == [False, True]
+
+
+@pytest.mark.parametrize(("preset", "most"), [("burgers", 2002), ("kolmogorov", 967)])
+def test_an_ordinary_cycle_makes_few_calls(preset, most):
+    """Half of what one call for each term and each flux would take."""
+    (calls, _, fitted), _ = counted_cycles(preset, [100, 101], {"members": 12})
+    assert 0 < calls <= most and not fitted
 
 
 def test_the_line_search_never_waits_for_the_device():

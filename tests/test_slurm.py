@@ -3,6 +3,7 @@
 import concurrent.futures
 import functools
 import os
+import pty
 import shlex
 import signal
 import subprocess
@@ -46,6 +47,24 @@ def test_a_sweep_under_srun_equals_the_local_one(slurm, tmp_path):
     assert shared.count("Results are in") == 1 and main(sweep("local")) == 0
     one, two = (xr.load_dataset(tmp_path / out / "sweep.nc").drop_vars("seconds") for out in ("local", "shared"))
     assert one.identical(two) and (one["failure"] == "").all()
+
+
+def test_a_command_typed_in_an_interactive_step_runs_alone_unless_srun_starts_it(slurm, tmp_path):
+    program = "from mgenkf_torch.sweeps.processes import *\nwith joined_processes() as own: print(own.count)"
+    (tmp_path / "count.py").write_text(program)
+    count = f"{shlex.quote(sys.executable)} count.py"
+    keyboard, terminal = pty.openpty()
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    shell = ["srun", "--pty", "--ntasks=2", "bash", "--norc"]
+    with subprocess.Popen(shell, env=with_own_port(), cwd=tmp_path, **streams) as job:
+        try:
+            os.write(keyboard, f"{count} > typed; srun --overlap --ntasks=2 {count} > started; exit\n".encode())
+            job.wait(PATIENCE)
+        finally:
+            job.terminate()
+            os.close(keyboard)
+            os.close(terminal)
+    assert [(tmp_path / name).read_text().split() for name in ("typed", "started")] == [["1"], ["2", "2"]]
 
 
 @pytest.mark.parametrize("tasks", [1, 2])

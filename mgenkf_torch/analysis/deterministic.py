@@ -9,6 +9,7 @@ from mgenkf_torch.analysis import fused
 from mgenkf_torch.analysis.base import Analysis, Departures, stacked, unstacked
 from mgenkf_torch.analysis.gain import gram_matrix, truncated_svd
 from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.devices import factorised
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def _modes(anomalies: Tensor, innovations: Tensor) -> tuple[Tensor, Tensor, Tens
         basis, values, right = truncated_svd(anomalies)
         total = (values**2 + freedom).unsqueeze(-2)
         return basis, innovations @ right.mT * values.unsqueeze(-2) / total, 1 - (freedom / total).sqrt()
-    total, vectors = torch.linalg.eigh(gram)
+    total, vectors = factorised(torch.linalg.eigh, gram)
     total = total.unsqueeze(-2)
     if sensors <= members:
         return anomalies @ vectors, innovations @ vectors / total, 1 / (total + (freedom * total).sqrt())

@@ -7,6 +7,8 @@ and a sensor's units drop out.
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import factorised
+
 _EPSILON = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
@@ -17,7 +19,7 @@ def largest_trusted(members: int, dtype: torch.dtype) -> float:
 
 def truncated_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Singular values that are only rounding error come back as zero."""
-    left, values, right = torch.linalg.svd(matrix, full_matrices=False)
+    left, values, right = factorised(lambda part: torch.linalg.svd(part, full_matrices=False), matrix)
     noise = values[..., :1] * (torch.finfo(matrix.dtype).eps * 8)
     return left, values * (values > noise), right
 

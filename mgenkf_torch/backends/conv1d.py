@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.backends.structure import Structure
-from mgenkf_torch.devices import PerDevice, constant, ieee_float32
+from mgenkf_torch.devices import PerDevice, constant, ieee_float32, moved
 from mgenkf_torch.numerics.boundaries import GHOST_POINTS, Outlet, ghost_weights
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
@@ -68,7 +68,8 @@ class Conv1dStepper:
     def _on_updated_nodes(self, value: Value, like: Tensor) -> Tensor:
         if not isinstance(value, Tensor):
             return like.new_full((1,), value)
-        return torch.atleast_1d(value[..., self.updated] if value.shape[-1:] == like.shape[-1:] else value).to(like)
+        value = value[..., self.updated] if value.shape[-1:] == like.shape[-1:] else torch.atleast_1d(value)
+        return moved(value, like)
 
     def __call__(self, state: Tensor, steps: int, left: Tensor | None, right: Tensor | None) -> Tensor:
         """`left` and `right` hold a prescribed end's value after each step, `(..., steps)`."""
@@ -86,7 +87,7 @@ class Conv1dStepper:
                 differences = torch.conv1d(self._padded(rows, ends), self._stencils)
                 terms = differences.mul_(self._factors(plain, of_field, interior))
                 interior = torch.baddbmm(interior, ones, terms)
-                rows = self.with_ends(interior, left_value, right_value, ends)
+                rows = self.with_ends(interior, left_value, right_value, ends=ends)
         return rows.reshape(state.shape)
 
     def increment(self, state: Tensor) -> Tensor:
@@ -100,7 +101,7 @@ class Conv1dStepper:
         return torch.addcmul(plain, of_field, interior) if self._nonlinear else plain
 
     def with_ends(
-        self, interior: Tensor, left: Tensor | None, right: Tensor | None, ends: _Ends | None = None
+        self, interior: Tensor, left: Tensor | None, right: Tensor | None, *, ends: _Ends | None = None
     ) -> Tensor:
         if self._periodic:
             return interior

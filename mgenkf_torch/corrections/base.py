@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mgenkf_torch.devices import moved
 from mgenkf_torch.numerics.model import Model, Parameters
 
 
@@ -28,7 +29,7 @@ class Correction(nn.Module, ABC):
     def load_flat_weights(self, psi: Tensor) -> None:
         with torch.no_grad():
             for tensor, values in zip(self._tensors().values(), self.unflatten(psi).values(), strict=True):
-                tensor.copy_(values)
+                tensor.copy_(moved(values, tensor))
 
     def unflatten(self, psi: Tensor) -> dict[str, Tensor]:
         tensors = self._tensors()
@@ -43,7 +44,7 @@ class Correction(nn.Module, ABC):
 
     def forward(self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float) -> Tensor:
         """Advance the model with this module's own weights."""
-        return self.corrected(self.flat_weights().to(state)).advance(state, parameters, start, stop)
+        return self.corrected(moved(self.flat_weights(), state)).advance(state, parameters, start, stop)
 
     def as_model(self) -> Model:
         """The model with this module's own weights in it. Call it anew after each optimiser step."""

@@ -17,7 +17,7 @@ from mgenkf_torch.corrections.fused_network import FusedNetwork
 from mgenkf_torch.corrections.incremented import IncrementedModel
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.network import ConvNet, ProductNet
-from mgenkf_torch.devices import constant, ieee_float32
+from mgenkf_torch.devices import constant, ieee_float32, moved
 from mgenkf_torch.errors import InputError, require, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed
@@ -196,7 +196,9 @@ class Neural(Correction):
         if type(self.net) is ConvNet and len(grid.shape) == 1 and psi.is_cpu and self._may_fuse and native.enabled:
             positions = self.positions[: int(self.position)]
             fused = FusedNetwork(self.net, psi, self._base_size, positions, self.free_nodes, self.conservative)
-        weights = functools.cache(lambda device, dtype, recording: self.unflatten(psi.to(device, dtype)))
+        weights = functools.cache(
+            lambda device, dtype, recording: self.unflatten(moved(psi, torch.empty(0, dtype=dtype, device=device)))
+        )
 
         def add(state: Tensor, parameters: Parameters, fraction: float) -> Tensor:
             extras = [value_of(name, parameters) for name in self.parameter_inputs]

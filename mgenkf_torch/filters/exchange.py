@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array, dimension_names
+from mgenkf_torch.devices import moved
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
@@ -54,7 +55,7 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
     finally:
         model.handed = None
     if isinstance(state, Tensor):
-        return current().to(state, copy=True)
+        return moved(current(), state).clone()
     analysed = as_array(current())
     if dimension_names(state):
         # The solver gets its entries back in the order in which it gave them.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.corrections.base import Correction
+from mgenkf_torch.devices import moved
 from mgenkf_torch.errors import InputError, require_kind
 from mgenkf_torch.filters.bounds import StateBounds
 from mgenkf_torch.filters.enkf import DualEnKF
@@ -62,7 +63,7 @@ class MGEnKF(DualEnKF):
         self._said = {"fine": fine, "correction": correction, "inner": inner, "bias": bias, "model_error": model_error}
         field = flat_field(initial, fine.grid)
         if isinstance(initial, Tensor) and initial.is_floating_point():
-            field = field.to(initial)
+            field = moved(field, initial)
         restricted = self.transfer.restrict(field).unflatten(-1, coarse.grid.shape)
         super().__init__(coarse, restricted if isinstance(initial, Tensor) else restricted.numpy(), **options)
         self.correction, self.model_error = self.plan.correction, self.plan.model_error
@@ -72,7 +73,7 @@ class MGEnKF(DualEnKF):
         bounded = StateBounds(fine.grid, options.get("bounds"))
         self._setup = replace(self._setup, transfer=self.transfer, fine_bounded=bounded)
         self._fine = FineRun(fine, self.transfer, self._setup.parameters, bounded)
-        field = field.to(self._state).expand(*self._state.shape[:-1], -1).mean(-2, keepdim=True)
+        field = moved(field, self._state).expand(*self._state.shape[:-1], -1).mean(-2, keepdim=True)
         self._fine.start(field, member_mean(self._theta), self.time - self.spin_up)
         self._build_on_steps()
         self._start_stages()

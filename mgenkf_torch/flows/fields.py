@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from mgenkf_torch.devices import indices_on_device
+from mgenkf_torch.devices import indices_on_device, moved
 from mgenkf_torch.errors import require
 from mgenkf_torch.flows.columns import MemberFields
 from mgenkf_torch.flows.grid import StaggeredGrid
@@ -31,7 +31,7 @@ class FieldPlacer:
                 value.shape[-1] == grid.sites.size,
                 f"'{signal}' has {value.shape[-1]} values; give one, or one for each of {grid.sites.size} cells",
             )
-            return value.to(state).expand(*state.shape[:-1], -1).reshape(-1, grid.sites.size)
+            return moved(value, state).expand(*state.shape[:-1], -1).reshape(-1, grid.sites.size)
 
         forces = {
             number: grid.onto_faces(field, AXES.index(force.along))

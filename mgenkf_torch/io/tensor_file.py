@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from mgenkf_torch.devices import widest
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import replacing
 from mgenkf_torch.io.versions import check_version, version_of
@@ -69,7 +70,9 @@ def load_state(path: Path, kind: str, device: torch.device | str = "cpu") -> Any
 
     def restored(value: dict[str, Any]) -> Any:
         if _TENSOR in value:
-            return tensors[value[_TENSOR]].to(device)
+            tensor = tensors[value[_TENSOR]]
+            # As in a run, float64 stays on the host if the device has none.
+            return tensor if tensor.dtype == torch.float64 != widest(torch.device(device)) else tensor.to(device)
         return dict(value[_ITEMS]) if _ITEMS in value else value
 
     return json.loads(structure, object_hook=restored)

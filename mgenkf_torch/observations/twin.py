@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
+from mgenkf_torch.devices import moved
 from mgenkf_torch.errors import (
     DivergenceError,
     InputError,
@@ -118,7 +119,7 @@ class Twin(Source):
     def beginning(self, like: Tensor) -> tuple[float, Model, Tensor, dict[str, Tensor]]:
         """When the truth starts, with its model, first state and parameters."""
         noise = self._noise(Stream(self._seed, "true initial state", like.dtype, like.device), 1)
-        state, parameters = self._initial.to(like) + noise, self._parameters(like)
+        state, parameters = moved(self._initial, like) + noise, self._parameters(like)
         origin = self._start_time - self._spin_up
         return origin, self._model, prepared_flat(self._model, state, parameters, origin), parameters
 

@@ -58,14 +58,16 @@ class Processes:
 
 
 @contextlib.contextmanager
-def joined_processes(backend: str = "gloo", patience: datetime.timedelta = _PATIENCE) -> Iterator[Processes]:
+def joined_processes(
+    backend: str = "gloo", patience: datetime.timedelta = _PATIENCE, first_gpu: int = 0
+) -> Iterator[Processes]:
     store = srun_store()
     # The processes that Lightning starts have a world size but no `RANK`, and Lightning joins them.
     if "RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield Processes()
         return
     if torch.cuda.is_available():
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        torch.cuda.set_device((first_gpu + int(os.environ.get("LOCAL_RANK", 0))) % torch.cuda.device_count())
     with contextlib.ExitStack() as stack:
         if not distributed.is_initialized():
             place: dict[str, Any] = {}

@@ -5,6 +5,7 @@ import functools
 import os
 import re
 import socket
+import sys
 
 import torch
 import torch.distributed as distributed
@@ -40,11 +41,28 @@ def _as_torchrun() -> dict[str, str]:
     }
 
 
+def _typed_at_a_prompt() -> bool:
+    """The shell of `srun --pty` has its step's variables, but the step's other tasks do not run what is typed there."""
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        # A further `srun` hands the shell's variables on to its tasks, but not its terminal.
+        return False
+    # A shell gives each command a process group of its own, and Python's prompt sets `ps1`.
+    return os.getpgrp() != int(os.environ["SLURM_TASK_PID"]) or hasattr(sys, "ps1")
+
+
 @functools.cache
 def srun_store() -> distributed.Store | None:
     """Where the tasks meet, if `srun` started several. It also sets the variables that `torchrun` would."""
     # Only `srun` sets the step's task count; a batch script's own shell is a single process.
-    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) == 1 or "TORCHELASTIC_RUN_ID" in os.environ:
+    if (
+        int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) == 1
+        or "TORCHELASTIC_RUN_ID" in os.environ
+        or _typed_at_a_prompt()
+    ):
         return None
     os.environ.update(found := _as_torchrun())
     if "OMP_NUM_THREADS" not in os.environ:

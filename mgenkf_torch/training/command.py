@@ -23,7 +23,7 @@ from mgenkf_torch.config.inner import build_correction
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.priors import parameters_of
 from mgenkf_torch.config.schema import Config
-from mgenkf_torch.devices import checked_device, widest
+from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.io.atomic import write_text
 from mgenkf_torch.io.corrections import save_correction
@@ -34,7 +34,7 @@ from mgenkf_torch.runs.directory import CHECKPOINT_FILE, CORRECTION_FILE, SHARED
 from mgenkf_torch.runs.inputs import check_output, with_own_correction
 from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
 from mgenkf_torch.training.data import FineRunData
-from mgenkf_torch.training.launch import Launch, launched
+from mgenkf_torch.training.launch import Launch, first_gpu, launched
 from mgenkf_torch.training.module import BLOWN_UP, CorrectionModule
 from mgenkf_torch.training.stopping import StopOnSignal, Stopped
 
@@ -83,7 +83,7 @@ def _devices(config: Config, launch: Launch) -> tuple[str, int | list[int]]:
     device, count = checked_device(config.device, getattr(torch, config.dtype)), config.train.devices // launch.nodes
     if device.type != "cuda":
         return device.type, count
-    indices = list(range(device.index or 0, (device.index or 0) + count))
+    indices = list(range(first_gpu(config), first_gpu(config) + count))
     require(indices[-1] < torch.cuda.device_count(), f"there is no GPU {indices[-1]} here; lower train.devices")
     return "cuda", indices
 
@@ -103,7 +103,7 @@ def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, 
         options |= {"initial_length": config.initial.length, "restriction": config.grid.restriction}
         initial = FirstState([config], fine).on(fine.grid)
         data = FineRunData.simulate(fine, coarse.grid, initial, parameters=parameters_of([config]), **options)
-    correction = build_correction(config, coarse, interval).to(widest(checked_device(config.device, options["dtype"])))
+    correction = build_correction(config, coarse, interval)
     return CorrectionModule(correction, section.learning_rate, through_solver=section.through_solver), data
 
 

@@ -27,10 +27,15 @@ class Launch:
     environment: ClusterEnvironment | None
 
 
+def first_gpu(config: Config) -> int:
+    """As the experiment names it. To torch, a plain `cuda` is the current GPU, which differs between processes."""
+    return 0 if config.device == "auto" else torch.device(config.device).index or 0
+
+
 @contextlib.contextmanager
 def launched(config: Config) -> Iterator[Launch]:
     backend = "nccl" if checked_device(config.device, getattr(torch, config.dtype)).type == "cuda" else "gloo"
-    with joined_processes(backend, _PATIENCE) as processes:
+    with joined_processes(backend, _PATIENCE, first_gpu(config)) as processes:
         count, wanted = processes.count, config.train.devices
         if count == 1 and "TORCHELASTIC_RUN_ID" not in os.environ:
             # Lightning would take a job's one task for the whole training, and start no other process.

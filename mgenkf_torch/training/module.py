@@ -1,6 +1,7 @@
 """A correction as a LightningModule."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
-from mgenkf_torch.devices import ieee_float32
+from mgenkf_torch.devices import checked_device, ieee_float32, moved, widest
 from mgenkf_torch.errors import DivergenceError, require, require_positive
 from mgenkf_torch.inner.descent import COEFFICIENT_STEP
 from mgenkf_torch.inner.gauss_newton import with_fitted_base
@@ -17,6 +18,7 @@ from mgenkf_torch.inner.replay import Replay, Windows, mismatches
 from mgenkf_torch.inner.replay_fitter import calibrated
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.numerics.model import named_columns
+from mgenkf_torch.training.data import FineRunData
 
 _STEPS_PER_DOUBLING = 100
 _MOST_FAILED_STEPS = 20
@@ -38,10 +40,22 @@ class CorrectionModule(LightningModule):
         self.correction, self.learning_rate, self.through_solver = correction, learning_rate, through_solver
         self._failed_steps = 0
 
+    def setup(self, stage: str) -> None:
+        """Lightning calls this before it moves the weights to the device that it chose."""
+        if widest(device := self.trainer.strategy.root_device) == torch.float64:
+            return
+        checked_device(device, torch.float32)
+        self.correction.float()
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, FineRunData) and data.states.dtype == torch.float64:
+            advice = "give the data dtype=torch.float32, or the Trainer accelerator='cpu'"
+            warnings.warn(f"{device} has no float64, so the correction trains in float32; {advice}", stacklevel=1)
+
     def transfer_batch_to_device(self, batch: dict[str, Any], device: torch.device, dataloader_idx: int) -> Any:
         """The times stay on the host, in float64."""
-        named = {name: values.to(device) for name, values in batch["parameters"].items()}
-        return batch | {"states": batch["states"].to(device), "parameters": named}
+        dtype = batch["states"].dtype if widest(device) == torch.float64 else torch.float32
+        named = {name: values.to(dtype).to(device) for name, values in batch["parameters"].items()}
+        return batch | {"states": batch["states"].to(dtype).to(device), "parameters": named}
 
     def _windows(self, batch: dict[str, Any], horizon: int | None = None) -> Windows:
         times, states, named = batch["times"].cpu().numpy(), batch["states"], batch["parameters"]
@@ -60,14 +74,14 @@ class CorrectionModule(LightningModule):
         return Windows(replay, length * np.arange(count), min(length, horizon or length))
 
     def _errors(self, windows: Windows) -> Tensor:
-        psi = self.correction.flat_weights().to(windows.replay.forecast)[None, None]
+        psi = moved(self.correction.flat_weights(), windows.replay.forecast)[None, None]
         return windows.errors(self.correction, psi, through_solver=self.through_solver)
 
     @torch.no_grad()
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
         if self.global_step == 0:
             replay = self._windows(batch).replay
-            psi = self.correction.flat_weights().to(replay.forecast)[None, None]
+            psi = moved(self.correction.flat_weights(), replay.forecast)[None, None]
             psi = psi if self.through_solver else with_fitted_base(self.correction, psi, self._windows(batch))
             psi = calibrated(self.correction, psi, replay)
             psi = self.correction.project(psi, replay.latest_parameters)
