@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.guesses import confirm
 
 Built = TypeVar("Built")
 WITHOUT_FLOAT64 = ("mps",)
@@ -113,6 +114,8 @@ def moved(values: Tensor, like: Tensor) -> Tensor:
 
 def factorised(factorise: Callable[[Tensor], Any], matrices: Tensor) -> Sequence[Tensor]:
     """The factors of a batch of matrices, which a device is given in parts."""
+    # These routines wait for the device in any case, and may crash on NaN.
+    confirm()
     if matrices.is_cpu or matrices.shape[:-2].numel() <= _MOST_MATRICES:
         return factorise(matrices)
     parts = map(factorise, matrices.flatten(0, -3).split(_MOST_MATRICES))

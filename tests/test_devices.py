@@ -1,5 +1,6 @@
 """The GPU path, as far as a machine without one can show; the CUDA tests run wherever there is one."""
 
+import functools
 import shutil
 from types import SimpleNamespace
 from unittest import mock
@@ -14,6 +15,7 @@ import mgenkf_torch as mg
 from mgenkf_torch import devices
 from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.guesses import Guesser
 from mgenkf_torch.inner.minimise import minimise
 from mgenkf_torch.training import command, launch
 
@@ -209,6 +211,33 @@ def test_an_ordinary_cycle_makes_few_calls(preset, most):
     """Half of what one call for each term and each flux would take."""
     (calls, _, fitted), _ = counted_cycles(preset, [100, 101], {"members": 12})
     assert 0 < calls <= most and not fitted
+
+
+@pytest.mark.parametrize("kind", ["stencil", "flow"])
+def test_a_guessed_step_costs_one_read_and_is_never_wrong(kind):
+    if kind == "flow":
+        model = mg.NavierStokes(mg.StaggeredGrid([(0, 2), (0, 2)], 8), 1 / 32, viscosity="viscosity", shorten=True)
+    else:
+        model = mg.StencilModel(mg.burgers("viscosity"), mg.Grid((0, 2), 8, periodic=True), 1 / 32, shorten=True)
+    state, guesser, undo = 0.1 + 0.01 * randn(3, model.grid.size), Guesser(), mock.Mock()
+
+    def forecasts(state, viscosity):
+        parameters = {"viscosity": state.new_full((3, 1), viscosity)}
+        return model.advance(model.advance(state, parameters, 0, 0.125), parameters, 0.125, 0.25)
+
+    # The third needs shorter steps, and so does the fifth.
+    for size, viscosity, reads, undone in [
+        (1, 0.1, 2, 0),
+        (1.1, 0.11, 1, 0),
+        (1, 3, 3, 1),
+        (1, 0.1, 2, 1),
+        (100, 0.1, 3, 2),
+    ]:
+        expected = forecasts(size * state, viscosity)
+        with pretend_device() as counts:
+            found = guesser.run(functools.partial(forecasts, size * state.to(DEVICE), viscosity), undo)
+            assert (counts["reads"], undo.call_count) == (reads, undone)
+            assert_close(found.cpu(), expected)
 
 
 def test_the_line_search_never_waits_for_the_device():

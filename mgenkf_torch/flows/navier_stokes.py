@@ -23,7 +23,7 @@ from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
 from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
 from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, is_varying, refuse_unused, split_interval
-from mgenkf_torch.numerics.steps import SteppedModel, extremes, magnitudes
+from mgenkf_torch.numerics.steps import Extremes, SteppedModel, extremes
 
 _ADVECTION_ROOM, _VISCOUS_ROOM = 0.75, 0.6
 
@@ -60,15 +60,16 @@ class FlowModel(SteppedModel):
         self._amplitudes = [force.amplitude for force in forces]
         self._signals = [*self.coefficients.values(), *self._slides, *self._speeds, *self._amplitudes]
 
-    def _stable_step(self, parameters: Parameters, state: Tensor, from_rest: bool) -> float:
+    def _limiting(self, state: Tensor, parameters: Parameters) -> tuple[Sequence[Tensor], Parameters]:
+        return self.grid.split(state)[: self.grid.dimensions], parameters
+
+    def _stable_step(self, found: Extremes, from_rest: bool = False) -> float:
         """With room for a correction, and for the flow to speed up before the next check."""
-        grid = self.grid
-        speeds, ranges = extremes(grid.split(state)[: grid.dimensions], parameters)
-        largest = functools.partial(largest_of, sizes=magnitudes(ranges))
+        grid, largest = self.grid, functools.partial(largest_of, sizes=found.sizes)
         # A force drives a flow at rest to about the speed of a fall through a tenth of the box.
         forced = max(map(largest, self._amplitudes), default=0.0) if from_rest else 0.0
         speed = max([math.sqrt(forced * grid.lengths.min() / 5), *map(largest, (*self._slides, *self._speeds))])
-        rates = [own / spacing for own, spacing in zip(speeds, grid.spacing, strict=True)]
+        rates = [own / spacing for own, spacing in zip(found.speeds, grid.spacing, strict=True)]
         advection = max(sum(rates), 1.5 * speed / min(grid.spacing)) / (LARGEST_ADVECTION_NUMBER * _ADVECTION_ROOM)
         viscosity, eddy, friction = (
             largest(self.coefficients.get(name, 0.0)) for name in ("viscosity", "eddy_viscosity", "drag")
@@ -80,11 +81,14 @@ class FlowModel(SteppedModel):
         """With each field that the model can take replaced by its lowest value."""
         return parameters
 
-    def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float:
-        return min(self.dt, self._stable_step(parameters, state, from_rest=False))
+    def _allows_full_step(self, found: Extremes) -> bool:
+        return not self._stable_step(found) < self.dt
+
+    def _shortened_step(self, found: Extremes, duration: float) -> float:
+        return self._stable_step(found)
 
     def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
-        return min(self._stable_step(parameters, state, from_rest=True), 1e30)
+        return min(self._stable_step(extremes(*self._limiting(state, parameters)), from_rest=True), 1e30)
 
     def check_span(self, start: float, stop: float) -> None:
         for signal in self._signals:
@@ -101,7 +105,7 @@ class FlowModel(SteppedModel):
                 f"the {name} reaches {lowest:.3g}; make it positive",
             )
         if not self.shorten:
-            eddy = largest_of(self.coefficients.get("eddy_viscosity", 0.0), magnitudes(extremes((), parameters)[1]))
+            eddy = largest_of(self.coefficients.get("eddy_viscosity", 0.0), extremes((), parameters).sizes)
             self._check_step(state.detach(), float(table[:, 0].max()) + eddy)
 
     def _check_step(self, state: Tensor, viscosity: float) -> None:

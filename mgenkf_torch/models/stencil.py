@@ -32,7 +32,7 @@ from mgenkf_torch.numerics.model import (
 from mgenkf_torch.numerics.scheme import Scheme, takes_arrays
 from mgenkf_torch.numerics.stencil import Term, merged
 from mgenkf_torch.numerics.stencil_steps import accurate_step, corners, growth, is_stable, longest_where
-from mgenkf_torch.numerics.steps import Ranges, SteppedModel, extremes, magnitudes, rounded_outward
+from mgenkf_torch.numerics.steps import Extremes, Ranges, SteppedModel, extremes, rounded_outward
 
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]
@@ -189,31 +189,34 @@ class StencilModel(SteppedModel):
     def _growth(self, parameters: Parameters, speed: float) -> float:
         return growth(self.terms(parameters, self.dt), speed)
 
-    def _extremes(self, state: Tensor, parameters: Parameters) -> tuple[Ranges, float]:
-        """All that stability depends on: the range of each parameter in the terms, and the field's size."""
+    def _limiting(self, state: Tensor, parameters: Parameters) -> tuple[Sequence[Tensor], Parameters]:
         if self._reads is None:
             terms = self.scheme.terms(watched := WatchedParameters(parameters), self.grid.dx, self.dt)
             self._reads = sorted(watched.read), any(term.times_field for term in terms)
         names, nonlinear = self._reads
-        if not nonlinear:
-            return extremes((), {name: parameters[name] for name in names})[1] if names else {}, 0.0
-        speeds, ranges = extremes([state], parameters)
-        sizes = magnitudes(ranges)
-        return {name: ranges[name] for name in names}, max(speeds + [end.largest(sizes) for end in self._ends if end])
+        return ([state], parameters) if nonlinear else ([], {name: parameters[name] for name in names})
+
+    def _in_terms(self, found: Extremes) -> tuple[Ranges, float]:
+        """The range of each parameter that the terms read, and the size of a field that multiplies one."""
+        names, nonlinear = self._reads or ([], False)
+        ends = [end.largest(found.sizes) for end in self._ends if end and nonlinear]
+        return {name: found.ranges[name] for name in names}, max([0.0, *found.speeds, *ends])
 
     def _stability(self, ranges: Ranges, speed: float) -> Callable[[float], bool]:
         terms_at = functools.partial(self.scheme.terms, corners(ranges), self.grid.dx)
         return functools.partial(is_stable, terms_at, speed=speed)
 
-    def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float:
-        ranges, speed = self._extremes(state, parameters)
+    def _allows_full_step(self, found: Extremes) -> bool:
+        ranges, speed = self._in_terms(found)
         wider = {
             name: (rounded_outward(low, False), rounded_outward(high, True)) for name, (low, high) in ranges.items()
         }
         if (key := (*wider.values(), faster := rounded_outward(speed, True))) not in self._stable_within:
             self._stable_within[key] = self._stability(wider, faster)(self.dt / _LEAST_ROOM)
-        if self._stable_within[key]:
-            return self.dt
+        return self._stable_within[key]
+
+    def _shortened_step(self, found: Extremes, duration: float) -> float:
+        ranges, speed = self._in_terms(found)
         stable = self._stability(ranges, speed)
         for count in range(_MOST_SHORTENINGS):
             if stable((dt := min(self.dt, duration or self.dt) * 0.5 ** (count / 2)) / _LEAST_ROOM):
@@ -234,7 +237,7 @@ class StencilModel(SteppedModel):
         return bool(rates.sum(0).max() > 1e-9 * np.abs(rates).max())
 
     def suitable_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool) -> float | None:
-        ranges, speed = self._extremes(state, parameters)
+        ranges, speed = self._in_terms(extremes(*self._limiting(state, parameters)))
         means = {name: sum(ends) / 2 for name, ends in ranges.items()}
         # The step at which the terms weigh 1 is a start that does not depend on the units.
         weight = sum(

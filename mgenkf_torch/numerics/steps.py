@@ -4,7 +4,7 @@ import functools
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from mgenkf_torch.devices import on_host
 from mgenkf_torch.errors import InputError, require_positive
+from mgenkf_torch.guesses import below, confirm, current_guesser
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.model import Model, Parameters, split_interval
 from mgenkf_torch.randomness import generator
@@ -20,6 +21,8 @@ _TRIAL_INTERVALS, _MOST_HALVINGS, _STABLE_STEPS = 4, 14, 100
 _TOLERANCE, _ROUGHNESS = 1e-3, 1e-3
 # A member this far beyond the median has blown up, and must not slow the others down.
 _BEYOND_HELP = 8
+# They decide how seldom a device is read, and change no step.
+_WIDENINGS = (2, 1.25, 1.1)
 
 Ranges = dict[str, tuple[float, float]]
 
@@ -63,13 +66,40 @@ def step_by_trial(
     )
 
 
-def extremes(fields: Sequence[Tensor], parameters: Parameters) -> tuple[list[float], Ranges]:
-    """The largest value of each field `(..., entry)`, and each parameter's range. A device is read once for all."""
+class Extremes(NamedTuple):
+    """All that stability depends on: the largest value of some fields, and the range of some parameters."""
+
+    speeds: list[float]
+    ranges: Ranges
+
+    @property
+    def sizes(self) -> dict[str, float]:
+        return {name: max(-low, high) for name, (low, high) in self.ranges.items()}
+
+    def widened(self, factor: float) -> "Extremes":
+        ranges = {
+            name: (min(low / factor, low * factor), max(high / factor, high * factor))
+            for name, (low, high) in self.ranges.items()
+        }
+        return Extremes([speed * factor for speed in self.speeds], ranges)
+
+    def contain(self, fields: Sequence[Tensor], parameters: Parameters) -> bool:
+        if self.ranges.keys() != parameters.keys():
+            return False
+        limited = [(field.abs(), speed) for field, speed in zip(fields, self.speeds, strict=True)]
+        for name, (low, high) in self.ranges.items():
+            limited += [(values := torch.as_tensor(parameters[name]), high), (-values, -low)]
+        return all(below(values.detach().max(), math.nextafter(limit, math.inf)) for values, limit in limited)
+
+
+def extremes(fields: Sequence[Tensor], parameters: Parameters) -> Extremes:
+    """Each field is `(..., entry)`. A device is read once for all."""
+    confirm()
     sizes = [np.abs(each.numpy(force=True)).max(-1) if each.is_cpu else each.abs().amax(-1) for each in fields]
     values = on_host([*sizes, *parameters.values()])
     arrays = map(np.asarray, values[len(fields) :])
     ranges = {name: (float(each.min()), float(each.max())) for name, each in zip(parameters, arrays, strict=True)}
-    return [_largest_sound(each.flatten()) for each in values[: len(fields)]], ranges
+    return Extremes([_largest_sound(each.flatten()) for each in values[: len(fields)]], ranges)
 
 
 def _largest_sound(sizes: np.ndarray) -> float:
@@ -78,10 +108,6 @@ def _largest_sound(sizes: np.ndarray) -> float:
     finite = sizes.searchsorted(np.inf)
     largest, typical = (float(sizes[finite - 1]), float(sizes[finite // 2])) if finite else (0.0, 0.0)
     return min(largest, _BEYOND_HELP * typical) if typical else largest
-
-
-def magnitudes(ranges: Ranges) -> dict[str, float]:
-    return {name: max(-low, high) for name, (low, high) in ranges.items()}
 
 
 def rounded_outward(value: float, upward: bool) -> float:
@@ -103,6 +129,8 @@ class SteppedModel(Model):
     def __init__(self, dt: float | None, shorten: bool) -> None:
         self.awaits_step, self.shorten, self.dt = dt is None, shorten or dt is None, 1.0 if dt is None else dt
         require_positive("dt", self.dt)
+        self._calm: dict[float, Extremes | None] = {}
+        """For a step, the extremes within which it needs no shortening. Corrected copies share them."""
 
     def advance(self, state: Tensor, parameters: Parameters, start: float, stop: float) -> Tensor:
         self.check_span(start, stop)
@@ -122,13 +150,29 @@ class SteppedModel(Model):
             return self._stepped(parameters, state, start, duration, self.dt)
         pieces = max(1, split_interval(duration, self.steps_between_checks * self.dt, start)[0])
         for piece in range(pieces):
-            longest = self._safe_step(parameters, duration, state)
+            longest = self._longest_step(*self._limiting(state, parameters), duration)
             state = self._stepped(parameters, state, start + piece * duration / pieces, duration / pieces, longest)
         return state
+
+    def _longest_step(self, fields: Sequence[Tensor], parameters: Parameters, duration: float) -> float:
+        guesser, calm = current_guesser(), self._calm.get(self.dt)
+        if guesser and guesser.ahead and calm and calm.contain(fields, parameters):
+            return self.dt
+        found = extremes(fields, parameters)
+        if guesser:
+            self._calm[self.dt] = next(filter(self._allows_full_step, map(found.widened, _WIDENINGS)), None)
+        return self.dt if self._allows_full_step(found) else self._shortened_step(found, duration)
 
     @abstractmethod
     def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
         """In equal steps no longer than `longest`."""
 
     @abstractmethod
-    def _safe_step(self, parameters: Parameters, duration: float, state: Tensor) -> float: ...
+    def _limiting(self, state: Tensor, parameters: Parameters) -> tuple[Sequence[Tensor], Parameters]:
+        """The fields and the parameters that stability depends on."""
+
+    @abstractmethod
+    def _allows_full_step(self, found: Extremes) -> bool: ...
+
+    @abstractmethod
+    def _shortened_step(self, found: Extremes, duration: float) -> float: ...
