@@ -49,8 +49,8 @@ class Guesser:
 _current: ContextVar[Guesser | None] = ContextVar("guesser", default=None)
 
 
-def current_guesser() -> Guesser | None:
-    return _current.get()
+def guessing() -> bool:
+    return (guesser := _current.get()) is not None and guesser.ahead
 
 
 def below(value: Tensor, limit: float) -> bool:

@@ -10,18 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch import native
 from mgenkf_torch.devices import on_host
 from mgenkf_torch.errors import InputError, require_positive
-from mgenkf_torch.guesses import below, confirm, current_guesser
+from mgenkf_torch.guesses import below, confirm, guessing
 from mgenkf_torch.numerics.grid import UniformSpace
-from mgenkf_torch.numerics.model import Model, Parameters, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, Value, split_interval
 from mgenkf_torch.randomness import generator
 
 _TRIAL_INTERVALS, _MOST_HALVINGS, _STABLE_STEPS = 4, 14, 100
 _TOLERANCE, _ROUGHNESS = 1e-3, 1e-3
 # A member this far beyond the median has blown up, and must not slow the others down.
 _BEYOND_HELP = 8
-# They decide how seldom a device is read, and change no step.
+# They decide how seldom stability is worked out, and change no step.
 _WIDENINGS = (2, 1.25, 1.1)
 
 Ranges = dict[str, tuple[float, float]]
@@ -84,18 +85,34 @@ class Extremes(NamedTuple):
         return Extremes([speed * factor for speed in self.speeds], ranges)
 
     def contain(self, fields: Sequence[Tensor], parameters: Parameters) -> bool:
-        if self.ranges.keys() != parameters.keys():
-            return False
-        limited = [(field.abs(), speed) for field, speed in zip(fields, self.speeds, strict=True)]
-        for name, (low, high) in self.ranges.items():
-            limited += [(values := torch.as_tensor(parameters[name]), high), (-values, -low)]
-        return all(below(values.detach().max(), math.nextafter(limit, math.inf)) for values, limit in limited)
+        return (
+            self.ranges.keys() == parameters.keys()
+            and all(_within(field, -speed, speed) for field, speed in zip(fields, self.speeds, strict=True))
+            and all(_within(parameters[name], *ends) for name, ends in self.ranges.items())
+        )
+
+
+@native.jit_without_allocation
+def _all_between(values: np.ndarray, low: float, high: float) -> bool:
+    inside = True
+    for index in range(len(values)):
+        inside &= (low <= values[index]) & (values[index] <= high)
+    return inside
+
+
+def _within(values: Value, low: float, high: float) -> bool:
+    if not isinstance(values, Tensor):
+        return bool(np.all((low <= values) & (values <= high)))
+    if values.is_cpu:
+        return _all_between(values.numpy(force=True).ravel(), low, high)
+    least, most = values.detach().aminmax()
+    return below(most, math.nextafter(high, math.inf)) and below(-least, math.nextafter(-low, math.inf))
 
 
 def extremes(fields: Sequence[Tensor], parameters: Parameters) -> Extremes:
     """Each field is `(..., entry)`. A device is read once for all."""
     confirm()
-    sizes = [np.abs(each.numpy(force=True)).max(-1) if each.is_cpu else each.abs().amax(-1) for each in fields]
+    sizes = [each.detach().abs().amax(-1) for each in fields]
     values = on_host([*sizes, *parameters.values()])
     arrays = map(np.asarray, values[len(fields) :])
     ranges = {name: (float(each.min()), float(each.max())) for name, each in zip(parameters, arrays, strict=True)}
@@ -145,22 +162,23 @@ class SteppedModel(Model):
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
         self._check_state(state)
-        self.settle_step(state, parameters, self.grid.dx)
+        if self.awaits_step:
+            self.settle_step(state, parameters, self.grid.dx)
         if not self.shorten:
             return self._stepped(parameters, state, start, duration, self.dt)
         pieces = max(1, split_interval(duration, self.steps_between_checks * self.dt, start)[0])
         for piece in range(pieces):
-            longest = self._longest_step(*self._limiting(state, parameters), duration)
+            longest = self._longest_step(state, parameters, duration)
             state = self._stepped(parameters, state, start + piece * duration / pieces, duration / pieces, longest)
         return state
 
-    def _longest_step(self, fields: Sequence[Tensor], parameters: Parameters, duration: float) -> float:
-        guesser, calm = current_guesser(), self._calm.get(self.dt)
-        if guesser and guesser.ahead and calm and calm.contain(fields, parameters):
+    def _longest_step(self, state: Tensor, parameters: Parameters, duration: float) -> float:
+        fields, parameters = self._limiting(state, parameters)
+        calm = self._calm.get(self.dt)
+        if calm and (state.is_cpu or guessing()) and calm.contain(fields, parameters):
             return self.dt
         found = extremes(fields, parameters)
-        if guesser:
-            self._calm[self.dt] = next(filter(self._allows_full_step, map(found.widened, _WIDENINGS)), None)
+        self._calm[self.dt] = next(filter(self._allows_full_step, map(found.widened, _WIDENINGS)), None)
         return self.dt if self._allows_full_step(found) else self._shortened_step(found, duration)
 
     @abstractmethod
