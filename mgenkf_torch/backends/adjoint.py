@@ -14,6 +14,7 @@ from mgenkf_torch.backends.fused import FusedStepper, as_rows
 from mgenkf_torch.backends.kernel_cache import load_kernel
 from mgenkf_torch.backends.simd import VECTOR_BYTES
 from mgenkf_torch.backends.structure import Structure
+from mgenkf_torch.devices import on_host
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 
@@ -29,32 +30,27 @@ class AdjointStepper(FusedStepper):
     def __init__(self, structure: Structure, terms: Mapping[TermShape, Value], like: Tensor) -> None:
         super().__init__(structure, terms, like)
         self._structure = structure
-        self._values = list(terms.values())
+        self.values = list(terms.values())
 
     def __call__(self, state: Tensor, steps: int, left: Any, right: Any) -> Tensor:
         ends = [values for values in (left, right) if values is not None]
-        return _Interval.apply(self, steps, state, *self._values, *ends)
-
-    def host_ends(self, inputs: tuple[Any, ...]) -> list[np.ndarray]:
-        ends = inputs[1 + len(self._values) :]
-        return [values.numpy(force=True) if isinstance(values, Tensor) else values for values in ends]
+        return _Interval.apply(self, steps, state, *self.values, *ends)
 
     def gradients(self, gradient: Tensor, steps: int, state: Tensor, ends: list[np.ndarray]) -> list[Tensor]:
         """One per member for the state, each coefficient and each prescribed end."""
         rows = as_rows(state.numpy(force=True), self._leading)
-        ends = [as_rows(values.astype(rows.dtype, copy=False), self._leading) for values in ends]
-        widths = [rows.shape[1]] * (1 + len(self._values)) + [steps] * len(ends)
+        widths = [rows.shape[1]] * (1 + len(self.values)) + [steps] * len(ends)
         outputs = [np.empty((len(rows), width), rows.dtype) for width in widths]
         seeds = np.array(gradient.numpy(force=True), order="C").reshape(rows.shape)
         kernel = _adjoint_kernel(self._structure, VECTOR_BYTES // rows.itemsize)
-        kernel(0, len(rows), steps, rows, *self._coefficients, *ends, seeds, *outputs)
+        kernel(0, len(rows), steps, rows, *self._coefficients, *self._end_rows(ends), seeds, *outputs)
         return [torch.from_numpy(output.reshape(*self._leading, -1)) for output in outputs]
 
 
 class _Interval(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, stepper: AdjointStepper, steps: int, *inputs: Any) -> Tensor:
-        context.stepper, context.steps, context.ends = stepper, steps, stepper.host_ends(inputs)
+        context.stepper, context.steps, context.ends = stepper, steps, on_host(inputs[1 + len(stepper.values) :])
         context.shapes = [np.shape(each) for each in inputs]
         context.save_for_backward(inputs[0])
         return FusedStepper.__call__(stepper, inputs[0], steps, *[*context.ends, None, None][:2])

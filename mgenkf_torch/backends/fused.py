@@ -1,7 +1,7 @@
 """The CPU back end: one compiled call advances every member over a whole interval."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ class FusedStepper:
         lanes = VECTOR_BYTES // like.element_size()
         self._tile = lanes if like.shape[-1] <= _SHORT_ROW and 2 * self._rows > lanes else 1
         self._kernel = _forward_kernel(structure, lanes, self._tile)
-        dtype = np.float64 if like.dtype == torch.float64 else np.float32
+        self._dtype = dtype = np.float64 if like.dtype == torch.float64 else np.float32
         self._coefficients = [
             as_rows(np.array(value, dtype, copy=None, ndmin=1), self._leading) for value in on_host(terms.values())
         ]
@@ -57,16 +57,9 @@ class FusedStepper:
         """`left` and `right` are arrays of a prescribed end's value after each step, `(..., steps)`."""
         rows = as_rows(state.numpy(force=True), self._leading)
         out = np.empty_like(rows)
-        ends = [
-            as_rows(values.astype(rows.dtype, copy=False), self._leading)
-            for values in (left, right)
-            if values is not None
-        ]
-        run_rows(
-            self._kernel,
-            self._rows,
-            self._tile,
-            rows.size * steps,
-            (steps, rows, *self._coefficients, *ends, out),
-        )
+        arguments = steps, rows, *self._coefficients, *self._end_rows((left, right)), out
+        run_rows(self._kernel, self._rows, self._tile, rows.size * steps, arguments)
         return torch.from_numpy(out.reshape(state.shape))
+
+    def _end_rows(self, ends: Iterable[np.ndarray | None]) -> list[np.ndarray]:
+        return [as_rows(each.astype(self._dtype, copy=False), self._leading) for each in ends if each is not None]

@@ -107,10 +107,17 @@ at_most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 at_least = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
 
 
-@intrinsic
-def magnitude(_: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, name = arguments[0].type, f"llvm.fabs.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind])), arguments)
+def _unary(function: str) -> Any:
+    @intrinsic
+    def operation(_: Any, vector: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            kind, name = arguments[0].type, f"llvm.{function}.v{vector.lanes}f{vector.dtype.bitwidth}"
+            return builder.call(builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind])), arguments)
 
-    return vector(vector), build
+        return vector(vector), build
+
+    return operation
+
+
+magnitude, root = _unary("fabs"), _unary("sqrt")
+quotient = _binary(lambda builder, a, b: builder.fdiv(a, b))

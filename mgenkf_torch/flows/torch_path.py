@@ -147,9 +147,9 @@ class TorchStepper:
         rate = values[:, columns.named["viscosity"], None] * self._friction.like(velocity)
         return torch.minimum(rate, values[:, columns.fastest_friction, None]) * velocity[:, self._near.like(velocity)]
 
-    def acceleration(self, velocity: Tensor, now: Instant) -> Tensor:
-        """Without the pressure's part."""
-        grid, rate = self._grid, self.transport(velocity, now)
+    def acceleration(self, transport: Tensor, velocity: Tensor, now: Instant) -> Tensor:
+        """Without the pressure's part. It is built up in the memory of `transport`."""
+        grid, rate = self._grid, transport
         if now.drag is not None:
             rate.addcmul_(now.drag, velocity, value=-1)
         if now.push is not None:
@@ -181,7 +181,8 @@ class TorchStepper:
             first = velocity
             for share, given, made in STAGES:
                 before, after = (min(2 * step + half, len(values) - 1) for half in (given, made))
-                velocity = torch.add(velocity, self.acceleration(velocity, instant(before)), alpha=dt)
+                rate = self.acceleration(self.transport(velocity, instant(before)), velocity, instant(before))
+                velocity = torch.add(velocity, rate, alpha=dt)
                 velocity = torch.lerp(velocity, first, share) if share else velocity
                 velocity = self._grid.projection(self.with_inflow(velocity, values[after], columns))
         return velocity
@@ -202,13 +203,14 @@ class Loads:
     def __call__(self, velocity: Tensor, values: Tensor, rates: Tensor, columns: Columns) -> Tensor:
         """`rates` is how fast the `values` change. The pressure is zero at the outflow, or else on average."""
         grid, stepper, now = self._grid, self._stepper, self._stepper.instant(values, columns)
-        acceleration = stepper.with_inflow(stepper.acceleration(velocity, now), rates, columns)
+        transport = stepper.transport(velocity, now)
+        acceleration = stepper.with_inflow(stepper.acceleration(transport.clone(), velocity, now), rates, columns)
         pressure = grid.projection.with_potential(acceleration)[1].flatten(1)
         pressure = (pressure - pressure[:, self._level.like(pressure)].mean(1, True)) * self._fluid.like(pressure)
         if not grid.bodies:
             return pressure
         # A body takes up the momentum that flows into its faces.
-        push = stepper.transport(velocity, now) - grid.projection.gradient(pressure.unflatten(1, grid.cells))
+        push = transport - grid.projection.gradient(pressure.unflatten(1, grid.cells))
         taken = torch.cat([push[:, self._solid.like(push)], stepper.wall_friction(velocity, now)], 1)
         forces = push.new_zeros(len(push), grid.dimensions * len(grid.bodies))
         forces = forces.index_add(1, self._force_of.like(push), taken) * math.prod(grid.spacing)

@@ -12,7 +12,7 @@ from mgenkf_torch.devices import ieee_float32
 from mgenkf_torch.errors import DivergenceError, require, require_choice, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, Parameters, Value, refuse_unused, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, Value, split_interval
 from mgenkf_torch.numerics.multigrid import Level, Multigrid, Solution, smooth_part
 from mgenkf_torch.numerics.relaxation import SMOOTHERS, Couplings, Smoother, couplings
 from mgenkf_torch.numerics.scheme import Scheme
@@ -144,12 +144,6 @@ class ImplicitModel(StencilModel):
         terms = self.scheme.terms(parameters, dx, dt * shrink)
         return [Term(term.stencil, term.coefficient / shrink, term.times_field) for term in terms]
 
-    def terms(self, parameters: Parameters, dt: float) -> list[Term]:
-        """`dt` times the spatial operator."""
-        extra = self._extra(parameters) if self._extra else ()
-        shrunk = [Term(term.stencil, term.coefficient * (dt / self.dt), term.times_field) for term in extra]
-        return self._declared(parameters, self.grid.dx, dt) + shrunk
-
     def _coarse_terms(self, parameters: Parameters, dt: float, depth: int, field: Tensor) -> Terms:
         terms = []
         for term in self._declared(parameters, self._grids[depth].dx, dt):
@@ -248,9 +242,7 @@ class ImplicitModel(StencilModel):
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a parameter that nothing reads, and a term that has no limit as dt shrinks. Any CFL number passes."""
-        watched = self._read_by_ends(state, parameters)
-        self.terms(watched, self.dt)
-        refuse_unused(parameters, watched.read)
+        self._check_parameters(state, parameters)
         self._check_limit(parameters)
 
     def _check_limit(self, parameters: Parameters) -> None:

@@ -87,11 +87,14 @@ class StencilModel(SteppedModel):
         extended._extra, extended._extra_on_arrays, extended._reusable = extra, on_arrays, None
         return extended
 
+    def _declared(self, parameters: Parameters, dx: float, dt: float) -> list[Term]:
+        return list(self.scheme.terms(parameters, dx, dt))
+
     def terms(self, parameters: Parameters, dt: float) -> list[Term]:
         return self._terms_with(self._extra, parameters, dt)
 
     def _terms_with(self, extra: ExtraTerms | None, parameters: Parameters, dt: float) -> list[Term]:
-        terms = list(self.scheme.terms(parameters, self.grid.dx, dt))
+        terms = self._declared(parameters, self.grid.dx, dt)
         for term in extra(parameters) if extra else ():
             shrunk = term.coefficient if dt == self.dt else term.coefficient * (dt / self.dt)
             terms.append(Term(term.stencil, shrunk, term.times_field))
@@ -163,10 +166,8 @@ class StencilModel(SteppedModel):
 
     def check(self, state: Tensor, parameters: Parameters) -> None:
         """Refuse a time step at which short waves grow, and a parameter that nothing reads."""
-        watched = self._read_by_ends(state, parameters)
-        self.terms(watched, self.dt)
+        self._check_parameters(state, parameters)
         self._uses_fused(state)
-        refuse_unused(parameters, watched.read)
         speed = float(state.detach().abs().max())
         stable = functools.partial(is_stable, functools.partial(self.terms, parameters), speed=speed)
         if self.shorten or stable(self.dt):
@@ -178,13 +179,12 @@ class StencilModel(SteppedModel):
             "or bound the parameters"
         )
 
-    def _read_by_ends(self, state: Tensor, parameters: Parameters) -> WatchedParameters:
+    def _check_parameters(self, state: Tensor, parameters: Parameters) -> None:
         numbers = WatchedParameters({name: 1.0 if is_varying(each) else each for name, each in parameters.items()})
         self._end_values(state, numbers, 0.0, 1, self.dt)
         refuse_fields(parameters, numbers.read, "a boundary value")
-        watched = WatchedParameters(parameters)
-        watched.read = numbers.read
-        return watched
+        self.terms(watched := WatchedParameters(parameters), self.dt)
+        refuse_unused(parameters, watched.read | numbers.read)
 
     def _growth(self, parameters: Parameters, speed: float) -> float:
         return growth(self.terms(parameters, self.dt), speed)

@@ -63,20 +63,6 @@ def first_lanes(_: Any, vector: Any, count: Any) -> Any:
 
 
 @intrinsic
-def quotient(_: Any, above: Any, below: Any) -> Any:
-    return above(above, below), lambda context, builder, signature, given: builder.fdiv(*given)
-
-
-@intrinsic
-def root(_: Any, vector: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        kind, name = given[0].type, f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(builder.module.declare_intrinsic(name, fnty=ir.FunctionType(kind, [kind])), given)
-
-    return vector(vector), build
-
-
-@intrinsic
 def call_kernel(_: Any, address: Any, arrays: Any, numbers: Any) -> Any:
     """Call a `cfunc` with pointers to the tuple of `arrays`, then the tuple of `numbers`.
 

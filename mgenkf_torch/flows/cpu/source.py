@@ -14,8 +14,7 @@ import numba
 from numba import types
 
 from mgenkf_torch.backends.kernel_cache import cached
-from mgenkf_torch.backends.simd import load, magnitude, store
-from mgenkf_torch.flows.cpu.machine import root
+from mgenkf_torch.backends.simd import load, magnitude, root, store
 
 REALS, INTEGERS = types.CPointer(types.{dtype}), types.CPointer(types.int64)
 

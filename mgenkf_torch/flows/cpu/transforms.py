@@ -60,12 +60,8 @@ def _pass_of_two(work: np.ndarray, turns: np.ndarray, blocks: int, span: int) ->
     for block in range(blocks):
         for j in range(span):
             at = 2 * step * block + 2 * lanes * j
-            ar, ai, br, bi = (
-                load(work, at),
-                load(work, at + lanes),
-                load(work, at + step),
-                load(work, at + step + lanes),
-            )
+            ar, ai = load(work, at), load(work, at + lanes)
+            br, bi = load(work, at + step), load(work, at + step + lanes)
             store(work, at, ar + br)
             store(work, at + lanes, ai + bi)
             _store_turned(work, at + step, ar - br, ai - bi, turns, j * blocks)
