@@ -189,6 +189,17 @@ def test_a_correction_as_a_model_follows_the_state_to_its_device(kind):
         assert_close(moved.cpu(), expected)
 
 
+def test_a_device_takes_all_fluxes_at_once_and_a_cpu_some_members_at_a_time():
+    grid = mg.StaggeredGrid([(0, 2), (0, 1)], (128, 96), boundaries={"top": mg.Wall(("lid", 0)), "bottom": mg.Wall()})
+    model = mg.NavierStokes(grid, 1e-4, viscosity="viscosity", eddy_viscosity="eddy", backend="torch")
+    widths = {"lid": 1, "viscosity": 1, "eddy": grid.sites.size}
+    state, parameters = randn(5, grid.size), {name: 0.01 * randn(5, width).abs() for name, width in widths.items()}
+    expected = model.advance(state, parameters, 0, 1e-4)
+    with pretend_device():
+        parameters = {name: each.to(DEVICE) for name, each in parameters.items()}
+        assert_close(model.advance(state.to(DEVICE), parameters, 0, 1e-4).cpu(), expected)
+
+
 def test_mps_is_refused_until_torch_may_fall_back_on_the_cpu(monkeypatch):
     monkeypatch.delenv("PYTORCH_ENABLE_MPS_FALLBACK", raising=False)
     monkeypatch.setattr(torch, "empty", lambda *_, device, **__: SimpleNamespace(device=torch.device(device)))

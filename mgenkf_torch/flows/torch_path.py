@@ -11,11 +11,14 @@ from torch import Tensor
 
 from mgenkf_torch.devices import constant, indices_on_device
 from mgenkf_torch.flows import scheme
-from mgenkf_torch.flows.columns import Columns
+from mgenkf_torch.flows.columns import NO_FIELDS, Columns
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.halo import HALO, ghosts
 from mgenkf_torch.flows.projection import sum_of_slopes
 from mgenkf_torch.flows.scheme import EDDY, EDDY_SOURCES, STAGES, View
+
+# The fluxes then stay in the processor's cache, and their memory with the process.
+_FLUXES_AT_ONCE_ON_CPU = 1 << 17
 
 
 class Instant(NamedTuple):
@@ -27,6 +30,12 @@ class Instant(NamedTuple):
     drag: Tensor | None
     push: Tensor | None
     """The forces' acceleration of each face."""
+    eddy: Tensor | None
+
+    def for_transport_of(self, rows: slice) -> "Instant":
+        factors = {name: each[rows] for name, each in self.factors.items()}
+        eddy = self.eddy if self.eddy is None or len(self.eddy) == 1 else self.eddy[rows]
+        return self._replace(values=self.values[rows], factors=factors, eddy=eddy)
 
 
 def _window(values: Tensor, first: Any, counts: Sequence[int]) -> Tensor:
@@ -87,14 +96,13 @@ class TorchStepper:
         grid, spread = self._grid, values.T.reshape(*values.T.shape, 1, 1, *[1] * self._grid.dimensions).unbind()
         given = {name: spread[column] for name, column in columns.named.items()}
         parts = [values.new_zeros(len(values), size) for size in grid.sizes[: grid.dimensions] if self._profiles]
-        fields = columns.fields.forces if columns.fields else {}
+        fields = columns.fields or NO_FIELDS
         for number, ((axis, _), profile) in enumerate(zip(columns.structure.forces, self._profiles, strict=True)):
-            amplitude = fields.get(number, spread[columns.forces[number]].flatten(1))
+            amplitude = fields.forces.get(number, spread[columns.forces[number]].flatten(1))
             parts[axis] = parts[axis] + (amplitude if profile is None else amplitude * profile.like(values))
-        factors, drag = scheme.flux_factors(given, self._inverse_along.like(values)), given.get("drag")
-        return Instant(
-            values, columns, factors, drag if drag is None else drag.flatten(1), torch.cat(parts, 1) if parts else None
-        )
+        factors = scheme.flux_factors(given, self._inverse_along.like(values))
+        drag, push = given["drag"].flatten(1) if "drag" in given else None, torch.cat(parts, 1) if parts else None
+        return Instant(values, columns, factors, drag, push, fields.eddy)
 
     def _fluxes(self, padded: Tensor, now: Instant) -> Tensor:
         """All at once: `(row, axis, component, *cells)`, with one more cell at the end of each axis."""
@@ -119,7 +127,7 @@ class TorchStepper:
             return lambda field, offset: _window(fields[field], offset + first + (1 if field == EDDY else HALO), counts)
 
         given = {name: now.values[:, at].reshape(-1, *[1] * grid.dimensions) for name, at in columns.named.items()}
-        fields[EDDY] = scheme.eddy_viscosity(view(-1, 2), given, inverse, columns.fields and columns.fields.eddy)
+        fields[EDDY] = scheme.eddy_viscosity(view(-1, 2), given, inverse, now.eddy)
         # The stress is symmetric.
         stress = functools.cache(lambda first, second: scheme.eddy_stress(view(0, 1), first, second, inverse))
         pairs = np.ndindex(grid.dimensions, grid.dimensions)
@@ -128,6 +136,13 @@ class TorchStepper:
 
     def transport(self, velocity: Tensor, now: Instant) -> Tensor:
         """The acceleration by advection and viscosity, on every face inside the box."""
+        at_once = max(1, _FLUXES_AT_ONCE_ON_CPU // (self._grid.dimensions * self._grid.evolved))
+        if not velocity.is_cpu or len(velocity) <= at_once:
+            return self._transport(velocity, now)
+        parts = (now.for_transport_of(slice(first, first + at_once)) for first in range(0, len(velocity), at_once))
+        return torch.cat(list(map(self._transport, velocity.split(at_once), parts)))
+
+    def _transport(self, velocity: Tensor, now: Instant) -> Tensor:
         grid, fluxes, changes = self._grid, self._fluxes(self._padded(velocity, now.values), now), []
         for axis, step in enumerate(np.eye(grid.dimensions, dtype=int)):
             low, high = (_window(fluxes, [axis, 0, *at], [1, grid.dimensions, *grid.cells]) for at in (0 * step, step))
