@@ -226,13 +226,15 @@ def test_an_ordinary_cycle_makes_few_calls(preset, most):
 
 @pytest.mark.parametrize("kind", ["stencil", "flow"])
 def test_a_guessed_step_costs_one_read_and_is_never_wrong(kind):
-    if kind == "flow":
-        model = mg.NavierStokes(mg.StaggeredGrid([(0, 2), (0, 2)], 8), 1 / 32, viscosity="viscosity", shorten=True)
-    else:
-        model = mg.StencilModel(mg.burgers("viscosity"), mg.Grid((0, 2), 8, periodic=True), 1 / 32, shorten=True)
+    def built():
+        if kind == "flow":
+            return mg.NavierStokes(mg.StaggeredGrid([(0, 2), (0, 2)], 8), 1 / 32, viscosity="viscosity", shorten=True)
+        return mg.StencilModel(mg.burgers("viscosity"), mg.Grid((0, 2), 8, periodic=True), 1 / 32, shorten=True)
+
+    model = built()
     state, guesser, undo = 0.1 + 0.01 * randn(3, model.grid.size), Guesser(), mock.Mock()
 
-    def forecasts(state, viscosity):
+    def forecasts(model, state, viscosity):
         parameters = {"viscosity": state.new_full((3, 1), viscosity)}
         return model.advance(model.advance(state, parameters, 0, 0.125), parameters, 0.125, 0.25)
 
@@ -244,9 +246,9 @@ def test_a_guessed_step_costs_one_read_and_is_never_wrong(kind):
         (1, 0.1, 2, 1),
         (100, 0.1, 3, 2),
     ]:
-        expected = forecasts(size * state, viscosity)
+        expected = forecasts(built(), size * state, viscosity)
         with pretend_device() as counts:
-            found = guesser.run(functools.partial(forecasts, size * state.to(DEVICE), viscosity), undo)
+            found = guesser.run(functools.partial(forecasts, model, size * state.to(DEVICE), viscosity), undo)
             assert (counts["reads"], undo.call_count) == (reads, undone)
             assert_close(found.cpu(), expected)
 
