@@ -20,14 +20,19 @@ class _WrongGuess(BaseException):
 
 
 class Guesser:
-    """It guesses only while the last work passed all its checks, so a run that keeps failing them pays nothing."""
+    """It guesses only if the last work passed all its checks.
+
+    After each wrong guess it pauses twice as long as before, so n pieces of work repeat about log n of them at most.
+    """
 
     def __init__(self) -> None:
         self.ahead = self.passed = False
+        self._pause, self._waiting = 1, 0
         self.open: list[tuple[Tensor, float]] = []
 
     def run(self, work: Callable[[], Result], undo: Callable[[], None]) -> Result:
-        self.ahead, self.passed = self.passed, True
+        self.ahead, self.passed = self.passed and not self._waiting, True
+        self._waiting = max(0, self._waiting - 1)
         outer = _current.set(self)
         try:
             try:
@@ -40,7 +45,7 @@ class Guesser:
             return result
         except _WrongGuess:
             undo()
-            self.ahead = False
+            self.ahead, self._waiting, self._pause = False, self._pause, 2 * self._pause
             return work()
         finally:
             _current.reset(outer)
@@ -49,8 +54,8 @@ class Guesser:
 _current: ContextVar[Guesser | None] = ContextVar("guesser", default=None)
 
 
-def guessing() -> bool:
-    return (guesser := _current.get()) is not None and guesser.ahead
+def current_guesser() -> Guesser | None:
+    return _current.get()
 
 
 def below(value: Tensor, limit: float) -> bool:

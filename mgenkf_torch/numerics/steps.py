@@ -13,7 +13,7 @@ from torch import Tensor
 from mgenkf_torch import native
 from mgenkf_torch.devices import on_host
 from mgenkf_torch.errors import InputError, require_positive
-from mgenkf_torch.guesses import below, confirm, guessing
+from mgenkf_torch.guesses import below, confirm, current_guesser
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.model import Model, Parameters, Value, split_interval
 from mgenkf_torch.randomness import generator
@@ -174,11 +174,12 @@ class SteppedModel(Model):
 
     def _longest_step(self, state: Tensor, parameters: Parameters, duration: float) -> float:
         fields, parameters = self._limiting(state, parameters)
-        calm = self._calm.get(self.dt)
-        if calm and (state.is_cpu or guessing()) and calm.contain(fields, parameters):
+        guesser, calm = current_guesser(), self._calm.get(self.dt)
+        if calm and (state.is_cpu or (guesser and guesser.ahead)) and calm.contain(fields, parameters):
             return self.dt
         found = extremes(fields, parameters)
-        self._calm[self.dt] = next(filter(self._allows_full_step, map(found.widened, _WIDENINGS)), None)
+        if state.is_cpu or guesser:
+            self._calm[self.dt] = next(filter(self._allows_full_step, map(found.widened, _WIDENINGS)), None)
         return self.dt if self._allows_full_step(found) else self._shortened_step(found, duration)
 
     @abstractmethod
