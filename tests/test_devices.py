@@ -224,6 +224,29 @@ def test_an_ordinary_cycle_makes_few_calls(preset, most):
     assert 0 < calls <= most and not fitted
 
 
+@pytest.mark.parametrize(("preset", "keys"), [("burgers", {}), ("burgers", {"grid.cfl": None}), ("kolmogorov", {})])
+def test_an_ordinary_cycle_reads_the_device_once(preset, keys):
+    (_, reads, fitted), _ = counted_cycles(preset, [100, 101], {"members": 12} | keys)
+    assert reads == 1 and not fitted
+
+
+def test_a_cycle_that_guessed_wrongly_is_repeated():
+    def blowing_up(state, parameters, start, stop):
+        kept = torch.arange(6, device=state.device)[:, None] != (2 if start == 3 else -1)
+        return (0.9 * state + parameters["amplitude"]).where(kept, torch.nan)
+
+    def last(device):
+        options = {"members": 6, "initial_std": 0.1, "parameters": amplitude_prior(), "gross_error": 5, "auto": True}
+        estimator = mg.DualEnKF(mg.TorchModel(blowing_up, mg.Grid((0, 2), 8)), 1.0, device=device, **options)
+        cycles = list(estimator.assimilating(mg.Observations(range(1, 7), 1 + 0.1 * randn(6, 2), [0.4, 1], std=0.1)))
+        assert sum(estimator.health.replaced) > 0
+        return cycles[-1].ensemble.cpu()
+
+    expected = last("cpu")
+    with pretend_device():
+        assert_close(last(DEVICE), expected)
+
+
 @pytest.mark.parametrize("kind", ["stencil", "flow"])
 def test_a_guessed_step_costs_one_read_and_is_never_wrong(kind):
     def built():

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.devices import factorised
+from mgenkf_torch.guesses import below
 
 _EPSILON = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
@@ -28,7 +29,7 @@ def gram_matrix(anomalies: Tensor) -> Tensor | None:
     """Yᵀ Y or Y Yᵀ, whichever is smaller, plus (N - 1) I. `None` if only an SVD of Y can be trusted."""
     members, sensors = anomalies.shape[-2:]
     gram = anomalies.mT @ anomalies if sensors <= members else anomalies @ anomalies.mT
-    if not float(gram.detach().max()) < largest_trusted(members, gram.dtype):
+    if not below(gram.detach().max(), largest_trusted(members, gram.dtype)):
         return None
     gram.diagonal(0, -2, -1).add_(members - 1)
     return gram

@@ -1,5 +1,6 @@
 """The one cycle that every ensemble filter runs: forecast, analyse, learn, and the stages in between."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +14,7 @@ from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.ensemble import Ensemble
 from mgenkf_torch.filters.health import energy_of
 from mgenkf_torch.filters.steered import FineRun
+from mgenkf_torch.guesses import below
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.numerics.space import LinearMap
 from mgenkf_torch.observations.levels import Forecast, can_read
@@ -25,13 +27,13 @@ class Filter(Ensemble):
 
     def step(self, reading: Reading) -> Cycle:
         """Forecast to the reading's time and assimilate it."""
-        cycle, start = self._opened(reading), self.time
+        opened, start = self._opened(reading), self.time
         fine_before = self._fine.now.state if self._fine else None
-        begun, forecast = self._forecast(cycle)
-        if cycle.analysed:
-            for stage in self.stages.values():
-                stage.before_analysis(cycle)
-            self._analyse(cycle, begun, forecast)
+        if not self._state.is_cpu and (undo := self._undoing()):
+            # All that the host must wait for in an ordinary cycle.
+            cycle = self._guesser.run(lambda: self._analysed(copy.copy(opened)), undo)
+        else:
+            cycle = self._analysed(opened)
         if self._fine and fine_before is not None:
             self._close_fine_run(cycle, self._fine, start, fine_before)
         for stage in self.stages.values() if cycle.analysed else ():
@@ -60,6 +62,14 @@ class Filter(Ensemble):
             self._spin_up(cycle)
         return cycle
 
+    def _analysed(self, cycle: OpenCycle) -> OpenCycle:
+        begun, forecast = self._forecast(cycle)
+        if cycle.analysed:
+            for stage in self.stages.values():
+                stage.before_analysis(cycle)
+            self._analyse(cycle, begun, forecast)
+        return cycle
+
     def _forecast(self, cycle: OpenCycle) -> tuple[Tensor, Forecast]:
         """Run every level, and mend what blew up. Returns the members' first states, and their forecast."""
         fine, span, timed = self._fine, (self.time, cycle.time, self._sensors, self._times), self.stopwatch.timed
@@ -70,13 +80,10 @@ class Filter(Ensemble):
             cycle.theta = self._setup.parameters.walked(cycle.theta, self._streams("walk"))
         forecast = self._run_members(cycle.ensemble, cycle)
         if cycle.time > self.time:
-            states = [forecast.state, *([fine.now.state] if fine else [])]
-            # All that the host must wait for in an ordinary cycle.
-            energies = torch.stack(list(map(energy_of, states))).tolist()
-            if fine and not energies[1] < self.health.safe_energy["fine"]:
+            if fine and not below(energy_of(fine.now.state), self.health.safe_energy["fine"]):
                 checked = fine.now.state, fine_before, cycle.reading, fine.level.model.grid
                 fine.now = fine.now.mixed(self.health.without_failed(*checked))
-            if not energies[0] < self.health.safe_energy["ensemble"]:
+            if not below(energy_of(forecast.state), self.health.safe_energy["ensemble"]):
                 forecast = self._repaired(forecast, cycle)
         if self._coarser:
             timed("fine", self._coarser.forecast, *span)

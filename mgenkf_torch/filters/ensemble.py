@@ -1,6 +1,7 @@
 """What a filter holds between two cycles, and how it settles what waited for the readings."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from mgenkf_torch.filters.health import Health
 from mgenkf_torch.filters.learner import Learner
 from mgenkf_torch.filters.steered import CoarserRun, FineRun
 from mgenkf_torch.filters.stored import upgraded
+from mgenkf_torch.guesses import Guesser
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.levels import Level, Piece
 from mgenkf_torch.observations.sensors import Sensors
@@ -46,7 +48,7 @@ class Ensemble:
         self.reforecast, self.lag = plan.reforecast, plan.lag
         self.adaptation = plan.adaptation if plan.adaptation.active else None
         self.time, self.cycles, self.batch = float(start_time), 0, batch_shape(seed)
-        self.health, self.stopwatch = Health(seed), Stopwatch()
+        self.health, self.stopwatch, self._guesser = Health(seed), Stopwatch(), Guesser()
         self.stages: dict[str, Stage] = {}
         self._level, self._pieces = Level(plan.model), list[Piece]()
         self._sensors: list[Sensors] = []
@@ -162,6 +164,25 @@ class Ensemble:
 
     def _build_on_steps(self) -> None:
         """Make the parts that depend on the models' time steps."""
+
+    def _undoing(self) -> Callable[[], None] | None:
+        """A function that takes back a forecast and an analysis, if no model keeps a history of its own."""
+        runs = [(run, run.now, run.theta) for run in (self._fine, self._coarser) if run]
+        models = self.model, *(run.level.model for run, *_ in runs)
+        if not all(model.rewindable and not model.runs_programs for model in models):
+            return None
+        memories = [(stage, dict(stage.memory)) for stage in self.stages.values()]
+        pieces, streams = self._pieces, self._streams.state_dict()
+
+        def undo() -> None:
+            for run, now, theta in runs:
+                run.now, run.theta = now, theta
+            for stage, memory in memories:
+                stage.memory = memory
+            self._pieces = pieces
+            self._streams.load_state_dict(streams)
+
+        return undo
 
     def state_dict(self) -> dict[str, Any]:
         """Everything that changes as the filter runs: tensors, numbers, lists and dicts."""
