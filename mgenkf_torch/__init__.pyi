@@ -6,6 +6,7 @@ from .analysis.stochastic import Stochastic as Stochastic
 from .corrections.flow_terms import FlowTerms as FlowTerms
 from .corrections.legendre import Legendre as Legendre
 from .corrections.neural import Neural as Neural
+from .corrections.stored import load_correction as load_correction, save_correction as save_correction
 from .equations.advection import advection as advection
 from .equations.advection_diffusion import advection_diffusion as advection_diffusion
 from .equations.burgers import burgers as burgers
@@ -32,7 +33,6 @@ from .flows.spectral import SpectralFlow as SpectralFlow
 from .inner.enkf import InnerEnKF as InnerEnKF
 from .inner.gradient import Gradient as Gradient
 from .inner.iterated import Iterated as Iterated
-from .io.corrections import load_correction as load_correction, save_correction as save_correction
 from .io.tables import read_field as read_field, read_observations as read_observations, read_series as read_series
 from .models.functions import ExternalModel as ExternalModel, NumpyModel as NumpyModel, TorchModel as TorchModel
 from .models.implicit import ImplicitModel as ImplicitModel

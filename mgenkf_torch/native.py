@@ -11,7 +11,7 @@ import numpy as np
 from numba.core import event
 from torch import Tensor
 
-from mgenkf_torch.backends.kernel_cache import cached
+from mgenkf_torch.kernels.cache import cached
 
 _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)

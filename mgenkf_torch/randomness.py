@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.backends.threads import run_rows
 from mgenkf_torch.errors import require
+from mgenkf_torch.kernels.threads import run_rows
 from mgenkf_torch.normals import fill_normal
 
 Seed = int | Sequence[int]

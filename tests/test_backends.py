@@ -9,7 +9,7 @@ import torch
 from helpers import assert_close, burgers_pair, open_ends, randn
 
 import mgenkf_torch as mg
-from mgenkf_torch.backends import kernel_cache, threads
+from mgenkf_torch.kernels import cache as kernel_cache, threads
 from mgenkf_torch.randomness import Stream, generator
 
 BACKENDS = ("conv1d", "fused")
@@ -114,7 +114,7 @@ def test_kernels_load_when_the_cache_cannot_be_written(tmp_path, monkeypatch):
 def test_the_cache_notices_a_change_in_a_called_kernel_and_keeps_processors_apart(tmp_path):
     package = tmp_path / "kernels"
     package.mkdir()
-    head = "import numba\nfrom mgenkf_torch.backends.kernel_cache import cached\n"
+    head = "import numba\nfrom mgenkf_torch.kernels.cache import cached\n"
     calling = "from kernels.inner import inner\n@cached(numba.njit)\ndef outer():\n    return inner()\n"
     (package / "outer.py").write_text(head + calling)
 

@@ -8,9 +8,9 @@ from flow_solver import cavity_misfit, channel_cylinder, taylor_green_error
 from helpers import assert_close, randn
 
 import mgenkf_torch as mg
-from mgenkf_torch.backends.threads import limited_to
 from mgenkf_torch.flows.cpu import solver, teams
 from mgenkf_torch.flows.cpu.transforms import planned_transform, transform_pair
+from mgenkf_torch.kernels.threads import limited_to
 
 WALLS = {"bottom": mg.Wall(), "top": mg.Wall()}
 PULSE = mg.Inlet("speed", [mg.Sinusoid(0.3, frequency=20)])

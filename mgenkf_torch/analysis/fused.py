@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.analysis.gain import largest_trusted
-from mgenkf_torch.backends.simd import VECTOR_BYTES, load, store
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, load, store
 from mgenkf_torch.native import jit, matrices
 
 # Beyond this many multiply-adds, torch's dispatch no longer counts and its threads do.

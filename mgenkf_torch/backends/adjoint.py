@@ -11,10 +11,10 @@ from torch.autograd.function import once_differentiable
 
 from mgenkf_torch.backends.adjoint_source import adjoint_source
 from mgenkf_torch.backends.fused import FusedStepper, as_rows
-from mgenkf_torch.backends.kernel_cache import load_kernel
-from mgenkf_torch.backends.simd import VECTOR_BYTES
 from mgenkf_torch.backends.structure import Structure
 from mgenkf_torch.devices import on_host
+from mgenkf_torch.kernels.cache import load_kernel
+from mgenkf_torch.kernels.simd import VECTOR_BYTES
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 

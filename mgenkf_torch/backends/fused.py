@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.backends.kernel_cache import load_kernel
 from mgenkf_torch.backends.kernel_source import forward_source
-from mgenkf_torch.backends.simd import VECTOR_BYTES
 from mgenkf_torch.backends.structure import Structure
-from mgenkf_torch.backends.threads import run_rows
 from mgenkf_torch.devices import on_host
+from mgenkf_torch.kernels.cache import load_kernel
+from mgenkf_torch.kernels.simd import VECTOR_BYTES
+from mgenkf_torch.kernels.threads import run_rows
 from mgenkf_torch.numerics.model import Value
 from mgenkf_torch.numerics.stencil import TermShape
 

@@ -14,8 +14,8 @@ from mgenkf_torch.numerics.boundaries import Outlet, ghost_weights
 HEADER = """import numpy as np
 from numba import njit
 
-from mgenkf_torch.backends.kernel_cache import cached
-from mgenkf_torch.backends.simd import VECTOR_BYTES, load, store
+from mgenkf_torch.kernels.cache import cached
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, load, store
 
 
 @njit(inline="always")

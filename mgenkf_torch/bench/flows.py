@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 
 import torch
 
-from mgenkf_torch.backends.threads import limited_to
 from mgenkf_torch.bench.timing import Lines, Setting, fastest, timed
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.navier_stokes import NavierStokes
 from mgenkf_torch.flows.sides import BodyForce
+from mgenkf_torch.kernels.threads import limited_to
 
 _STAGES = 60
 _BOX = ((0, 2 * math.pi), (0, 2 * math.pi))

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from threadpoolctl import threadpool_limits
 
-from mgenkf_torch.backends.threads import limited_to
 from mgenkf_torch.bench import against_dapper, burgers, flows, processes
 from mgenkf_torch.bench.timing import Lines, Setting
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import require_choice
+from mgenkf_torch.kernels.threads import limited_to
 from mgenkf_torch.report.console import printable
 
 BENCHMARKS: dict[str, list[Callable[[Setting], Lines]]] = {

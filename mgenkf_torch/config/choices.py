@@ -10,7 +10,7 @@ import torch
 from mgenkf_torch.config.initial import initial_field
 from mgenkf_torch.config.models import build_model, truth_outline
 from mgenkf_torch.config.schema import AdaptationConfig, Config, InflationConfig
-from mgenkf_torch.io.corrections import stored_step
+from mgenkf_torch.corrections.stored import stored_step
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.numerics.noise import FieldNoise

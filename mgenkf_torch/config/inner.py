@@ -17,12 +17,12 @@ from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
 from mgenkf_torch.corrections.own_terms import own_terms
+from mgenkf_torch.corrections.stored import load_correction
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.inner.base import InnerMethod
 from mgenkf_torch.inner.enkf import InnerEnKF
 from mgenkf_torch.inner.gradient import Gradient
 from mgenkf_torch.inner.iterated import Iterated
-from mgenkf_torch.io.corrections import load_correction
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.planning import choices

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from mgenkf_torch.backends.fused import as_rows
-from mgenkf_torch.backends.simd import VECTOR_BYTES, aligned_zeros
 from mgenkf_torch.corrections import network_kernels
 from mgenkf_torch.corrections.network import ConvNet
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, aligned_zeros
 from mgenkf_torch.numerics.model import Value
 
 

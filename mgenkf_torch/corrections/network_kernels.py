@@ -6,8 +6,8 @@
 
 import numpy as np
 
-from mgenkf_torch.backends.kernel_cache import processor
-from mgenkf_torch.backends.simd import VECTOR_BYTES, at_least, at_most, load, magnitude, store
+from mgenkf_torch.kernels.cache import processor
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, at_least, at_most, load, magnitude, store
 from mgenkf_torch.native import jit, jit_without_allocation
 
 # Without AVX-512 the sums of eight units do not fit the registers. Unused ones are then compiled away.

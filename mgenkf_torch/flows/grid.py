@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.arrays import as_array, at_points
-from mgenkf_torch.devices import require_memory
+from mgenkf_torch.devices import indices_on_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_choice, require_kind
 from mgenkf_torch.flows.cpu.solver import CpuSolver
 from mgenkf_torch.flows.faces import Faces
@@ -22,12 +22,12 @@ from mgenkf_torch.flows.obstacles import Obstacle
 from mgenkf_torch.flows.projection import Projection
 from mgenkf_torch.flows.sides import AXES, SIDE_NAMES, Inflow, Side, Wall, require_signal
 from mgenkf_torch.flows.traces import traced
-from mgenkf_torch.flows.transfer import between_flows
+from mgenkf_torch.flows.transfer import prolongation_stencils, restriction_stencils
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, axis_stencils, lattice_stencils
 from mgenkf_torch.numerics.model import flat_field
-from mgenkf_torch.numerics.space import FORCES, VELOCITIES, Variable, checked_domain
-from mgenkf_torch.numerics.transfer import transfer_maps
+from mgenkf_torch.numerics.space import FORCES, VELOCITIES, LinearMap, Variable, checked_domain
+from mgenkf_torch.numerics.transfer import nesting_ratios, transfer_maps, variable_by_variable
 
 # The least that one run on a grid takes.
 _BYTES_PER_FACE = 48
@@ -281,6 +281,30 @@ class StaggeredGrid(UniformSpace):
     def describe(self) -> dict[str, Any]:
         kinds = [type(side).__name__ for side in self.sides.values()]
         return super().describe() | {"sides": kinds, "obstacles": [repr(body) for body in self.bodies]}
+
+
+def _mapping(source: StaggeredGrid, target: StaggeredGrid, coarse: StaggeredGrid, ratios: list[int]) -> LinearMap:
+    rule = prolongation_stencils if source is coarse else restriction_stencils
+    maps: list[LinearMap] = []
+    for number, variable in enumerate(source.layout):
+        stencils = [
+            rule(coarse.cells[axis], coarse.periodic[axis], ratios[axis], axis == number)
+            for axis in range(len(variable.axes))
+        ]
+        maps.append(SeparableMap(variable.shape, stencils) if stencils else torch.clone)
+    if "p" in source.names and source.nearest_fluid_cell is not None:
+        pressure, fluid = maps[source.dimensions], indices_on_device(source.nearest_fluid_cell)
+        maps[source.dimensions] = lambda part: pressure(part[..., fluid.like(part)])
+    mapping = variable_by_variable(source, maps)
+    # The two grids see a solid differently.
+    return (lambda field: target.admissible(mapping(field))) if target.bodies else mapping
+
+
+def between_flows(fine: StaggeredGrid, coarse: StaggeredGrid, average: bool) -> tuple[LinearMap, LinearMap]:
+    ratios = nesting_ratios(fine, coarse)
+    for key in ("sides", "obstacles"):
+        require(fine.describe()[key] == coarse.describe()[key], f"the grids' {key} differ; give both the same")
+    return _mapping(fine, coarse, coarse, ratios), _mapping(coarse, fine, coarse, ratios)
 
 
 transfer_maps.register(StaggeredGrid, between_flows)

@@ -11,12 +11,12 @@ from typing import Any
 import torch
 import xarray as xr
 
-from mgenkf_torch.backends.threads import torch_on_one_thread
+from mgenkf_torch.corrections.stored import save_correction
 from mgenkf_torch.errors import DivergenceError, MGEnKFError, require, require_count
 from mgenkf_torch.external.workspace import current_workspace, working_in
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.io.corrections import save_correction
+from mgenkf_torch.kernels.threads import torch_on_one_thread
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar

@@ -23,10 +23,10 @@ from mgenkf_torch.config.inner import build_correction
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
 from mgenkf_torch.config.priors import parameters_of
 from mgenkf_torch.config.schema import Config
+from mgenkf_torch.corrections.stored import save_correction
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.io.atomic import write_text
-from mgenkf_torch.io.corrections import save_correction
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.runs.assimilation import tuned_for

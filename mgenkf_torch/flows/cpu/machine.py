@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mgenkf_torch.backends.simd import Vector
+from mgenkf_torch.kernels.simd import Vector
 from mgenkf_torch.native import jit_without_allocation
 
 _SPINS_BEFORE_YIELDING = 2000

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgenkf_torch.backends.simd import VECTOR_BYTES, load, quotient, store
 from mgenkf_torch.flows.cpu.machine import first_lanes, meet, share, transpose
 from mgenkf_torch.flows.cpu.transforms import Transform, transform_pair
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, load, quotient, store
 from mgenkf_torch.native import jit_without_allocation
 
 Team = tuple[np.ndarray, int, int]

@@ -9,9 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.backends.kernel_cache import load_kernel
-from mgenkf_torch.backends.simd import VECTOR_BYTES, aligned_zeros
-from mgenkf_torch.backends.threads import kernel_threads
 from mgenkf_torch.flows.columns import NO_FIELDS, Columns, MemberFields
 from mgenkf_torch.flows.cpu.machine import COUNTER_PITCH
 from mgenkf_torch.flows.cpu.pressure import Poisson, Rim, Rows, Work
@@ -23,6 +20,9 @@ from mgenkf_torch.flows.faces import Faces
 from mgenkf_torch.flows.halo import HALO, Sides, ghosts
 from mgenkf_torch.flows.projection import Projection, laplacian_eigenvalues
 from mgenkf_torch.flows.scheme import EDDY_SOURCES
+from mgenkf_torch.kernels.cache import load_kernel
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, aligned_zeros
+from mgenkf_torch.kernels.threads import kernel_threads
 from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.space import lattice_points
 

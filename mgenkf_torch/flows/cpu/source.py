@@ -13,8 +13,8 @@ _HEAD = """\
 import numba
 from numba import types
 
-from mgenkf_torch.backends.kernel_cache import cached
-from mgenkf_torch.backends.simd import load, magnitude, root, store
+from mgenkf_torch.kernels.cache import cached
+from mgenkf_torch.kernels.simd import load, magnitude, root, store
 
 REALS, INTEGERS = types.CPointer(types.{dtype}), types.CPointer(types.int64)
 

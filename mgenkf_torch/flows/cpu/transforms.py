@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgenkf_torch.backends.simd import VECTOR_BYTES, load, store
+from mgenkf_torch.kernels.simd import VECTOR_BYTES, load, store
 from mgenkf_torch.native import jit_without_allocation
 
 
