@@ -15,7 +15,6 @@ from .equations.kuramoto_sivashinsky import SpectralKS as SpectralKS, kuramoto_s
 from .equations.lorenz96 import Lorenz96 as Lorenz96
 from .errors import DivergenceError as DivergenceError, InputError as InputError, MGEnKFError as MGEnKFError
 from .filters.enkf import DualEnKF as DualEnKF, EnKF as EnKF
-from .filters.exchange import exchange as exchange
 from .filters.kalman import KalmanFilter as KalmanFilter
 from .filters.mgenkf import MGEnKF as MGEnKF
 from .flows.grid import StaggeredGrid as StaggeredGrid
@@ -69,6 +68,7 @@ from .priors.fields import RandomField as RandomField
 from .priors.parameters import Parameter as Parameter
 from .runs.assimilation import assimilate as assimilate
 from .runs.calibrate import calibrate as calibrate
+from .runs.exchange import exchange as exchange
 from .runs.experiment import resume as resume, run as run
 from .runs.export import export as export
 from .runs.forecast import forecast as forecast

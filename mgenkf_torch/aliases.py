@@ -16,6 +16,7 @@ MOVED = {
     "backends.threads": "kernels.threads",
     "compiled": "native",
     "filters.adaptation": "planning.switches",
+    "filters.exchange": "runs.exchange",
     "filters.model_error": "planning.switches",
     "filters.parameter_update": "analysis.parameter_update",
     "filters.parameters": "priors.parameters",

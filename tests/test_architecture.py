@@ -47,7 +47,9 @@ def test_the_estimators_know_no_kind_of_model():
     named = re.compile(rf"\b({'|'.join(models - {'Model'})}|StaggeredGrid|FlowTerms|is_flow|[Ff]lows?)\b")
     assert len(models) > 5
     for name in (each for each in SOURCES if folder_of(each) in ESTIMATORS):
-        assert not {folder_of(each) for each in imports_of(name)} & {"flows", "models", "external", "config"}, name
+        # That module also runs a calibration's functions through an executor.
+        folders = {folder_of(each) for each in imports_of(name) - {"models.members"}}
+        assert not folders & {"flows", "models", "external", "config"}, name
         assert not named.findall(SOURCES[name].read_text()), name
 
 

@@ -40,5 +40,5 @@ class Localisation:
 
     def localiser(self, space: Space, positions: np.ndarray) -> Localiser:
         by_node = self.method == "nodes" or (self.method == "auto" and isinstance(space, Grid))
-        require(not (by_node and space.constrained), "a flow's variables share no nodes; localise by patches")
+        require(not (by_node and space.constrained), "this grid's variables share no nodes; localise by patches")
         return (LocalDomains if by_node else Patches)(space, positions, self.half_widths(space))

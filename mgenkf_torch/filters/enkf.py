@@ -14,7 +14,7 @@ from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
 from mgenkf_torch.filters.bounds import StateBounds
 from mgenkf_torch.filters.cycle import Filter
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.planning.plan import make_plan
@@ -76,7 +76,7 @@ class EnKF(Filter):
         dtype: torch.dtype | None = None,
         device: str | torch.device | None = None,
     ) -> None:
-        require_kind("model", model, Model, "TorchModel(function, grid)")
+        require_model("model", model)
         require_kind("analysis", analysis, Analysis, "ETKF()")
         require_kind("localisation", localisation, Localisation, "Localisation(half_width)")
         require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
@@ -150,7 +150,7 @@ class EnKF(Filter):
 class DualEnKF(EnKF):
     """Updates the parameters first, forecasts again with them, then updates the state.
 
-    Without the `reforecast` both updates use the first forecast. That is the default for a flow or a program, and
+    Without the `reforecast` both updates use the first forecast. That is the default for a costly model, and
     the only way for a model that cannot be rewound. Other arguments as for `EnKF`.
     """
 

@@ -16,7 +16,7 @@ from mgenkf_torch.filters.learner import Learner
 from mgenkf_torch.filters.steered import CoarserRun, FineRun
 from mgenkf_torch.inner.base import InnerMethod, InnerProblem
 from mgenkf_torch.inner.fine_runs import FineRuns
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.planning.switches import ModelError
@@ -31,9 +31,9 @@ class MGEnKF(DualEnKF):
     `bias` treats what the coarse model still gets wrong. `subtract` takes it out of the parameter
     update, by using the fine run's innovation, and widens the spread by its size. `widen` leaves it
     in and adds the shift it causes to the reported spread. `recentre` keeps the members centred on the
-    fine run. `ignore` is the paper's method. `auto` is `recentre` for a flow, and with `auto=True` for any model
-    that is uncorrected or may be chaotic. Otherwise it is `ignore` without a correction or with `InnerEnKF`,
-    else `subtract`. `model_error` switches single parts of these.
+    fine run. `ignore` is the paper's method. `auto` is `subtract` for a corrected model, and else `ignore`; `InnerEnKF`
+    counts as no correction. With `auto=True`, adaptive noise or a constrained state it is `recentre` instead, unless the
+    model is corrected and cannot be chaotic. `model_error` switches single parts of these.
     With `auto`, an untrained `correction` is fitted, or else the model's own adjustable terms.
     Other arguments as for `DualEnKF`.
     """
@@ -53,8 +53,8 @@ class MGEnKF(DualEnKF):
         model_error: ModelError | None = None,
         **options: Any,
     ) -> None:
-        for name, model in (("fine", fine), ("coarse", coarse)):
-            require_kind(name, model, Model, "TorchModel(function, grid)")
+        require_model("fine", fine)
+        require_model("coarse", coarse)
         require_kind("correction", correction, Correction, "Legendre(coarse)")
         require_kind("inner", inner, InnerMethod, "Iterated()")
         require_kind("transfer", transfer, Transfer, "Transfer(fine.grid, coarse.grid)")

@@ -38,10 +38,10 @@ class Gradient(InnerMethod):
     A net that has seen one value of the parameters responds wrongly to others, and that response
     is what the filter relies on. So each training also branches `probes` pairs of short fine runs
     off the replay, a prior standard deviation to either side. A fine model that is not
-    `rewindable`, such as an `ExternalModel`, cannot make those runs, and is trained on without them.
+    `rewindable` cannot make those runs, and is trained on without them.
 
     If not `through_solver`, the scheme's coefficients are fitted without derivatives and the net's gradients stop
-    at the model's steps. A flow then stays on its fast path.
+    at the model's steps. The model then stays on its fast path.
     """
 
     start: float | None = None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array, dimension_names
-from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.errors import InputError, require, require_kind
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.space import Space
 
@@ -203,6 +203,10 @@ class Model(ABC):
         return advanced.reshape(state.shape), {
             name: outputs[name].reshape(*state.shape[:-1], 1) for name in self.outputs
         }
+
+
+def require_model(name: str, model: Any) -> None:
+    require_kind(name, model, Model, "TorchModel(function, grid)")
 
 
 def unflattened(grid: Space, state: Tensor, parameters: Mapping[str, Tensor]) -> tuple[Tensor, dict[str, Tensor]]:

@@ -16,12 +16,11 @@ from mgenkf_torch.errors import (
     DivergenceError,
     InputError,
     require,
-    require_kind,
     require_non_negative,
     require_positive,
 )
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.steps import SteppedModel
@@ -68,7 +67,7 @@ class Twin(Source):
         start_time: float = 0.0,
         seed: Seed = 0,
     ) -> None:
-        require_kind("model", model, Model, "TorchModel(function, grid)")
+        require_model("model", model)
         require_positive("interval", interval)
         require_non_negative("spin_up", spin_up)
         require(
