@@ -32,8 +32,8 @@ class MGEnKF(DualEnKF):
     update, by using the fine run's innovation, and widens the spread by its size. `widen` leaves it
     in and adds the shift it causes to the reported spread. `recentre` keeps the members centred on the
     fine run. `ignore` is the paper's method. `auto` is `subtract` for a corrected model, and else `ignore`; `InnerEnKF`
-    counts as no correction. With `auto=True`, adaptive noise or a constrained state it is `recentre` instead, unless the
-    model is corrected and cannot be chaotic. `model_error` switches single parts of these.
+    counts as no correction. With `auto=True`, adaptive noise or a constrained state it is `recentre` instead, unless
+    the model is corrected and cannot be chaotic. `model_error` switches single parts of these.
     With `auto`, an untrained `correction` is fitted, or else the model's own adjustable terms.
     Other arguments as for `DualEnKF`.
     """
