@@ -1,6 +1,5 @@
 """A damped Gauss-Newton step whose derivatives come from an ensemble of perturbed weights."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -58,10 +57,7 @@ def gauss_newton_step(correction: Correction, psi: Tensor, windows: Windows, dir
     trials = correction.project(trials, windows.replay.latest_parameters)
     outcomes = member_errors(correction, windows, trials)
     overall, ends = mismatches(outcomes, 2), mismatches(outcomes[:, :, -1], 2)
-    gains = before[own, None] ** 2 - overall**2
-    # The most cautious step that gets nearly all of the gain moves least what the data does not fix.
-    chosen = (gains >= 0.9 * gains.max(1, keepdims=True)).argmax(1)
-    better = np.flatnonzero(gains.max(1, initial=-math.inf) > 0)
+    chosen, better = overall.argmin(1), np.flatnonzero(overall.min(1) < before[own])
     psi, picked = psi.clone(), (better, chosen[better])
     psi[own[better], 0], after[own[better]], last[own[better]] = trials[picked], overall[picked], ends[picked]
     return Step(psi, before, after, last, tried)
