@@ -11,7 +11,6 @@ from mgenkf_torch.devices import precise
 from mgenkf_torch.inner.replay import Windows, mismatches
 
 SMALLEST_GAIN = 0.01
-MOST_LEADS = 16
 _DAMPINGS = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9])
 _MOST_STEPS = 6
 
@@ -28,7 +27,7 @@ class Step(NamedTuple):
 
 def member_errors(correction: Correction, windows: Windows, psi: Tensor) -> Tensor:
     """`(experiment, member, lead, ...)` for `psi[experiment, member]`, in units of each variable's spread."""
-    return windows.errors(correction, psi, -(-windows.horizon // MOST_LEADS)).movedim(3, 1)
+    return windows.errors(correction, psi).movedim(3, 1)
 
 
 def _damped_steps(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mgenkf_torch.errors import require_choice, require_count
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
-from mgenkf_torch.inner.gauss_newton import MOST_LEADS, SMALLEST_GAIN, gauss_newton_step, member_errors
+from mgenkf_torch.inner.gauss_newton import SMALLEST_GAIN, gauss_newton_step, member_errors
 from mgenkf_torch.inner.replay import Replay, Windows, mismatches, tiling
 from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, by_horizon, calibrated
 from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
@@ -51,7 +51,7 @@ class _IteratedFitter(ReplayFitter):
         self._fitted = self.correction.fitted(settings.weights == "last-layer").numpy()
 
     def states_held(self, replay: Replay) -> int:
-        return 4 * (1 + min(len(self._fitted), self.problem.members)) * min(len(replay), _MOST_WINDOWS * MOST_LEADS)
+        return 4 * (1 + min(len(self._fitted), self.problem.members)) * len(replay)
 
     def _directions(self, psi: Tensor, replay: Replay, attempt: int) -> Tensor:
         """One member per weight if the ensemble is large enough, else random combinations."""

@@ -167,8 +167,8 @@ class Windows:
     def one_by_one(self) -> list["Windows"]:
         return [Windows(self.replay, first[:, None], self.horizon, self._sensors) for first in self._firsts.T]
 
-    def errors(self, correction: Correction, psi: Tensor, every: int = 1, through_solver: bool = True) -> Tensor:
-        """Coarse minus fine at every `every`-th lead time and the last, `(experiment, lead, window, member, sensor)`.
+    def errors(self, correction: Correction, psi: Tensor, through_solver: bool = True) -> Tensor:
+        """Coarse minus fine at every lead time, `(experiment, lead, window, member, sensor)`.
 
         `psi` is `(experiment, [window,] member, k)`. The unit is each variable's standard deviation.
         """
@@ -176,14 +176,13 @@ class Windows:
         shared = psi.shape[:2] == (1, 1)
         psi = psi[0, 0] if shared else psi.expand(-1, len(self), -1, -1).flatten(0, 1)
         model, states = correction.for_training(psi, through_solver), []
-        state, skipped = self._initial.expand(-1, psi.shape[-2], -1), (self.horizon - 1) % every
+        state = self._initial.expand(-1, psi.shape[-2], -1)
         for lead, (rows, parameters) in enumerate(zip(self._rows, self._parameters, strict=True)):
             if lead and self._jumps:
                 state = state + self._jumps[lead - 1]
             state = self.replay.advance(model, state, rows, parameters)
-            if lead % every == skipped:
-                states.append(state)
-        errors = (torch.stack(states) - self._forecast[skipped::every]).unflatten(1, self._firsts.shape)
+            states.append(state)
+        errors = (torch.stack(states) - self._forecast).unflatten(1, self._firsts.shape)
         errors = (errors / self.replay.scales.unsqueeze(1)).transpose(0, 1)
         if (space := self.replay.space).evolved < space.size:
             errors = torch.nn.functional.pad(errors[..., : space.evolved], (0, space.size - space.evolved))

@@ -144,7 +144,7 @@ class ReplayFitter(Fitter):
             self._chosen = psi.new_zeros(shape, dtype=torch.int64)
         for horizon, own in by_horizon(np.array([each.horizon for each in progress])):
             windows = Windows(replay.select(own), tiling(len(replay), horizon, 4), horizon)
-            errors = windows.errors(self.correction, members[own], -(-horizon // 16)).flatten(1, 2).transpose(1, 2)
+            errors = windows.errors(self.correction, members[own]).flatten(1, 2).transpose(1, 2)
             self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:] - errors[:, :1], errors[:, 0], count)
 
     def _reschedule(self, progress: Progress, before: float, after: float, age: int) -> None:
