@@ -74,7 +74,7 @@ def _held_rows(run: Replay) -> range:
 
 
 class _GradientFitter(ReplayFitter):
-    wait_per_age, worthwhile_gain, waking_move = 4.0, 0.3, 0.5
+    wait_per_age, worthwhile_gain = 4.0, 0.3
 
     def __init__(self, settings: Gradient, problem: InnerProblem) -> None:
         self.first_visit, self.usual_wait = 4 * settings.horizon, settings.replay
@@ -86,6 +86,11 @@ class _GradientFitter(ReplayFitter):
         if self.cadence.begun(transition.stop) and self.cadence.seen % (self._settings.replay // 4) == 0:
             self._branch_points.append((transition.start, transition.fine_initial.detach()))
         return super().visit(psi, transition, ensemble)
+
+    def idle(self, outcome: Outcome) -> np.ndarray:
+        """A visit that only checks the mismatch is cheap, and is how a move of the parameters gets noticed."""
+        watching = (outcome.before < self._settings.tolerance) & (self.problem.prior_std.numel() > 0)
+        return super().idle(outcome) & ~watching
 
     def states_held(self, replay: Replay) -> int:
         settings, model = self._settings, self.correction.model

@@ -43,7 +43,7 @@ class Iterated(InnerMethod):
 
 
 class _IteratedFitter(ReplayFitter):
-    first_visit, wait_per_age, worthwhile_gain, waking_move = 4, 0.5, 0.05, 0.25
+    first_visit, wait_per_age, worthwhile_gain = 4, 0.5, 0.05
 
     def __init__(self, settings: Iterated, problem: InnerProblem) -> None:
         super().__init__(problem, settings.start, settings.replay, settings.sensors)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections import deque
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,22 +43,19 @@ class Progress:
     """One experiment's place in its schedule."""
 
     next_visit: int
-    earliest_visit: int = 0
-    wait: int = 0
-    horizon: int = 1
-    visits: int = 0
+    wait: int
+    horizon: int
+    visits: int
 
 
 class ReplayFitter(Fitter):
-    """Visits often while visits pay, then ever more rarely, and again as soon as the parameters move."""
+    """Visits often while visits pay, then more rarely. Between visits nothing is read from the device."""
 
     first_visit: int
     wait_per_age: float
     usual_wait: int
     worthwhile_gain: float
     """The relative fall in mismatch below which a visit counts as idle."""
-    waking_move: float
-    """In prior standard deviations."""
 
     def __init__(self, problem: InnerProblem, start: float | None, length: int, sensors: Any) -> None:
         require(
@@ -66,10 +63,9 @@ class ReplayFitter(Fitter):
             "this inner loop restarts the coarse model, which cannot be rewound; use inner.method=enkf",
         )
         self.problem, self.correction = problem, problem.correction
-        self.cadence = Cadence(start, 1)
+        self.cadence, self._length = Cadence(start, 1), length
         self._intervals: deque[Interval] = deque(maxlen=length)
-        self._progress = [Progress(min(self.first_visit, length)) for _ in np.atleast_1d(problem.seed)]
-        self._fitted_at: Tensor | None = None
+        self._progress = [Progress(min(self.first_visit, length), 0, 1, 0) for _ in np.atleast_1d(problem.seed)]
         grid = self.correction.model.grid
         self._greedy = sensors if isinstance(sensors, GreedySensors) else None
         self._chosen: Tensor | None = None
@@ -92,36 +88,28 @@ class ReplayFitter(Fitter):
         sensors = self._observe if self._chosen is None else self._chosen[replay.experiments]
         return Windows(replay, firsts, horizon, sensors)
 
-    def _wake_where_parameters_moved(self, parameters: Tensor) -> None:
-        if self._fitted_at is None or not parameters.numel():
-            return
-        moved = ((parameters - self._fitted_at).abs() > self.waking_move * self.problem.prior_std).flatten(-2).any(-1)
-        for progress, woken in zip(self._progress, moved.reshape(-1).tolist(), strict=True):
-            if woken:
-                progress.next_visit = min(progress.next_visit, progress.earliest_visit)
+    def idle(self, outcome: Outcome) -> np.ndarray:
+        """Whether the next visit can be put off."""
+        return (outcome.after < _NEGLIGIBLE) | (outcome.after >= (1 - self.worthwhile_gain) * outcome.before)
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):
             return None
         self._intervals.append(self.problem.fine_runs.restricted(transition))
         age = self.cadence.seen
-        if age % 16 == 0:
-            self._wake_where_parameters_moved(transition.parameters)
         due = np.flatnonzero([progress.next_visit <= age for progress in self._progress])
         if not len(due):
             return None
         new, figures = psi.detach().reshape(-1, *psi.shape[-2:]).clone(), np.zeros((3, len(self._progress)))
-        self._fitted_at = (transition.parameters if self._fitted_at is None else self._fitted_at).detach().clone()
         whole = Replay.of(self._intervals, self.correction.model.grid, self.problem.naming)
         for own in np.array_split(due, -(-len(due) // self._at_once(whole))):
             replay, progress = whole.select(own), [self._progress[number] for number in own]
             if self._greedy:
                 self._choose_sensors(new[own], replay, progress, self._greedy.count)
             outcome = self.improve(new[own], replay, progress)
-            for each, before, after in zip(progress, outcome.before, outcome.after, strict=True):
-                self._reschedule(each, before, after, age)
+            for each, idle in zip(progress, self.idle(outcome), strict=True):
+                self._reschedule(each, idle, age)
             new[own] = outcome.psi
-            self._fitted_at.view(whole.parameters[:, 0].shape)[own] = replay.parameters[:, len(replay) // 2]
             units = replay.scales[:, 0, : replay.space.evolved].mean(1).numpy(force=True)
             figures[:, own] = (outcome.after * units).clip(max=1e30), outcome.accepted, outcome.rejected
         return InnerStep(new.reshape(psi.shape), *psi.new_tensor(figures).reshape(3, *psi.shape[:-2]))
@@ -147,13 +135,12 @@ class ReplayFitter(Fitter):
             errors = windows.errors(self.correction, members[own]).flatten(1, 2).transpose(1, 2)
             self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:] - errors[:, :1], errors[:, 0], count)
 
-    def _reschedule(self, progress: Progress, before: float, after: float, age: int) -> None:
+    def _reschedule(self, progress: Progress, idle: bool, age: int) -> None:
         usual = min(self.usual_wait, max(int(age * self.wait_per_age), self.first_visit))
         # While the replay is still filling, an idle visit says little about the next.
-        little = after < _NEGLIGIBLE or after >= (1 - self.worthwhile_gain) * before
-        idle = little and age >= (self._intervals.maxlen or 0)
-        progress.wait = 3 * max(usual, progress.wait) if idle else usual
-        progress.earliest_visit, progress.next_visit = age + usual, age + progress.wait
+        rests = idle and age >= self._length
+        progress.wait = min(4 * max(usual, progress.wait), 16 * usual) if rests else usual
+        progress.next_visit = age + progress.wait
         progress.visits += 1
 
     def state_dict(self) -> dict[str, Any]:
@@ -161,7 +148,6 @@ class ReplayFitter(Fitter):
         return {
             "seen": self.cadence.seen,
             "progress": [asdict(each) for each in self._progress],
-            "fitted_at": self._fitted_at,
             "replay": {
                 name: torch.stack(each) if each and name not in ("start", "stop") else each
                 for name, each in columns.items()
@@ -169,8 +155,8 @@ class ReplayFitter(Fitter):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.cadence.seen, self._fitted_at = state["seen"], state["fitted_at"]
-        self._progress = [Progress(**each) for each in state["progress"]]
+        self.cadence.seen = state["seen"]
+        self._progress = [Progress(*(each[field.name] for field in fields(Progress))) for each in state["progress"]]
         self._intervals.clear()
         self._intervals.extend(map(Interval, *(state["replay"][name] for name in Interval._fields)))
 
