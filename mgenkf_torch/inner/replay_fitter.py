@@ -22,7 +22,6 @@ from mgenkf_torch.randomness import generator
 
 # A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
 TRACKING = 0.5
-_NEGLIGIBLE = 1e-3
 _PROBES = 24
 _SHARE_OF_MEMORY = 0.25
 
@@ -90,7 +89,7 @@ class ReplayFitter(Fitter):
 
     def idle(self, outcome: Outcome) -> np.ndarray:
         """Whether the next visit can be put off."""
-        return (outcome.after < _NEGLIGIBLE) | (outcome.after >= (1 - self.worthwhile_gain) * outcome.before)
+        return outcome.after >= (1 - self.worthwhile_gain) * outcome.before
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):
