@@ -94,11 +94,14 @@ class ReplayFitter(Fitter):
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):
             return None
-        self._intervals.append(self.problem.fine_runs.restricted(transition))
         age = self.cadence.seen
-        due = np.flatnonzero([progress.next_visit <= age for progress in self._progress])
-        if not len(due):
+        remaining = min(progress.next_visit for progress in self._progress) - age
+        # Earlier intervals would have left the replay before anything reads it.
+        if remaining < self._length:
+            self._intervals.append(self.problem.fine_runs.restricted(transition))
+        if remaining > 0:
             return None
+        due = np.flatnonzero([progress.next_visit <= age for progress in self._progress])
         new, figures = psi.detach().reshape(-1, *psi.shape[-2:]).clone(), np.zeros((3, len(self._progress)))
         whole = Replay.of(self._intervals, self.correction.model.grid, self.problem.naming)
         for own in np.array_split(due, -(-len(due) // self._at_once(whole))):
