@@ -74,8 +74,6 @@ def _held_rows(run: Replay) -> range:
 
 
 class _GradientFitter(ReplayFitter):
-    wait_per_age, worthwhile_gain = 4.0, 0.3
-
     def __init__(self, settings: Gradient, problem: InnerProblem) -> None:
         self.first_visit, self.usual_wait = 4 * settings.horizon, settings.replay
         super().__init__(problem, settings.start, settings.replay, settings.sensors)

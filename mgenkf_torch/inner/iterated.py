@@ -10,12 +10,20 @@ from torch import Tensor
 
 from mgenkf_torch.errors import require_choice, require_count
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
-from mgenkf_torch.inner.gauss_newton import SMALLEST_GAIN, gauss_newton_step, member_errors
+from mgenkf_torch.inner.gauss_newton import gauss_newton_step, member_errors
 from mgenkf_torch.inner.replay import Replay, Windows, mismatches, tiling
-from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, by_horizon, calibrated
+from mgenkf_torch.inner.replay_fitter import (
+    TRACKING,
+    WORTHWHILE_GAIN,
+    Outcome,
+    Progress,
+    ReplayFitter,
+    by_horizon,
+    calibrated,
+)
 from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
 
-_MOST_WINDOWS = 8
+_MOST_WINDOWS = 5
 _MOST_STEPS = 6
 
 
@@ -43,7 +51,7 @@ class Iterated(InnerMethod):
 
 
 class _IteratedFitter(ReplayFitter):
-    first_visit, wait_per_age, worthwhile_gain = 4, 0.5, 0.05
+    first_visit = 4
 
     def __init__(self, settings: Iterated, problem: InnerProblem) -> None:
         super().__init__(problem, settings.start, settings.replay, settings.sensors)
@@ -93,7 +101,7 @@ class _IteratedFitter(ReplayFitter):
                 ratio = np.divide(step.after, step.before, out=np.ones(len(own)), where=better)
                 fall[own] *= ratio
                 # Only a fit that has stopped gaining moves to other windows, and it ends if those are the same.
-                gaining, longer, shorter = ratio < 1 - 5 * SMALLEST_GAIN, min(longest, 4 * horizon), horizon // 4 or 1
+                gaining, longer, shorter = ratio < 1 - WORTHWHILE_GAIN, min(longest, 4 * horizon), horizon // 4 or 1
                 cases = [gaining, step.last < TRACKING, step.last > 2 * TRACKING]
                 horizons[own] = np.select(cases, [horizon, longer, shorter], horizon)
                 fitting[own] = gaining | (horizons[own] != horizon)

@@ -22,6 +22,7 @@ from mgenkf_torch.randomness import generator
 
 # A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
 TRACKING = 0.5
+WORTHWHILE_GAIN = 0.3
 _PROBES = 24
 _SHARE_OF_MEMORY = 0.25
 
@@ -51,10 +52,7 @@ class ReplayFitter(Fitter):
     """Visits often while visits pay, then more rarely. Between visits nothing is read from the device."""
 
     first_visit: int
-    wait_per_age: float
     usual_wait: int
-    worthwhile_gain: float
-    """The relative fall in mismatch below which a visit counts as idle."""
 
     def __init__(self, problem: InnerProblem, start: float | None, length: int, sensors: Any) -> None:
         require(
@@ -89,7 +87,7 @@ class ReplayFitter(Fitter):
 
     def idle(self, outcome: Outcome) -> np.ndarray:
         """Whether the next visit can be put off."""
-        return outcome.after >= (1 - self.worthwhile_gain) * outcome.before
+        return outcome.after >= (1 - WORTHWHILE_GAIN) * outcome.before
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):
@@ -138,7 +136,7 @@ class ReplayFitter(Fitter):
             self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:] - errors[:, :1], errors[:, 0], count)
 
     def _reschedule(self, progress: Progress, idle: bool, age: int) -> None:
-        usual = min(self.usual_wait, max(int(age * self.wait_per_age), self.first_visit))
+        usual = min(self.usual_wait, 4 * age)
         # While the replay is still filling, an idle visit says little about the next.
         rests = idle and age >= self._length
         progress.wait = min(4 * max(usual, progress.wait), 16 * usual) if rests else usual
