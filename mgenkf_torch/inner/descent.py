@@ -12,11 +12,9 @@ from mgenkf_torch.devices import ieee_float32, precise, widest
 from mgenkf_torch.errors import require
 from mgenkf_torch.inner.minimise import minimise
 from mgenkf_torch.inner.replay import Windows
+from mgenkf_torch.inner.tuning import TUNING
 
-# A net's weights act on the mismatch far more gently, per unit of their scale, than a scheme's coefficients.
-COEFFICIENT_STEP = 0.05
-_EVALUATIONS_PER_ROUND = 20
-_DAMPING = 0.2
+# Beyond these, the sketch's matrix and its rollouts cost more than the descent.
 _MOST_PRECONDITIONED, _MOST_SKETCHED = 1000, 2_000_000
 
 
@@ -39,7 +37,7 @@ class Descent:
         self._correction, self._psi, self._windows = correction, psi, windows
         self._fitted = correction.fitted(last_layer_only=False).to(psi.device)
         scales = correction.scales(self._parameters, psi).clone()
-        scales[..., : len(correction.coefficient_names())] *= COEFFICIENT_STEP
+        scales[..., : len(correction.coefficient_names())] *= TUNING.coefficient_step
         self._scales, self._copies = scales[..., self._fitted], -(-sketched_copies(correction) // len(windows))
 
     def _placed(self, point: Tensor) -> Tensor:
@@ -77,7 +75,8 @@ class Descent:
         sketch = precise(torch.cat(rows, 1)[..., self._fitted] * self._scales)
         matrix = sketch.mT @ sketch * (2 / precise(total.masked_fill(total == 0, 1)))[:, None, None]
         diagonal = matrix.diagonal(0, -2, -1)
-        diagonal.add_(_DAMPING * diagonal.masked_fill(diagonal == 0, torch.nan).nanmedian(-1, keepdim=True).values)
+        median = diagonal.masked_fill(diagonal == 0, torch.nan).nanmedian(-1, keepdim=True).values
+        diagonal.add_(TUNING.sketch_damping * median)
         factor, failed = torch.linalg.cholesky_ex(matrix.nan_to_num(0, 0, 0))
         identity, exists = torch.diag_embed(torch.ones_like(diagonal)), (failed == 0)[:, None, None]
         inverse = torch.linalg.solve_triangular(factor.where(exists, identity), identity, upper=False)
@@ -87,7 +86,7 @@ class Descent:
     def run(self, evaluations: int, randoms: Randoms) -> Tensor:
         """ψ after about this many gradients."""
         point = (self._psi[..., self._fitted] / self._scales).to(widest(self._psi.device))
-        per_round = min(evaluations, _EVALUATIONS_PER_ROUND) if self._copies else evaluations
+        per_round = min(evaluations, TUNING.sketch_life) if self._copies else evaluations
         for _ in range(evaluations // per_round):
             factor = self._curvature_factor(point, randoms) if self._copies else None
             point = minimise(self._objective, point, per_round, factor)

@@ -16,11 +16,11 @@ from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay
 from mgenkf_torch.inner.replay_fitter import calibrated
+from mgenkf_torch.inner.tuning import TUNING
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import Stream
 
-_CALIBRATION_CYCLES = 32
 _UPDATES_PER_CHOICE = 7
 _RELATIVE_ERROR = 1e-4
 
@@ -84,7 +84,7 @@ class _EnKFFitter(Fitter):
     def _calibrate(self, psi: Tensor, transition: Transition) -> InnerStep | None:
         """A new net has no scales yet; members get their own weights once enough of the fine run has been seen."""
         self._sample.append(self._problem.fine_runs.restricted(transition))
-        if len(self._sample) < _CALIBRATION_CYCLES:
+        if len(self._sample) < TUNING.sample:
             return None
         correction = self._problem.correction
         replay = Replay.of(self._sample, correction.model.grid, self._problem.naming)

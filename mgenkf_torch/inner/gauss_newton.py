@@ -9,10 +9,10 @@ from torch import Tensor
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import precise
 from mgenkf_torch.inner.replay import Windows, mismatches
+from mgenkf_torch.inner.tuning import TUNING
 
-SMALLEST_GAIN = 0.01
+# All are tried at once, as shares of the largest curvature.
 _DAMPINGS = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9])
-_MOST_STEPS = 6
 
 
 class Step(NamedTuple):
@@ -37,7 +37,7 @@ def _damped_steps(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     strengths, modes = np.linalg.eigh(products[:, 1:, 1:])
     pull, strengths = products[:, :1, 1:] @ modes, strengths[:, None].clip(min=0)
     steps = pull / (strengths + strengths[..., -1:] * _DAMPINGS[:, None]).clip(min=1e-300)
-    return steps @ modes.mT, (steps[:, -1] * pull[:, 0]).sum(-1) > 2 * SMALLEST_GAIN * products[:, 0, 0]
+    return steps @ modes.mT, (steps[:, -1] * pull[:, 0]).sum(-1) > 2 * TUNING.smallest_gain * products[:, 0, 0]
 
 
 def gauss_newton_step(correction: Correction, psi: Tensor, windows: Windows, directions: Tensor) -> Step:
@@ -67,7 +67,7 @@ def with_fitted_base(correction: Correction, psi: Tensor, windows: Windows) -> T
     count, psi, own = len(correction.coefficient_names()), psi.clone(), np.arange(len(psi))
     directions = torch.eye(count, psi.shape[-1], dtype=psi.dtype, device=psi.device)
     directions = directions * correction.scales(windows.replay.latest_parameters, psi)
-    for _ in range(_MOST_STEPS if count else 0):
+    for _ in range(TUNING.most_steps if count else 0):
         step = gauss_newton_step(correction, psi[own], windows.select(own), directions[own])
         psi[own], own = step.psi, own[step.after < step.before]
         if not len(own):

@@ -16,12 +16,10 @@ from mgenkf_torch.inner.descent import Descent, Randoms, sketched_copies
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.gauss_newton import with_fitted_base
 from mgenkf_torch.inner.replay import TENSORS, Replay, Windows, mismatches
-from mgenkf_torch.inner.replay_fitter import TRACKING, Outcome, Progress, ReplayFitter, by_horizon, calibrated
-from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
+from mgenkf_torch.inner.replay_fitter import Outcome, Progress, ReplayFitter, by_horizon, calibrated
+from mgenkf_torch.inner.stability import stays_bounded
+from mgenkf_torch.inner.tuning import TUNING
 
-_WINDOWS_PER_RUN = 5
-_GROWTH = 4
-_STAGES_AT_LAST_LENGTH = 2
 # That autograd keeps.
 _STATES_PER_STEP = 6
 
@@ -93,7 +91,7 @@ class _GradientFitter(ReplayFitter):
     def states_held(self, replay: Replay) -> int:
         settings, model = self._settings, self.correction.model
         steps = (replay.stops[0] - replay.starts[0]) / model.dt if model.dt and settings.through_solver else 1
-        windows = _GROWTH * _WINDOWS_PER_RUN * (1 + 2 * settings.probes)
+        windows = TUNING.growth * TUNING.windows * (1 + 2 * settings.probes)
         return int(_STATES_PER_STEP * (steps + 4) * settings.horizon * (windows + sketched_copies(self.correction)))
 
     def _probes(self, replay: Replay, randoms: Randoms) -> list[Replay]:
@@ -125,7 +123,7 @@ class _GradientFitter(ReplayFitter):
         return self.windows(Replay.joined(runs), rows.astype(np.int64), horizon)
 
     def _training(self, runs: Sequence[Replay], horizon: int, randoms: Randoms) -> Windows:
-        firsts, count = [], _WINDOWS_PER_RUN * max(1, _GROWTH // horizon)
+        firsts, count = [], TUNING.windows * max(1, TUNING.growth // horizon)
         for run in runs:
             held = _held_rows(run)
             allowed = [*range(held.start - horizon + 1), *range(held.stop, len(run) - horizon + 1)]
@@ -145,7 +143,7 @@ class _GradientFitter(ReplayFitter):
             psi = with_fitted_base(correction, psi, self._training(runs, min(2, settings.horizon), randoms))
         psi = calibrated(correction, psi, Replay.joined(runs)).clone()
         descends = settings.through_solver or psi.shape[-1] > len(correction.coefficient_names())
-        stages_left = np.full(len(psi), _STAGES_AT_LAST_LENGTH * descends)
+        stages_left = np.full(len(psi), TUNING.stages * descends)
         while stages_left.any():
             for horizon, own in by_horizon(horizons * (stages_left > 0)):
                 theirs, grows = [randoms[place] for place in own], np.zeros(len(own), bool)
@@ -154,8 +152,8 @@ class _GradientFitter(ReplayFitter):
                     settings.evaluations, theirs
                 )
                 if horizon < settings.horizon:
-                    grows = mismatches(training.errors(correction, psi[own])[:, -1]) < TRACKING
-                horizons[own[grows]] = min(settings.horizon, _GROWTH * horizon)
+                    grows = mismatches(training.errors(correction, psi[own])[:, -1]) < TUNING.tracking
+                horizons[own[grows]] = min(settings.horizon, TUNING.growth * horizon)
                 stages_left[own[~grows]] -= 1
         return psi
 
@@ -177,7 +175,7 @@ class _GradientFitter(ReplayFitter):
             rejected[own], better = 1, np.flatnonzero(mismatch < before[own])
             if not len(better):
                 continue
-            length = FREE_RUN_REPLAYS * self._settings.replay
+            length = TUNING.growth * self._settings.replay
             stable = stays_bounded(self.correction, candidate[better], theirs.select(better), length)
             # There was something to gain, so this must not count as an idle visit.
             before[own[better[~stable]]] = math.inf

@@ -13,18 +13,14 @@ from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
 from mgenkf_torch.inner.gauss_newton import gauss_newton_step, member_errors
 from mgenkf_torch.inner.replay import Replay, Windows, mismatches, tiling
 from mgenkf_torch.inner.replay_fitter import (
-    TRACKING,
-    WORTHWHILE_GAIN,
     Outcome,
     Progress,
     ReplayFitter,
     by_horizon,
     calibrated,
 )
-from mgenkf_torch.inner.stability import FREE_RUN_REPLAYS, stays_bounded
-
-_MOST_WINDOWS = 5
-_MOST_STEPS = 6
+from mgenkf_torch.inner.stability import stays_bounded
+from mgenkf_torch.inner.tuning import TUNING
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,18 +62,18 @@ class _IteratedFitter(ReplayFitter):
         count, members = len(self._fitted), self.problem.members
         basis = np.eye(count)[None]
         if count > members:
-            randoms = self.generators(replay, "inner directions", attempt, _MOST_STEPS)
+            randoms = self.generators(replay, "inner directions", attempt, TUNING.most_steps)
             basis = np.array([random.standard_normal((members, count)) for random in randoms]) / math.sqrt(count)
         directions = np.zeros((*basis.shape[:2], psi.shape[-1]))
         directions[..., self._fitted] = basis
         return psi.new_tensor(directions) * self.correction.scales(replay.latest_parameters, psi)
 
     def _tiled(self, replay: Replay, horizon: int) -> Windows:
-        return self.windows(replay, tiling(len(replay), horizon, _MOST_WINDOWS), horizon)
+        return self.windows(replay, tiling(len(replay), horizon, TUNING.windows), horizon)
 
     def _stable_shares(self, old: Tensor, new: Tensor, replay: Replay, own: np.ndarray) -> np.ndarray:
         """For the experiments `own`, as much of the way from `old` to `new` as a long free run survives."""
-        shares, length = np.ones(len(old)), FREE_RUN_REPLAYS * self._settings.replay
+        shares, length = np.ones(len(old)), TUNING.growth * self._settings.replay
         while len(own):
             candidate = torch.lerp(old, new, old.new_tensor(shares[:, None, None]))[own]
             own = own[~stays_bounded(self.correction, candidate, replay.select(own), length)]
@@ -90,7 +86,7 @@ class _IteratedFitter(ReplayFitter):
         psi, longest = first.clone(), min(self._settings.horizon, len(replay))
         horizons, fitting = np.array([each.horizon for each in progress]), np.ones(len(psi), bool)
         (accepted, rejected, after), fall = np.zeros((3, len(psi))), np.ones(len(psi))
-        for attempt in range(_MOST_STEPS):
+        for attempt in range(TUNING.most_steps):
             for horizon, own in by_horizon(horizons * fitting):
                 windows = self._tiled(replay.select(own), horizon)
                 directions = self._directions(psi[own], windows.replay, attempt)
@@ -101,8 +97,9 @@ class _IteratedFitter(ReplayFitter):
                 ratio = np.divide(step.after, step.before, out=np.ones(len(own)), where=better)
                 fall[own] *= ratio
                 # Only a fit that has stopped gaining moves to other windows, and it ends if those are the same.
-                gaining, longer, shorter = ratio < 1 - WORTHWHILE_GAIN, min(longest, 4 * horizon), horizon // 4 or 1
-                cases = [gaining, step.last < TRACKING, step.last > 2 * TRACKING]
+                gaining = ratio < 1 - TUNING.smallest_gain
+                longer, shorter = min(longest, TUNING.growth * horizon), horizon // TUNING.growth or 1
+                cases = [gaining, step.last < TUNING.tracking, step.last > 2 * TUNING.tracking]
                 horizons[own] = np.select(cases, [horizon, longer, shorter], horizon)
                 fitting[own] = gaining | (horizons[own] != horizon)
         for each, horizon in zip(progress, horizons.tolist(), strict=True):

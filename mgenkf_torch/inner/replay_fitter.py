@@ -17,12 +17,10 @@ from mgenkf_torch.errors import require
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
+from mgenkf_torch.inner.tuning import TUNING
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import generator
 
-# A fit may lengthen its windows while it tracks the fine run to within this share of the field's std.
-TRACKING = 0.5
-WORTHWHILE_GAIN = 0.3
 _PROBES = 24
 _SHARE_OF_MEMORY = 0.25
 
@@ -87,7 +85,7 @@ class ReplayFitter(Fitter):
 
     def idle(self, outcome: Outcome) -> np.ndarray:
         """Whether the next visit can be put off."""
-        return outcome.after >= (1 - WORTHWHILE_GAIN) * outcome.before
+        return outcome.after >= (1 - TUNING.worthwhile_gain) * outcome.before
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):
@@ -136,10 +134,10 @@ class ReplayFitter(Fitter):
             self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:] - errors[:, :1], errors[:, 0], count)
 
     def _reschedule(self, progress: Progress, idle: bool, age: int) -> None:
-        usual = min(self.usual_wait, 4 * age)
+        usual = min(self.usual_wait, TUNING.growth * age)
         # While the replay is still filling, an idle visit says little about the next.
         rests = idle and age >= self._length
-        progress.wait = min(4 * max(usual, progress.wait), 16 * usual) if rests else usual
+        progress.wait = min(TUNING.growth * max(usual, progress.wait), TUNING.growth**2 * usual) if rests else usual
         progress.next_visit = age + progress.wait
         progress.visits += 1
 
@@ -170,7 +168,7 @@ def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
     """ψ with the correction's input and output scales set from the replay, if it has any to set."""
     if not correction.untrained(psi):
         return psi
-    firsts = tiling(len(replay), 1, 32)
+    firsts = tiling(len(replay), 1, TUNING.sample)
     errors = Windows(replay, firsts, 1).errors(correction, psi)[:, 0] * replay.scales.unsqueeze(1)
     drift = errors / errors.new_tensor(replay.stops[firsts] - replay.starts[firsts]).reshape(-1, 1, 1)
     return correction.calibrated(psi, replay.forecast, replay.naming(replay.parameters, replay.space), drift)

@@ -6,10 +6,8 @@ from torch import Tensor
 
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.inner.replay import Replay
+from mgenkf_torch.inner.tuning import TUNING
 from mgenkf_torch.randomness import generator
-
-FREE_RUN_REPLAYS = 3
-_ROUGHNESS = 0.01
 
 
 def stays_bounded(correction: Correction, psi: Tensor, replay: Replay, intervals: int) -> np.ndarray:
@@ -17,7 +15,7 @@ def stays_bounded(correction: Correction, psi: Tensor, replay: Replay, intervals
     model, space = correction.corrected(psi if len(psi) > 1 else psi[0]), replay.space
     # The fine run is smooth, and would leave an unstable short wave unexcited.
     noise = replay.initial.new_tensor(generator(0, "free run").standard_normal(space.size) * space.perturbable())
-    state, extremes = space.admissible(replay.initial[:, 0] + _ROUGHNESS * replay.scales * noise), []
+    state, extremes = space.admissible(replay.initial[:, 0] + TUNING.roughness * replay.scales * noise), []
     parameters = replay.parameters.unbind(1)
     for interval in range(intervals):
         row = interval % len(replay)

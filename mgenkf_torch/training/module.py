@@ -12,10 +12,10 @@ from torch import Tensor
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import checked_device, ieee_float32, moved, widest
 from mgenkf_torch.errors import DivergenceError, require, require_positive
-from mgenkf_torch.inner.descent import COEFFICIENT_STEP
 from mgenkf_torch.inner.gauss_newton import with_fitted_base
 from mgenkf_torch.inner.replay import Replay, Windows, mismatches
 from mgenkf_torch.inner.replay_fitter import calibrated
+from mgenkf_torch.inner.tuning import TUNING
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
 from mgenkf_torch.numerics.model import named_columns
 from mgenkf_torch.training.data import FineRunData
@@ -132,7 +132,7 @@ class CorrectionModule(LightningModule):
         groups: list[dict[str, Any]] = [
             {"params": [each for each in self.parameters() if each.requires_grad and each is not leading]}
         ]
-        groups += [] if leading is None else [{"params": [leading], "lr": self.learning_rate * COEFFICIENT_STEP}]
+        groups += [] if leading is None else [{"params": [leading], "lr": self.learning_rate * TUNING.coefficient_step}]
         optimiser = torch.optim.Adam(
             [group for group in groups if group["params"]], self.learning_rate, betas=(0.9, 0.99)
         )
