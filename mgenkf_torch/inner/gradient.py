@@ -86,7 +86,7 @@ class _GradientFitter(ReplayFitter):
     def idle(self, outcome: Outcome) -> np.ndarray:
         """A visit that only checks the mismatch is cheap, and is how a move of the parameters gets noticed."""
         watching = (outcome.before < self._settings.tolerance) & (self.problem.prior_std.numel() > 0)
-        return super().idle(outcome) & ~watching
+        return (outcome.after >= (1 - TUNING.worthwhile_gain) * outcome.before) & ~watching
 
     def states_held(self, replay: Replay) -> int:
         settings, model = self._settings, self.correction.model

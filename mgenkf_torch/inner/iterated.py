@@ -12,13 +12,7 @@ from mgenkf_torch.errors import require_choice, require_count
 from mgenkf_torch.inner.base import Fitter, InnerMethod, InnerProblem
 from mgenkf_torch.inner.gauss_newton import gauss_newton_step, member_errors
 from mgenkf_torch.inner.replay import Replay, Windows, mismatches, tiling
-from mgenkf_torch.inner.replay_fitter import (
-    Outcome,
-    Progress,
-    ReplayFitter,
-    by_horizon,
-    calibrated,
-)
+from mgenkf_torch.inner.replay_fitter import Outcome, Progress, ReplayFitter, by_horizon, calibrated
 from mgenkf_torch.inner.stability import stays_bounded
 from mgenkf_torch.inner.tuning import TUNING
 
@@ -53,6 +47,9 @@ class _IteratedFitter(ReplayFitter):
         super().__init__(problem, settings.start, settings.replay, settings.sensors)
         self._settings, self.usual_wait = settings, max(2, settings.replay // 2)
         self._fitted = self.correction.fitted(settings.weights == "last-layer").numpy()
+
+    def idle(self, outcome: Outcome) -> np.ndarray:
+        return outcome.after >= (1 - TUNING.smallest_gain) * outcome.before
 
     def states_held(self, replay: Replay) -> int:
         return 4 * (1 + min(len(self._fitted), self.problem.members)) * len(replay)

@@ -74,6 +74,10 @@ class ReplayFitter(Fitter):
     def states_held(self, replay: Replay) -> int:
         """About how many coarse states one experiment's fit keeps in memory."""
 
+    @abstractmethod
+    def idle(self, outcome: Outcome) -> np.ndarray:
+        """Whether each experiment's next visit can be put off."""
+
     def generators(self, replay: Replay, purpose: str, offset: int = 0, stride: int = 1) -> list[np.random.Generator]:
         """Each experiment's own for this visit."""
         seeds = np.atleast_1d(self.problem.seed)
@@ -82,10 +86,6 @@ class ReplayFitter(Fitter):
     def windows(self, replay: Replay, firsts: np.ndarray, horizon: int) -> Windows:
         sensors = self._observe if self._chosen is None else self._chosen[replay.experiments]
         return Windows(replay, firsts, horizon, sensors)
-
-    def idle(self, outcome: Outcome) -> np.ndarray:
-        """Whether the next visit can be put off."""
-        return outcome.after >= (1 - TUNING.worthwhile_gain) * outcome.before
 
     def visit(self, psi: Tensor, transition: Transition, ensemble: Tensor) -> InnerStep | None:
         if not self.cadence.due(transition.stop):

@@ -12,9 +12,9 @@ class InnerTuning:
     windows: int = 5
     """How many stretches of a run one step of a fit compares."""
     worthwhile_gain: float = 0.3
-    """A visit that lowers the mismatch by less than this share puts off the next."""
+    """A training by descent that lowers the mismatch by less than this share puts off the next."""
     smallest_gain: float = 0.01
-    """Gauss-Newton steps end when one promises or gains less than this share of the mismatch."""
+    """Gauss-Newton rests once a step promises or gains less than this share of the mismatch."""
     most_steps: int = 6
     """Of Gauss-Newton, in one visit."""
     stages: int = 2
