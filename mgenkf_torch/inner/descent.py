@@ -65,7 +65,7 @@ class Descent:
         Each copy of each window has its own ψ and sends back a random combination of its errors.
         """
         psi, rows, total = self._placed(point).unsqueeze(1), [], self._psi.new_zeros(len(point))
-        together = self._windows.advance_together(self._correction.model)
+        together = self._windows.replay.advances_together(self._correction.model)
         for windows in [self._windows] if together else self._windows.one_by_one():
             own = psi.expand(-1, len(windows), self._copies, -1).clone().requires_grad_()
             errors = self._errors(own, windows)

@@ -89,8 +89,7 @@ class _EnKFFitter(Fitter):
         correction = self._problem.correction
         replay = Replay.of(self._sample, correction.model.grid, self._problem.naming)
         rows = psi.reshape(-1, *psi.shape[-2:])
-        together = correction.model.accepts_many_starts and replay.evenly_spaced
-        groups = np.arange(len(rows)).reshape((1, -1) if together else (-1, 1))
+        groups = np.arange(len(rows)).reshape((1, -1) if replay.advances_together(correction.model) else (-1, 1))
         psi = torch.cat([calibrated(correction, rows[own], replay.select(own)) for own in groups]).reshape(psi.shape)
         self._calibrating, self._sample = False, []
         return InnerStep(self._drawn(psi, transition.parameters), *psi.new_zeros(3, *psi.shape[:-2]))

@@ -102,6 +102,10 @@ class Replay:
             scales[..., : self.space.dimensions] = rms(scales[..., : self.space.dimensions]).unsqueeze(-1)
         return self.space.per_entry(scales)
 
+    def advances_together(self, model: Model) -> bool:
+        """Whether one call of the model takes any of its windows, of all experiments, through an interval."""
+        return model.accepts_many_starts and self.evenly_spaced
+
     def advance(self, model: Model, state: Tensor, rows: np.ndarray, parameters: Tensor) -> Tensor:
         """Take `state[window]` through the interval `rows[window]`. A trial that fails comes back as NaN."""
         try:
@@ -157,12 +161,6 @@ class Windows:
             return self
         sensors = self._sensors[own] if isinstance(self._sensors, Tensor) else self._sensors
         return Windows(self.replay.select(own), self._firsts[own], self.horizon, sensors)
-
-    def advance_together(self, model: Model) -> bool:
-        """Whether one call of the model takes every window through an interval."""
-        return model.accepts_many_starts and all(
-            map(_all_equal, self.replay.starts[self._rows], self.replay.stops[self._rows])
-        )
 
     def one_by_one(self) -> list["Windows"]:
         return [Windows(self.replay, first[:, None], self.horizon, self._sensors) for first in self._firsts.T]

@@ -114,7 +114,7 @@ class ReplayFitter(Fitter):
 
     def _at_once(self, replay: Replay) -> int:
         """Experiments share a call of the model if it takes many start times, and as far as memory allows."""
-        if not (self.correction.model.accepts_many_starts and replay.evenly_spaced):
+        if not replay.advances_together(self.correction.model):
             return 1
         needed = self.states_held(replay) * replay.space.size * replay.forecast.element_size()
         return max(1, int(_SHARE_OF_MEMORY * device_bytes(replay.forecast.device) / needed))
