@@ -7,8 +7,8 @@ from torch import Tensor
 
 from mgenkf_torch.errors import require_count
 
-_MOST_MODES = 24
-_PRIOR_WEIGHT = 1e-3
+# Keeps the fit solvable while there are fewer sensors than modes.
+_RIDGE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,21 +36,21 @@ def _chosen(responses: Tensor, mismatch: Tensor, count: int) -> list[int]:
     """
     samples, entries = mismatch.shape
     _, strengths, modes = torch.linalg.svd(responses.flatten(1).nan_to_num(0, 0, 0), full_matrices=False)
-    kept = max(1, min(_MOST_MODES, int((strengths > 1e-6 * strengths[0]).sum())))
+    # Of one field, the sensors can fix no more modes than they are many.
+    kept = max(1, min(count, int((strengths > 1e-6 * strengths[0]).sum())))
     modes = modes[:kept].reshape(kept, samples, entries).permute(2, 0, 1)
     mismatch = mismatch.nan_to_num(0, 0, 0)
     informations, pulls = modes @ modes.mT, modes @ mismatch.T.unsqueeze(-1)
     full_fit = pulls.sum(0)
     noise = ((mismatch.square().sum() - full_fit.square().sum()) / mismatch.numel()).clamp(min=1e-300)
     identity = torch.eye(kept, dtype=modes.dtype)
-    information, pull = identity * (_PRIOR_WEIGHT / entries), torch.zeros_like(full_fit)
+    information, pull = identity * (_RIDGE / entries), torch.zeros_like(full_fit)
     chosen: list[int] = []
     for _ in range(min(count, entries)):
         targets = torch.cat([pull + pulls, identity.expand(entries, -1, -1)], -1)
         solved = torch.linalg.solve(information + informations, targets)
-        error = (solved[..., :1] - full_fit).square().sum((-2, -1)) + noise * solved[..., 1:].diagonal(0, -2, -1).sum(
-            -1
-        )
+        offset, variance = solved[..., :1] - full_fit, solved[..., 1:].diagonal(0, -2, -1).sum(-1)
+        error = offset.square().sum((-2, -1)) + noise * variance
         error[chosen] = torch.inf
         chosen.append(int(error.argmin()))
         information, pull = information + informations[chosen[-1]], pull + pulls[chosen[-1]]

@@ -21,7 +21,6 @@ from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import Stream
 
-_UPDATES_PER_CHOICE = 7
 _RELATIVE_ERROR = 1e-4
 
 
@@ -97,7 +96,8 @@ class _EnKFFitter(Fitter):
     def _at_sensors(self, ensemble: Tensor, fine: Tensor) -> tuple[Tensor, Tensor]:
         if self._greedy is None:
             return (ensemble, fine) if self._observe is None else (self._observe(ensemble), self._observe(fine))
-        if self._chosen is None or (self._cadence.seen // self._cadence.every) % _UPDATES_PER_CHOICE == 0:
+        # A choice costs a pass over the field for each sensor, so this is one pass for each update.
+        if self._chosen is None or (self._cadence.seen // self._cadence.every) % self._greedy.count == 0:
             mean = ensemble.mean(-2, keepdim=True)
             spread, offset = (each.reshape(-1, *each.shape[-2:]) for each in (ensemble - mean, fine - mean))
             chosen = greedy_entries(spread.unsqueeze(2), offset, self._greedy.count)

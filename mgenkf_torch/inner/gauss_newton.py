@@ -40,13 +40,19 @@ def _damped_steps(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return steps @ modes.mT, (steps[:, -1] * pull[:, 0]).sum(-1) > 2 * TUNING.smallest_gain * products[:, 0, 0]
 
 
+def responses(correction: Correction, psi: Tensor, windows: Windows, directions: Tensor) -> Tensor:
+    """As `member_errors`: first the errors at `psi`, `(experiment, 1, k)`, then their slope along each direction."""
+    nudge = 1e-6 if psi.dtype == torch.float64 else 1e-3
+    errors = member_errors(correction, windows, torch.cat([psi, psi + nudge * directions], 1))
+    errors[:, 1:].sub_(errors[:, :1]).div_(nudge)
+    return errors
+
+
 def gauss_newton_step(correction: Correction, psi: Tensor, windows: Windows, directions: Tensor) -> Step:
     """`psi` is `(experiment, 1, k)` and `directions` `(experiment, member, k)`."""
-    probe_size = 1e-6 if psi.dtype == torch.float64 else 1e-3
-    probes = member_errors(correction, windows, torch.cat([psi, psi + probe_size * directions], 1))
+    probes = responses(correction, psi, windows, directions)
     before, last = mismatches(probes[:, 0]), mismatches(probes[:, 0, -1])
     rows = precise(probes.flatten(2))
-    rows[:, 1:].sub_(rows[:, :1]).div_(probe_size)
     steps, tried = _damped_steps((rows @ rows.mT).numpy(force=True))
     after, own = before.copy(), np.flatnonzero(tried)
     if not len(own):

@@ -54,17 +54,6 @@ class _IteratedFitter(ReplayFitter):
     def states_held(self, replay: Replay) -> int:
         return 4 * (1 + min(len(self._fitted), self.problem.members)) * len(replay)
 
-    def _directions(self, psi: Tensor, replay: Replay, attempt: int) -> Tensor:
-        """One member per weight if the ensemble is large enough, else random combinations."""
-        count, members = len(self._fitted), self.problem.members
-        basis = np.eye(count)[None]
-        if count > members:
-            randoms = self.generators(replay, "inner directions", attempt, TUNING.most_steps)
-            basis = np.array([random.standard_normal((members, count)) for random in randoms]) / math.sqrt(count)
-        directions = np.zeros((*basis.shape[:2], psi.shape[-1]))
-        directions[..., self._fitted] = basis
-        return psi.new_tensor(directions) * self.correction.scales(replay.latest_parameters, psi)
-
     def _tiled(self, replay: Replay, horizon: int) -> Windows:
         return self.windows(replay, tiling(len(replay), horizon, TUNING.windows), horizon)
 
@@ -86,7 +75,7 @@ class _IteratedFitter(ReplayFitter):
         for attempt in range(TUNING.most_steps):
             for horizon, own in by_horizon(horizons * fitting):
                 windows = self._tiled(replay.select(own), horizon)
-                directions = self._directions(psi[own], windows.replay, attempt)
+                directions = self.directions(psi[own], windows.replay, self._fitted, attempt)
                 step = gauss_newton_step(self.correction, psi[own], windows, directions)
                 psi[own], after[own], better = step.psi, step.after, step.after < step.before
                 accepted[own] += better

@@ -1,5 +1,6 @@
 """What the inner methods that learn from a replay share: keeping it, and choosing when to learn."""
 
+import math
 from abc import abstractmethod
 from collections import deque
 from dataclasses import asdict, dataclass, fields
@@ -16,12 +17,12 @@ from mgenkf_torch.devices import device_bytes
 from mgenkf_torch.errors import require
 from mgenkf_torch.inner.base import Fitter, InnerProblem, InnerStep
 from mgenkf_torch.inner.fine_runs import Transition
+from mgenkf_torch.inner.gauss_newton import responses
 from mgenkf_torch.inner.replay import Interval, Replay, Windows, tiling
 from mgenkf_torch.inner.tuning import TUNING
 from mgenkf_torch.observations.sensors import as_sensors
 from mgenkf_torch.randomness import generator
 
-_PROBES = 24
 _SHARE_OF_MEMORY = 0.25
 
 
@@ -83,6 +84,17 @@ class ReplayFitter(Fitter):
         seeds = np.atleast_1d(self.problem.seed)
         return [generator(seeds[n], purpose, self._progress[n].visits * stride + offset) for n in replay.experiments]
 
+    def directions(self, psi: Tensor, replay: Replay, fitted: np.ndarray, attempt: int = 0) -> Tensor:
+        """One member per fitted weight if the ensemble is large enough, else random combinations."""
+        count, members = len(fitted), self.problem.members
+        basis = np.eye(count)[None]
+        if count > members:
+            randoms = self.generators(replay, "inner directions", attempt, TUNING.most_steps)
+            basis = np.array([random.standard_normal((members, count)) for random in randoms]) / math.sqrt(count)
+        directions = np.zeros((*basis.shape[:2], psi.shape[-1]))
+        directions[..., fitted] = basis
+        return psi.new_tensor(directions) * self.correction.scales(replay.latest_parameters, psi)
+
     def windows(self, replay: Replay, firsts: np.ndarray, horizon: int) -> Windows:
         sensors = self._observe if self._chosen is None else self._chosen[replay.experiments]
         return Windows(replay, firsts, horizon, sensors)
@@ -121,17 +133,14 @@ class ReplayFitter(Fitter):
 
     def _choose_sensors(self, psi: Tensor, replay: Replay, progress: list[Progress], count: int) -> None:
         psi, fitted = calibrated(self.correction, psi, replay), self.correction.fitted(last_layer_only=True).numpy()
-        offsets = np.zeros((len(psi), _PROBES + 1, psi.shape[-1]))
-        for each, random in zip(offsets, self.generators(replay, "sensor choice"), strict=True):
-            each[1:, fitted] = random.standard_normal((_PROBES, len(fitted))) * torch.finfo(psi.dtype).eps ** 0.4
-        members = psi + psi.new_tensor(offsets) * self.correction.scales(replay.latest_parameters, psi)
+        directions = self.directions(psi, replay, fitted)
         if self._chosen is None:
             shape = len(self._progress), min(count, replay.space.size)
             self._chosen = psi.new_zeros(shape, dtype=torch.int64)
         for horizon, own in by_horizon(np.array([each.horizon for each in progress])):
-            windows = Windows(replay.select(own), tiling(len(replay), horizon, 4), horizon)
-            errors = windows.errors(self.correction, members[own]).flatten(1, 2).transpose(1, 2)
-            self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:] - errors[:, :1], errors[:, 0], count)
+            windows = Windows(replay.select(own), tiling(len(replay), horizon, TUNING.windows), horizon)
+            errors = responses(self.correction, psi[own], windows, directions[own]).flatten(2, 3)
+            self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:], errors[:, 0], count)
 
     def _reschedule(self, progress: Progress, idle: bool, age: int) -> None:
         usual = min(self.usual_wait, TUNING.growth * age)
