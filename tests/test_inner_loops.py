@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 import torch
 from burgers_shock import TRUE_VISCOSITY, viscosity
-from helpers import ROOT, amplitude_prior, burgers_pair, burgers_twin, stepped
+from helpers import ROOT, amplitude_prior, burgers_pair, burgers_twin, open_ends, stepped
+from pretend_device import DEVICE, pretend_device
 from test_corrections import own_net
 
 import mgenkf_torch as mg
-from mgenkf_torch.inner import gradient
+from mgenkf_torch.inner import gradient, replay_fitter
 
 
 def test_iterated_finds_the_coefficients_that_make_the_two_models_equal_and_then_rests():
@@ -21,6 +22,26 @@ def test_iterated_finds_the_coefficients_that_make_the_two_models_equal_and_then
     torch.testing.assert_close(estimator.learned_correction().flat_weights(), wanted, rtol=1e-3, atol=0)
     assert not correction.flat_weights().any()
     assert sum(cycle.inner is not None for cycle in cycles[480:]) <= 2
+
+
+def test_cycles_between_fits_read_nothing_and_mostly_run_nothing(monkeypatch):
+    coarse = mg.StencilModel(mg.burgers(0.05, **open_ends()), mg.Grid((0, 2), 8), 1 / 16)
+    readings = mg.Observations(np.arange(1, 41) / 16, np.ones((40, 1)), [1], std=0.1)
+    visit, between = replay_fitter.ReplayFitter.visit, []
+
+    def counted(*arguments):
+        before = counts.copy()
+        step = visit(*arguments)
+        between.extend([counts - before] if step is None else [])
+        return step
+
+    monkeypatch.setattr(replay_fitter.ReplayFitter, "visit", counted)
+    options = {"correction": mg.Legendre(coarse, 0), "inner": mg.Iterated(horizon=1, replay=2), "members": 4}
+    with pretend_device() as counts, torch.no_grad():
+        estimator = mg.MGEnKF(coarse, coarse, 1.0, parameters=amplitude_prior(), device=DEVICE, **options)
+        list(estimator.assimilating(readings))
+    assert len(between) > 32 and not any(each["reads"] for each in between)
+    assert sum(bool(each["operators"]) for each in between) < 8
 
 
 METHODS = {
