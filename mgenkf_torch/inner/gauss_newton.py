@@ -11,8 +11,8 @@ from mgenkf_torch.devices import precise
 from mgenkf_torch.inner.replay import Windows, mismatches
 from mgenkf_torch.inner.tuning import TUNING
 
-# All are tried at once, as shares of the largest curvature.
-_DAMPINGS = np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9])
+# All are tried at once, as shares of the largest curvature: from a short step downhill to nearly a full one.
+_DAMPINGS = np.logspace(1, -7, 9)
 
 
 class Step(NamedTuple):
