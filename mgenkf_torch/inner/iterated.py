@@ -49,7 +49,9 @@ class _IteratedFitter(ReplayFitter):
         self._fitted = self.correction.fitted(settings.weights == "last-layer").numpy()
 
     def idle(self, outcome: Outcome) -> np.ndarray:
-        return outcome.after >= (1 - TUNING.smallest_gain) * outcome.before
+        """What is gained on a fit as exact as its differences allow is only rounding."""
+        exact = outcome.after < math.sqrt(torch.finfo(outcome.psi.dtype).eps)
+        return exact | (outcome.after >= (1 - TUNING.smallest_gain) * outcome.before)
 
     def states_held(self, replay: Replay) -> int:
         return 4 * (1 + min(len(self._fitted), self.problem.members)) * len(replay)
