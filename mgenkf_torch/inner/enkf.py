@@ -83,7 +83,7 @@ class _EnKFFitter(Fitter):
     def _calibrate(self, psi: Tensor, transition: Transition) -> InnerStep | None:
         """A new net has no scales yet; members get their own weights once enough of the fine run has been seen."""
         self._sample.append(self._problem.fine_runs.restricted(transition))
-        if len(self._sample) < TUNING.sample:
+        if len(self._sample) < TUNING.windows:
             return None
         correction = self._problem.correction
         replay = Replay.of(self._sample, correction.model.grid, self._problem.naming)

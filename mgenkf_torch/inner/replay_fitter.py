@@ -177,7 +177,6 @@ def calibrated(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
     """ψ with the correction's input and output scales set from the replay, if it has any to set."""
     if not correction.untrained(psi):
         return psi
-    firsts = tiling(len(replay), 1, TUNING.sample)
-    errors = Windows(replay, firsts, 1).errors(correction, psi)[:, 0] * replay.scales.unsqueeze(1)
-    drift = errors / errors.new_tensor(replay.stops[firsts] - replay.starts[firsts]).reshape(-1, 1, 1)
+    errors = Windows(replay, np.arange(len(replay)), 1).errors(correction, psi)[:, 0] * replay.scales.unsqueeze(1)
+    drift = errors / errors.new_tensor(replay.stops - replay.starts).reshape(-1, 1, 1)
     return correction.calibrated(psi, replay.forecast, replay.naming(replay.parameters, replay.space), drift)

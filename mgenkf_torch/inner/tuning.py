@@ -25,8 +25,6 @@ class InnerTuning:
     """Added to the diagonal of the sketched curvature, as a share of its median."""
     sketch_life: int = 20
     """The gradients after which the curvature is sketched anew."""
-    sample: int = 32
-    """The intervals of the fine run from which a new net takes its scales."""
     roughness: float = 0.01
     """The noise that a free run starts with, as a share of the field's standard deviation."""
 
