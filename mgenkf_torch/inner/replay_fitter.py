@@ -155,6 +155,8 @@ class ReplayFitter(Fitter):
         return {
             "seen": self.cadence.seen,
             "progress": [asdict(each) for each in self._progress],
+            # Unused, but a checkpoint's inner method is recognised by these keys.
+            "fitted_at": None,
             "replay": {
                 name: torch.stack(each) if each and name not in ("start", "stop") else each
                 for name, each in columns.items()
