@@ -96,6 +96,21 @@ def test_an_output_that_the_model_lacks_is_named():
         mg.assimilate(mg.EnKF(silent, 0.0, initial_std=1), readings)
 
 
+def test_a_run_whose_output_is_nan_has_blown_up():
+    def spoilt(state, parameters, start, stop):
+        loss = state.mean(-1)
+        loss[..., 0] = torch.nan
+        return state, {"loss": loss}
+
+    readings = mg.Observations([1], [0.0], mg.Sensors(output="loss"), std=1)
+    model = mg.TorchModel(spoilt, LINE, outputs=["loss"])
+    with pytest.warns(UserWarning, match="an output of the model is NaN"):
+        (cycle,) = (estimator := mg.EnKF(model, 0.0, initial_std=1, members=6)).assimilating(readings)
+        assert cycle.ensemble.isfinite().all() and estimator.health.replaced == [1]
+        with pytest.raises(mg.DivergenceError, match="the fine run blew up"):
+            list(mg.MGEnKF(model, model, 0.0, initial_std=1, members=6).assimilating(readings))
+
+
 def test_a_twin_reads_the_mean_of_a_wave_over_its_window():
     scheme = mg.advection(1.0, left=mg.Inlet(0, [mg.Sinusoid(1.0)]), right=mg.Outlet())
     model, sensors = mg.StencilModel(scheme, mg.Grid((0, 1), 32), 1 / 256), mg.Sensors([0.0], window=0.375)
@@ -129,6 +144,14 @@ def test_a_run_on_overlapping_means_finds_its_parameter_and_resumes_within_a_win
     assert whole["error"] < 3 * whole["std"] < 0.02
     mg.run(rod(0.5), {"end_time": 2}, out=tmp_path)
     assert mg.resume(tmp_path, {"end_time": 4}).summary["parameters"]["kappa"] == whole
+
+
+def test_a_forecast_follows_a_run_on_means_with_held_out_sensors(tmp_path):
+    rows = [f"{0.2 * row:g},0.1,0.05,0.02" for row in range(1, 6)]
+    (tmp_path / "means.csv").write_text("\n".join(["time,0.45,0.3,0.15", *rows]))
+    overrides = {"twin": None, "observations.file": tmp_path / "means.csv", "observations.held_out": [0.3]}
+    mg.run(rod(0.5), overrides | {"observations.std": 0.5}, out=tmp_path / "run")
+    assert np.isfinite(mg.forecast(tmp_path / "run", 1.6).dataset["fine_state"]).all()
 
 
 def test_held_out_means_are_scored_as_means():

@@ -224,6 +224,20 @@ def test_a_stage_of_ones_own_acts_and_is_remembered():
         still(stages=[Counting])
 
 
+@pytest.mark.parametrize(
+    ("methods", "message"),
+    [
+        ({"after_analyses": lambda *_: None}, "Faulty never acts"),
+        ({"after_cycle": lambda _, cycle: cycle.ensemble}, "Faulty.after_cycle returned a value"),
+        ({"after_cycle": lambda _, cycle: setattr(cycle, "ensemble", cycle.ensemble[:1])}, r"of shape \(4, 5\)"),
+        ({"after_analysis": lambda _, cycle: setattr(cycle, "ensemble", cycle.ensemble / 0)}, "NaN or infinity in ens"),
+    ],
+)
+def test_a_mistake_in_a_stage_is_named(methods, message):
+    with pytest.raises(mg.InputError, match=message):
+        stepped(still(stages=[type("Faulty", (mg.Stage,), methods)()]), mg.Observations(TIMES, VALUES, PLACES, std=1))
+
+
 def test_a_file_names_its_own_stages():
     overrides = {"outer.stages": [f"{__name__}:Counting"], "members": 4, "end_time": 1, "output.average_from": 0}
     assert "Counting" in build([load_config("lorenz96", overrides)])[0].stages

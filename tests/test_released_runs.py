@@ -8,6 +8,9 @@ import safetensors
 from helpers import ROOT
 
 import mgenkf_torch as mg
+from mgenkf_torch.config.build import build
+from mgenkf_torch.config.loading import load_config, read_config
+from mgenkf_torch.io.tensor_file import load_state
 from mgenkf_torch.sweeps.sweep import carry_out
 
 FIXTURES = ROOT / "tests" / "fixtures" / "version-1"
@@ -27,6 +30,20 @@ def test_a_released_run_goes_on_as_it_would_have(name, tmp_path):
     with safetensors.safe_open(folder / "checkpoint.safetensors", "pt") as file:
         assert file.metadata()["format_version"] == "2"
     assert mg.resume(folder, {"end_time": 3}).summary["cycles"] == 60
+
+
+def test_a_released_config_keeps_the_fading_that_its_bias_gave():
+    stored = FIXTURES / "hand-tuned-run" / "config.yaml"
+    assert read_config(stored)["outer"]["adaptation"]["fade"] is False
+    assert "Fading" in build([load_config(stored)])[0].stages
+    assert "Fading" not in build([load_config(stored, {"outer.adaptation.fade": False})])[0].stages
+
+
+def test_a_grid_error_run_that_the_release_lacked_starts_from_the_estimate():
+    estimator, _ = build([load_config(FIXTURES / "untuned-run" / "config.yaml")])
+    state = load_state(FIXTURES / "untuned-run" / "checkpoint.safetensors", "run checkpoint")["filter"]
+    estimator.load_state_dict(state | {"shadow": None})
+    assert float(estimator.state_dict()["coarser"]["theta"]) == pytest.approx(float(state["parameters"].mean()))
 
 
 def test_a_released_sweep_goes_on(tmp_path):

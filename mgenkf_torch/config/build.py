@@ -17,7 +17,7 @@ from mgenkf_torch.config.defaults import is_auto, left_out
 from mgenkf_torch.config.external import with_own_models
 from mgenkf_torch.config.external_schema import EXTERNAL
 from mgenkf_torch.config.grids import build_grids
-from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.imports import made
 from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import inner_choices, multigrid_options
 from mgenkf_torch.config.limits import check_memory
@@ -114,7 +114,7 @@ def _filter(configs: Sequence[Config], setup: Setup, multigrid: dict[str, Any], 
         "spin_up": config.initial.spin_up,
         "bounds": (_limit(outer.lower, -math.inf), _limit(outer.upper, math.inf)),
         **outer.model_dump(include={"gross_error", "start", "lag", "every"}),
-        "stages": [imported(each, "outer.stages")() for each in outer.stages],
+        "stages": [made(each, "outer.stages") for each in outer.stages],
         "start_time": config.start_time,
         "seed": per_experiment([each.seed for each in configs]),
         "dtype": getattr(torch, config.dtype),

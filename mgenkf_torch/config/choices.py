@@ -78,5 +78,4 @@ def plan_as_keys(plan: Plan) -> dict[str, Any]:
         "adaptation": {"outer.adaptation": AdaptationConfig(**asdict(plan.adaptation))},
         "bias": {"outer.bias": plan.bias},
     }
-    values = {key: value for name in keys if name in plan.chosen for key, value in keys[name].items()}
-    return values | ({"outer.model_error.fade": plan.model_error.fade} if plan.fine and plan.adaptation.active else {})
+    return {key: value for name in keys if name in plan.chosen for key, value in keys[name].items()}

@@ -29,12 +29,8 @@ _CHOOSABLE = (
         "outer.reforecast",
     ),
 )
-_BARE = ("none", None)
-# Such a file was written by a run, and repeats it.
-_STORED_BY_FIRST_RELEASE = {
-    *("analysis", "rotate", "localisation", "inflation", "lower", "upper", "gross_error"),
-    *("estimation", "start", "every", "reforecast", "sampled_covariance", "bias"),
-}
+# The keys of `outer` that every stored config or sweep states.
+_ALWAYS_STORED = {"rotate", "lower", "upper", "gross_error", "start", "every", "sampled_covariance", "bias"}
 
 
 def _filled(section: Any, defaults: Any) -> Any:
@@ -96,7 +92,7 @@ def is_auto(config: Config) -> bool:
     """Whether the file stands for `auto=True`. The paper's loops keep the paper's settings."""
     keys = left_out(config)
     papers = "inner.method" not in keys and config.inner.method in ("none", "enkf") and not config.is_flow
-    return bool(keys) and not papers and config.outer.model_fields_set != _STORED_BY_FIRST_RELEASE
+    return bool(keys) and not papers
 
 
 def inner_method(config: Config) -> str:
@@ -105,19 +101,17 @@ def inner_method(config: Config) -> str:
     return "auto" if chosen and config.filter == "mgenkf" and config.correction.file is None else config.inner.method
 
 
-def as_begun(stored: dict[str, Any]) -> dict[str, Any]:
-    """A stored config states every key of its release. One that it lacks is newer, and stays off."""
-    outer = stored.get("outer")
-    if not isinstance(outer, dict):
-        return stored
-    parts = outer.get("model_error") or {}
-    if outer.get("adaptation") and stored.get("filter") == "mgenkf" and parts.get("fade") is None:
-        # In version 1 it was the bias that switched fading on.
-        plain = (
-            stored["inner"]["method"] == "enkf" or (stored["inner"]["method"], stored["correction"]["file"]) == _BARE
-        )
-        ignores = outer["bias"] == "ignore" or (
-            outer["bias"] == "auto" and plain and stored["equation"]["name"] not in FLOWS
-        )
-        outer = outer | {"model_error": parts | {"fade": not ignores}}
-    return stored | {"outer": {"adaptation": None} | outer}
+def as_released(raw: dict[str, Any]) -> dict[str, Any]:
+    """A config that an earlier release stored keeps its meaning."""
+    outer = raw.get("outer")
+    if not isinstance(outer, dict) or not outer.keys() >= _ALWAYS_STORED or "stages" in outer:
+        return raw
+    if "lag" not in outer:
+        return raw | {"outer": {"adaptation": None} | outer}
+    if not outer.get("adaptation") or raw.get("filter") != "mgenkf" or outer["model_error"]["fade"] is not None:
+        return raw
+    # It was the bias that switched fading on.
+    method = raw["inner"].get("method")
+    plain = method == "enkf" or (method == "none" and raw["correction"]["file"] is None)
+    ignores = outer["bias"] == "ignore" or (outer["bias"] == "auto" and plain and raw["equation"]["name"] not in FLOWS)
+    return raw | {"outer": outer | {"adaptation": outer["adaptation"] | {"fade": not ignores}}}

@@ -38,3 +38,11 @@ def imported(reference: str, key: str) -> Any:
         ) from None
     require(callable(getattr(module, name, None)), f"{key}: {where} has no function or class '{name}'; check the name")
     return getattr(module, name)
+
+
+def made(reference: str, key: str) -> Any:
+    """What the function or class gives without arguments."""
+    try:
+        return imported(reference, key)()
+    except TypeError as error:
+        raise InputError(f"{key} is called without arguments ({error}); wrap it in a function") from error

@@ -9,7 +9,7 @@ from torch import nn
 
 from mgenkf_torch.analysis.placement import GreedySensors
 from mgenkf_torch.config.defaults import inner_method, is_auto, left_out
-from mgenkf_torch.config.imports import imported
+from mgenkf_torch.config.imports import made
 from mgenkf_torch.config.schema import Config, LegendreConfig, SurrogateSensorsConfig
 from mgenkf_torch.config.sources import placed_sensors
 from mgenkf_torch.corrections.base import Correction
@@ -36,13 +36,7 @@ def _own_net(config: Config) -> nn.Module | None:
     # Its layers draw their first weights from torch's global generator. `torch.manual_seed` would reseed GPUs too.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        make = imported(config.correction.neural.net, "correction.neural.net")
-        try:
-            net = make()
-        except TypeError as error:
-            raise InputError(
-                f"correction.neural.net is called without arguments ({error}); wrap it in a function"
-            ) from error
+        net = made(config.correction.neural.net, "correction.neural.net")
     require(isinstance(net, nn.Module), "correction.neural.net must return an nn.Module when called without arguments")
     return net
 

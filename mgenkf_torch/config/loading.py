@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from mgenkf_torch.config.defaults import left_out, with_flow_defaults, with_implied_keys, without
+from mgenkf_torch.config.defaults import as_released, left_out, with_flow_defaults, with_implied_keys, without
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
@@ -146,7 +146,7 @@ def _one_line(error: ValidationError, raw: Any) -> str:
 
 
 def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None, command: str = "run") -> Config:
-    raw = read_config(source)
+    raw = as_released(read_config(source))
     for key, value in (overrides or {}).items():
         _override(raw, key, value)
     for given, other in (*_ALTERNATIVES, *(pair[::-1] for pair in _ALTERNATIVES)):

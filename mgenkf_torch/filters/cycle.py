@@ -20,6 +20,7 @@ from mgenkf_torch.numerics.space import LinearMap
 from mgenkf_torch.observations.levels import Forecast, can_read
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.stages.base import Cycle, OpenCycle
+from mgenkf_torch.stages.own import act_checked
 
 
 class Filter(Ensemble):
@@ -36,12 +37,11 @@ class Filter(Ensemble):
             cycle = self._analysed(opened)
         if self._fine and fine_before is not None:
             self._close_fine_run(cycle, self._fine, start, fine_before)
-        for stage in self.stages.values() if cycle.analysed else ():
-            stage.after_analysis(cycle)
+        if cycle.analysed:
+            self._act("after_analysis", cycle)
         if self._coarser:
             cycle.grid_error = self._coarser.errors
-        for stage in self.stages.values():
-            stage.after_cycle(cycle)
+        self._act("after_cycle", cycle)
         return self._closed(cycle)
 
     def assimilating(self, observations: Source) -> Iterator[Cycle]:
@@ -62,11 +62,18 @@ class Filter(Ensemble):
             self._spin_up(cycle)
         return cycle
 
+    def _act(self, moment: str, cycle: OpenCycle) -> None:
+        own = tuple(map(type, self.plan.own_stages))
+        for stage in self.stages.values():
+            if type(stage) in own:
+                act_checked(stage, moment, cycle)
+            else:
+                getattr(stage, moment)(cycle)
+
     def _analysed(self, cycle: OpenCycle) -> OpenCycle:
         begun, forecast = self._forecast(cycle)
         if cycle.analysed:
-            for stage in self.stages.values():
-                stage.before_analysis(cycle)
+            self._act("before_analysis", cycle)
             self._analyse(cycle, begun, forecast)
         return cycle
 

@@ -24,6 +24,7 @@ from mgenkf_torch.priors.parameters import ParameterSpace, Priors
 from mgenkf_torch.randomness import Seed, Streams, batch_shape
 from mgenkf_torch.stages.base import Setup, Stage
 from mgenkf_torch.stages.inflation import Inflation
+from mgenkf_torch.stages.own import check_stages
 
 
 class EnKF(Filter):
@@ -82,10 +83,7 @@ class EnKF(Filter):
         require_kind("inflation", inflation, Inflation, "Inflation(factor=1.05)")
         require_kind("adaptation", adaptation, Adaptation, "Adaptation()")
         require_kind("auto", auto, bool, "True")
-        require(
-            isinstance(stages, list | tuple) and all(isinstance(each, Stage) for each in stages),
-            f"stages is {stages!r:.60}; give a list of objects of a subclass of Stage",
-        )
+        check_stages(stages)
         require_non_negative("spin_up", spin_up)
         require_count("lag", lag, least=0)
         if members is not None:

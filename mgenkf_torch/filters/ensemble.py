@@ -224,9 +224,8 @@ class Ensemble:
         self.health.load_state_dict(state["health"])
         self._streams.load_state_dict(state["streams"])
         if self._fine:
-            self._fine.load_state_dict(
-                {"state": state["fine"], "pieces": state["fine_pieces"], "theta": self._fine.theta}
-            )
+            theta = self._theta.mean(-2, keepdim=True)
+            self._fine.load_state_dict({"state": state["fine"], "pieces": state["fine_pieces"], "theta": theta})
         if self._learner:
             self._learner.load_state_dict(state)
         if self._coarser and state["coarser"]:

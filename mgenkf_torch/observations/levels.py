@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from mgenkf_torch.devices import widest
 from mgenkf_torch.errors import require
+from mgenkf_torch.guesses import below
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import Model, split_interval
 from mgenkf_torch.numerics.space import LinearMap, Space
@@ -143,7 +145,20 @@ class Level:
         if stop <= start:
             return Forecast(state, None)
         state, outputs = self.model.advance_flat_with_outputs(state, parameters, start, stop)
-        return Forecast(state, self.read(sensors, state, outputs))
+        readings = self.read(sensors, state, outputs)
+        return Forecast(self._failing_with(state, readings, stop), readings)
+
+    def _failing_with(self, state: Tensor, readings: Tensor, time: float) -> Tensor:
+        """A run whose output is not finite has blown up, however sound its state."""
+        if not self.model.outputs:
+            return state
+        failed = ~readings.isfinite().all(-1, keepdim=True) & state.isfinite().all(-1, keepdim=True)
+        if below(failed.any().to(state.dtype), 1):
+            return state
+        warnings.warn(
+            f"an output of the model is NaN or infinite at t = {time:g}, so that run has failed", stacklevel=2
+        )
+        return state.masked_fill(failed, torch.nan)
 
     def _averaged(
         self,
@@ -164,6 +179,7 @@ class Level:
         for first, last in itertools.pairwise([start, *cuts, stop] if stop > start else []):
             times = self._sample_times(first, last, window)
             state, integral = self._integrated(state, parameters, times, functools.partial(self.read, sensors))
+            state = self._failing_with(state, integral, last)
             pieces.append(Piece(first, last, integral))
         pieces = [piece for piece in pieces if piece.stop > opening + slack]
         if not complete:

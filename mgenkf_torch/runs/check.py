@@ -25,6 +25,7 @@ from mgenkf_torch.io.tables.sources import open_table
 from mgenkf_torch.models.programs import ProgramModel
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.observations.levels import Level
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.presets import preset_paths
 from mgenkf_torch.report.console import print_table, printable
@@ -132,8 +133,8 @@ def _try_programs(config: Config, run: Assimilation) -> None:
 
     def load(model: Model, state: torch.Tensor, members: int, rounds: int) -> Load:
         parameters = space.named(theta.mean(0, keepdim=True), model.grid)
-        given = state.reshape(1, -1), parameters, run.start_time, run.start_time + interval
-        return Load(model, members, max(1, rounds), functools.partial(model.advance_flat, *given))
+        given = state.reshape(1, -1), parameters, run.start_time, run.start_time + interval, [run.source.sensors]
+        return Load(model, members, max(1, rounds), functools.partial(Level(model).run, *given))
 
     rounds = cycles * (1 + estimator.reforecast) + round(estimator.spin_up / interval)
     loads = [load(estimator.model, estimator.ensemble.mean(0), config.members, rounds)]

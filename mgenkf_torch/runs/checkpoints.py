@@ -16,7 +16,7 @@ from mgenkf_torch.report.history import History
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE
 
 _KIND = "run checkpoint"
-_DECIDED_SINCE = ("outer.bias", "outer.model_error.fade")
+_DECIDED_SINCE = ("outer.bias", "outer.adaptation.fade")
 
 
 def _setup(estimator: EnKF) -> dict[str, Any]:
@@ -28,6 +28,7 @@ def _setup(estimator: EnKF) -> dict[str, Any]:
         "parameters": list(estimator.parameters),
         "seed": np.asarray(estimator.seed).tolist(),
         "weights": weights,
+        "lag": estimator.lag,
         "inner": inner,
     }
 

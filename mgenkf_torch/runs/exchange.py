@@ -43,6 +43,7 @@ def exchange(estimator: EnKF, time: float, state: Any, values: Any, sensors: Any
         handed.shape == current().shape, f"the state has shape {tuple(handed.shape)}; give {tuple(current().shape)}"
     )
     sensors = as_sensors(sensors)
+    require(sensors.instantaneous, "exchange gets only the last state, which gives no window or output; drop those")
     values = np.full(len(sensors), np.nan) if values is None else as_array(values)
     (reading,) = Observations([time], values.reshape(1, -1), sensors, **errors).as_given(-math.inf, handed)
     model.handed = time, handed

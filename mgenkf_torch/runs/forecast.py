@@ -65,7 +65,14 @@ def _forecast(config: Config, directory: Path, until: float | None) -> Result:
     times = np.append(
         now + interval * np.arange(1, math.ceil((until - now - clock_rounding(until)) / interval - 1e-6)), until
     )
-    silence = Observations(times, np.full((len(times), len(source.sensors)), np.nan), source.sensors, std=1)
+    silence = Observations(
+        times, np.full((len(times), len(source.sensors_as_read)), np.nan), source.sensors_as_read, std=1
+    )
+    if source.held_out and source.sensors.window:
+        # The open windows hold their sums too.
+        silence.held_out = Observations(
+            times, np.full((len(times), len(held := source.held_out.sensors)), np.nan), held, std=1
+        )
     silence.time_origin = source.time_origin
     snapshots = snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid)
     assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)

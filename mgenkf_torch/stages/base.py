@@ -142,7 +142,7 @@ class Stage:
     memory: dict[str, Any]
 
     def start(self) -> None:
-        """Called once, with `setup` and an empty `memory` in place."""
+        """Called with `setup` in place, and again for new sensors. What it puts in `memory` is only a first value."""
 
     def before_analysis(self, cycle: OpenCycle) -> None:
         """The forecast is made. A stage may change `cycle.reading`."""

@@ -12,7 +12,7 @@ import xarray as xr
 from torch.utils.tensorboard.summary import hparams
 
 from mgenkf_torch.config.calibration import build_calibrations
-from mgenkf_torch.config.defaults import as_begun, left_out, without
+from mgenkf_torch.config.defaults import left_out, without
 from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
@@ -181,7 +181,7 @@ def _stored_plan(out: Path) -> dict[str, Any]:
     plan = parse_yaml(read_text(path)[0], str(path))
     require(isinstance(plan, dict) and {"base", "axes"} <= set(plan), f"{path} is damaged; restore it from a copy")
     check_version(plan.get("format_version"), path)
-    return plan if "left_out" in plan else plan | {"base": as_begun(plan["base"])}
+    return plan
 
 
 def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
