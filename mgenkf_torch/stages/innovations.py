@@ -61,9 +61,10 @@ class Innovations(Stage):
         self.memory |= dict.fromkeys(("variance", "scatter", "std_factor"), zero + 1)
 
     def before_analysis(self, cycle: OpenCycle) -> None:
-        if self.scales_std:
-            weights = cycle.reading.weights / torch.as_tensor(self.memory["std_factor"])
-            cycle.reading = replace(cycle.reading, weights=weights)
+        factor = self.memory["std_factor"]
+        # Later stages reuse their work while the weights stay the same tensor.
+        if self.scales_std and not (isinstance(factor, np.ndarray) and factor.max() == 1):
+            cycle.reading = replace(cycle.reading, weights=cycle.reading.weights / torch.as_tensor(factor))
 
     def after_analysis(self, cycle: OpenCycle) -> None:
         assert cycle.departures is not None
