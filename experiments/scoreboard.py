@@ -3,7 +3,9 @@
     python experiments/scoreboard.py score before.jsonl burgers burgers:untuned --seeds 900 901
     python experiments/scoreboard.py compare before.jsonl after.jsonl
 
-A case is tuned unless its name ends in `:untuned`. A record is appended to, and what it holds is not run again.
+A preset is tuned unless its name ends in `:untuned`. A twin may end in `:finer` (its truth), `:noisier` (than stated),
+`:transformed` (its readings) or `:by-hand` (its inflation).
+A record is appended to, and what it holds is not run again.
 """
 
 import argparse
@@ -87,6 +89,8 @@ def scored(case, seed, overrides=None):
         experiment["twin"]["cells"] = 2 * experiment["grid"]["fine_cells"]
     if form == "by-hand":
         experiment["outer"] = {"inflation": {}}
+    if form == "transformed":
+        experiment["observations"]["transform"] = "torch:tanh"
     if form == "noisier":
         experiment = cases.as_measured(experiment, noise=3 * experiment["observations"]["std"])
     return _figures(mg.run(cases.stripped(experiment) if form == "untuned" else experiment, overrides))
