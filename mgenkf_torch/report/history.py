@@ -47,10 +47,6 @@ class _Waiting(NamedTuple):
     """The members' variance at the held-out sensors, and each level's readings if its state does not give them."""
     departures: tuple[Tensor, Tensor] | None
     """The innovation, and the moments of the predictions."""
-    innovations: dict[str, Tensor] | None
-    inner: dict[str, Tensor] | None
-    solver: dict[str, Tensor] | None
-    snapshot: dict[str, Tensor] | None
 
 
 def _stacked_or_zero(rows: list[Tensor | None], like: Tensor) -> Tensor:
@@ -105,15 +101,15 @@ class History:
         self._unknowns = estimator.unknowns[0]
         self.snapshot_interval = snapshot_interval
         self._next_snapshot = estimator.time + snapshot_interval
-        largest = (estimator.fine_model if isinstance(estimator, MGEnKF) else estimator.model).grid.size
-        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // max(largest, len(source.sensors))))
-        self._queue: list[_Waiting] = []
-        self._chunks: dict[str, list[Table]] = defaultdict(list)
-        self._last: tuple[Cycle, Tensor | None] | None = None
-        grids = {"coarse": estimator.model.grid}
+        self._grids = grids = {"coarse": estimator.model.grid}
         if isinstance(estimator, MGEnKF):
             grids["fine"] = estimator.fine_model.grid
-        self._grids = grids
+        largest = grids.get("fine", self._grid).size
+        self._queue_length = min(64, max(1, _NUMBERS_PER_CHUNK // max(largest, len(source.sensors))))
+        self._queue: list[_Waiting] = []
+        self._waiting_rows: dict[str, Rows] = defaultdict(list)
+        self._chunks: dict[str, list[Table]] = defaultdict(list)
+        self._last: tuple[Cycle, Tensor | None] | None = None
         self._shown_of: object = None
         self._shown_columns: list[int] = []
         self._recentred = isinstance(estimator, MGEnKF) and estimator.model_error.recentre
@@ -123,13 +119,10 @@ class History:
         self._truth_on = {name: resampling(truth_grid, grid) for name, grid in grids.items() if truth_grid}
         self._smoothed = SmoothedRows(estimator.lag, grids, self._truth_on) if estimator.lag else None
         self._past = lambda: estimator.past
-        self._smoothed_rows: dict[str, Rows] = defaultdict(list)
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
         """Returns whether it is time to `flush`."""
         self._last = cycle, truth
-        reduced = moments(cycle.ensemble)
-        psi = cycle.psi if self.coefficients else None
         self._analyses += cycle.departures is not None
         sampled = self._analyses <= _DENSE_ANALYSES or self._analyses % self._every == 0
         innovations = innovation_figures(cycle.reading, cycle.departures) if sampled and cycle.departures else None
@@ -137,24 +130,27 @@ class History:
         if cycle.inner is not None:
             inner = {f"inner_{name}": getattr(cycle.inner, name) for name in ("mismatch", "accepted", "rejected")}
         snapshot = self._snapshot(cycle, truth) if self._snapshot_due(cycle.time) else None
+        tables = {"analysis": innovations, "inner": inner, "solver": cycle.solver, "snapshot": snapshot}
+        for name, figures in tables.items():
+            self._waiting_rows[name].append((cycle.time, figures))
         if self._smoothed:
             for name, rows in self._smoothed.add(list(cycle.past), truth, snapshot is not None).items():
-                self._smoothed_rows[name] += rows
-        own = (
+                self._waiting_rows[name] += rows
+        seen = cycle.departures
+        waiting = _Waiting(
             cycle.time,
-            reduced,
+            moments(cycle.ensemble),
             cycle.parameters,
             cycle.fine,
-            psi,
+            cycle.psi if self.coefficients else None,
             truth,
             cycle.state_variance,
             cycle.parameter_bias,
             cycle.adapted,
             self._held_figures(cycle),
+            None if seen is None else (seen.innovation, moments(seen.anomalies.detach())),
         )
-        seen = cycle.departures
-        departures = None if seen is None else (seen.innovation, moments(seen.anomalies.detach()))
-        self._queue.append(_Waiting(*own, departures, innovations, inner, cycle.solver, snapshot))
+        self._queue.append(waiting)
         return len(self._queue) >= self._queue_length
 
     def _estimated(self, cycle: Cycle, level: str, held: bool = False) -> Tensor:
@@ -179,14 +175,8 @@ class History:
         cycles, self._queue = self._queue, []
         if not cycles:
             return {}
-        new = {
-            "cycle": self._cycle_rows(cycles),
-            "analysis": self._rows([(cycle.time, cycle.innovations) for cycle in cycles]),
-            "inner": self._rows([(cycle.time, cycle.inner) for cycle in cycles]),
-            "solver": self._rows([(cycle.time, cycle.solver) for cycle in cycles]),
-            "snapshot": self._rows([(cycle.time, cycle.snapshot) for cycle in cycles]),
-        }
-        new |= {name: self._rows(self._smoothed_rows.pop(name)) for name in list(self._smoothed_rows)}
+        new = {"cycle": self._cycle_rows(cycles)}
+        new |= {name: self._rows(self._waiting_rows.pop(name)) for name in list(self._waiting_rows)}
         new = {name: rows for name, rows in new.items() if rows}
         for name, rows in new.items():
             self._chunks[name].append(rows)
