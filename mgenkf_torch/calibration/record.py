@@ -9,7 +9,7 @@ from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.levels import can_read
 from mgenkf_torch.observations.measured import Observations
-from mgenkf_torch.observations.source import correlation_root, tensor_like, weights_like
+from mgenkf_torch.observations.source import correlation_root, weights_like
 
 
 class Record:
@@ -43,7 +43,7 @@ class Record:
         self._weights = weights_like(np.where(present, observations.std[self.rows], np.inf), like)
         roots = [correlation_root(observations.correlation, row, like) for row in present]
         self._roots = None if observations.correlation is None else torch.stack(roots)  # type: ignore[arg-type]
-        self.values = self.whiten(tensor_like(np.nan_to_num(values), like))
+        self.values = self.whiten(like.new_tensor(np.nan_to_num(values)))
 
     def whiten(self, predicted: Tensor) -> Tensor:
         """The assimilated readings that are present, `(..., reading)`, in units of their error."""

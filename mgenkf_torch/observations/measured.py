@@ -12,14 +12,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require
 from mgenkf_torch.observations.components import split_name
 from mgenkf_torch.observations.sensors import Sensors, as_sensors
-from mgenkf_torch.observations.source import (
-    Reading,
-    Source,
-    checked_errors,
-    correlation_root,
-    tensor_like,
-    weights_like,
-)
+from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, weights_like
 
 _NUMBERS_PER_COPY = 1 << 16
 
@@ -136,7 +129,7 @@ class Observations(Source):
         for first in range(int(np.searchsorted(self.times, after, "right")), len(self.times), block):
             rows = slice(first, first + block)
             present = ~np.isnan(self.values[rows])
-            values = tensor_like(np.where(present, self.values[rows], 0.0), like).split(1)
+            values = like.new_tensor(np.where(present, self.values[rows], 0.0)).split(1)
             weights = weights_like(np.where(present, self.std[rows], np.inf), like).split(1)
             for row, (time, heard) in enumerate(zip(self.times[rows].tolist(), present.any(1).tolist(), strict=True)):
                 root = correlation_root(self.correlation, present[row], like)

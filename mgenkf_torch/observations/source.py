@@ -137,8 +137,4 @@ def weights_like(std: np.ndarray, like: Tensor) -> Tensor:
         std.min() >= smallest,
         f"a std of {std.min():g} is too small for {like.dtype}; use {smallest:.0e} or more, or change units",
     )
-    return tensor_like(1 / std, like)
-
-
-def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
-    return torch.tensor(values, dtype=like.dtype, device=like.device)
+    return like.new_tensor(1 / std)

@@ -27,14 +27,7 @@ from mgenkf_torch.numerics.steps import SteppedModel
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import as_sensors
-from mgenkf_torch.observations.source import (
-    Reading,
-    Source,
-    checked_errors,
-    correlation_root,
-    tensor_like,
-    weights_like,
-)
+from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, weights_like
 from mgenkf_torch.priors.fields import known_field
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
@@ -111,7 +104,7 @@ class Twin(Source):
     def _parameters(self, like: Tensor) -> dict[str, Tensor]:
         batch = batch_shape(self._seed)
         return {
-            name: tensor_like(value, like).expand(batch).reshape(*batch, 1, 1)
+            name: like.new_tensor(value).expand(batch).reshape(*batch, 1, 1)
             for name, value in self.true_parameters.items()
         } | {name: field(self._model.grid).to(like).expand(*batch, 1, -1) for name, field in self.true_fields.items()}
 
@@ -200,7 +193,7 @@ class Twin(Source):
             noise.load_state_dict(saved["noise"])
         first, state = (saved["index"], saved["state"].to(like)) if saved else (0, self._developed(like))
         now = Forecast(state, None, [Piece(*each) for each in saved.get("pieces", ())])
-        parameters, std = self._parameters(like), tensor_like(self._std, like)
+        parameters, std = self._parameters(like), like.new_tensor(self._std)
         weights = weights_like(self._std, like).expand(*batch_shape(self._seed), 1, len(self.sensors))
         root = correlation_root(self.correlation, np.ones(len(self.sensors), bool), like)
         block, unread = self._block, torch.zeros_like(weights)
