@@ -15,8 +15,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.models.members import results_of
-from mgenkf_torch.numerics.model import Model, WatchedParameters, refuse_unused, unflattened
-from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.model import Model, WatchedParameters, prepared_flat, refuse_unused, unflattened
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.observations.levels import Forecast, Level, Named
 from mgenkf_torch.observations.whole_runs import steady_state

@@ -15,9 +15,8 @@ from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.tables import read_field
 from mgenkf_torch.models.openfoam import OpenFOAM
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import Model, flat_field
+from mgenkf_torch.numerics.model import Model, flat_field, prepared_flat
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer, resampling
 from mgenkf_torch.randomness import Stream

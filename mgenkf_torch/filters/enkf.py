@@ -14,9 +14,8 @@ from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
 from mgenkf_torch.filters.bounds import StateBounds
 from mgenkf_torch.filters.cycle import Filter
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.planning.plan import make_plan
 from mgenkf_torch.planning.steps import extreme_members, longest_step
 from mgenkf_torch.planning.switches import Adaptation

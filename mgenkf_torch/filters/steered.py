@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError, InputError
-from mgenkf_torch.numerics.model import Model, unflattened
-from mgenkf_torch.numerics.preparation import prepared_flat
+from mgenkf_torch.numerics.model import Model, prepared_flat, unflattened
 from mgenkf_torch.numerics.richardson import Richardson, grid_ratio, richardson_share
 from mgenkf_torch.numerics.space import LinearMap
 from mgenkf_torch.numerics.transfer import Transfer, resampling

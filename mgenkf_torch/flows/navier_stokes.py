@@ -12,18 +12,27 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.arrays import at_points
+from mgenkf_torch.devices import indices_on_device, moved
 from mgenkf_torch.errors import require, require_choice, require_kind
 from mgenkf_torch.flows.columns import Columns, MemberFields, signal_table
 from mgenkf_torch.flows.cpu.solver import CpuStepper
-from mgenkf_torch.flows.fields import FieldPlacer
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.flows.halo import slides
 from mgenkf_torch.flows.scheme import LARGEST_ADVECTION_NUMBER, LARGEST_DIFFUSION_NUMBER, Structure
 from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
 from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
-from mgenkf_torch.numerics.model import Model, Parameters, WatchedParameters, is_varying, refuse_unused, split_interval
+from mgenkf_torch.numerics.model import (
+    Model,
+    Parameters,
+    WatchedParameters,
+    is_varying,
+    refuse_unused,
+    split_interval,
+    value_of,
+)
 from mgenkf_torch.numerics.steps import Extremes, SteppedModel, extremes
+from mgenkf_torch.numerics.tensors import padded
 
 _ADVECTION_ROOM, _VISCOUS_ROOM = 0.75, 0.6
 
@@ -122,6 +131,45 @@ class FlowModel(SteppedModel):
             f"the time step {self.dt:.3g} is unstable on the grid of {list(self.grid.cells)} cells {cause}; "
             f"use {0.7 * longest:.2g} or less (lower grid.cfl or grid.dt)",
         )
+
+
+class FieldPlacer:
+    """Moves field parameters from the cells' centres to where each acts."""
+
+    def __init__(self, grid: StaggeredGrid, forces: Sequence[BodyForce], eddy: Signal) -> None:
+        self._grid, self._forces, self._eddy = grid, forces, eddy
+        self._beside = [indices_on_device(grid.faces.cells_beside(mode.entries)[0]) for mode in grid.faces.modes]
+
+    def __call__(self, parameters: Parameters, state: Tensor) -> MemberFields | None:
+        if self._eddy == 0 and not any(map(is_varying, parameters.values())):
+            return None
+        grid = self._grid
+
+        def at_centres(signal: Signal) -> Tensor | None:
+            value = value_of(signal, parameters) if isinstance(signal, str) else None
+            if not (isinstance(value, Tensor) and is_varying(value)):
+                return None
+            require(
+                value.shape[-1] == grid.sites.size,
+                f"'{signal}' has {value.shape[-1]} values; give one, or one for each of {grid.sites.size} cells",
+            )
+            return moved(value, state).expand(*state.shape[:-1], -1).reshape(-1, grid.sites.size)
+
+        forces = {
+            number: grid.onto_faces(field, AXES.index(force.along))
+            for number, force in enumerate(self._forces)
+            if (field := at_centres(force.amplitude)) is not None
+        }
+        inflow = {
+            number: field[:, cells.like(field)]
+            for number, (mode, cells) in enumerate(zip(grid.faces.modes, self._beside, strict=True))
+            if (field := at_centres(mode.speed)) is not None
+        }
+        eddy = at_centres(self._eddy)
+        if eddy is None and self._eddy != 0:
+            eddy = state.new_ones(1, grid.sites.size)
+        eddy = None if eddy is None else padded(eddy.unflatten(1, grid.cells), 1, grid.periodic)
+        return MemberFields(forces, inflow, eddy)
 
 
 def _field_tensors(parameters: Parameters, columns: Columns) -> list[Any]:

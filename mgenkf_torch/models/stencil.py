@@ -31,8 +31,8 @@ from mgenkf_torch.numerics.model import (
 )
 from mgenkf_torch.numerics.scheme import Scheme, takes_arrays
 from mgenkf_torch.numerics.stencil import Term, merged
-from mgenkf_torch.numerics.stencil_steps import accurate_step, corners, growth, is_stable, longest_where
 from mgenkf_torch.numerics.steps import Extremes, Ranges, SteppedModel, extremes, rounded_outward
+from mgenkf_torch.numerics.von_neumann import accurate_step, corners, growth, is_stable, longest_where
 
 Stepper = Callable[[Tensor, int, Tensor | None, Tensor | None], Tensor]
 ExtraTerms = Callable[[Parameters], Sequence[Term]]

@@ -217,6 +217,15 @@ def unflattened(grid: Space, state: Tensor, parameters: Mapping[str, Tensor]) ->
     return state.unflatten(-1, grid.shape), {name: shaped(value) for name, value in parameters.items()}
 
 
+def prepared_flat(model: Model, state: Tensor, parameters: Mapping[str, Tensor], time: float) -> Tensor:
+    """A first state, put in order by its model, and checked."""
+    shaped, named = unflattened(model.grid, state, parameters)
+    model.settle_step(shaped, named, model.grid.cell_size)
+    shaped = model.prepared(shaped, named, time)
+    model.check(shaped.detach(), named)
+    return shaped.reshape(state.shape)
+
+
 def is_varying(value: Any) -> bool:
     """Whether a parameter's value is a field."""
     return isinstance(value, Tensor) and value.shape[-1:] not in ((), (1,))

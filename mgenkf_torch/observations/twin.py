@@ -20,9 +20,8 @@ from mgenkf_torch.errors import (
     require_positive,
 )
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.steps import SteppedModel
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
 from mgenkf_torch.observations.measured import Observations

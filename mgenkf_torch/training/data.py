@@ -17,9 +17,8 @@ from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.inner.fine_runs import FineRuns
 from mgenkf_torch.io.snapshots import in_snapshot_order, snapshot_times
 from mgenkf_torch.numerics.grid import Grid
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
+from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.preparation import prepared_flat
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.priors.fields import is_field
