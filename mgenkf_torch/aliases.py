@@ -15,6 +15,7 @@ MOVED = {
     "backends.simd": "kernels.simd",
     "backends.stencil_model": "models.stencil",
     "backends.threads": "kernels.threads",
+    "calibration.localising": "calibration.calibration",
     "compiled": "native",
     "corrections.incremented": "corrections.neural",
     "filters.adaptation": "planning.switches",
@@ -34,8 +35,11 @@ MOVED = {
     "numerics.smoothers": "numerics.relaxation",
     "numerics.stencil_steps": "numerics.von_neumann",
     "report.divergence": "report.warnings",
+    "report.held_out": "report.summary",
     "report.misfit": "report.warnings",
     "report.spread_warnings": "report.warnings",
+    "runs.program_costs": "runs.check",
+    "training.stopping": "training.command",
 }
 _PREFIX = f"{__package__}."
 

@@ -3,21 +3,21 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis.deterministic import ETKF
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.grid_bias import GridBias
 from mgenkf_torch.calibration.levels import Outcome, Runner
-from mgenkf_torch.calibration.localising import best_half_width
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
-from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
+from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial, departures_of
 from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.parameters import ParameterSpace
@@ -36,6 +36,31 @@ class Request(NamedTuple):
 
 Asking = Generator[Request, Outcome, Answer]
 """Work that yields the runs it needs and is sent their outcomes, so that a batch can make them in one call."""
+
+
+def best_half_width(
+    updater_with: Callable[[Localisation | None], ParameterUpdater],
+    prior: tuple[Tensor, Tensor],
+    tests: tuple[Tensor, Tensor],
+    weights: Tensor,
+    length: float,
+    narrowest: float,
+) -> float | None:
+    """Tries each localisation on draws from the prior whose values are known.
+
+    `prior` and `tests` hold members and their readings, the tests' with noise. `length` is the domain's.
+    """
+    (members, predicted), (wanted, readings) = prior, tests
+    departures, innovations = departures_of(predicted, predicted.mean(0)), readings - predicted.mean(0)
+
+    def error(half_width: float | None) -> float:
+        updater = updater_with(None if half_width is None else Localisation(half_width))
+        _, increments = updater(members, ETKF(), departures, innovations)
+        assert increments is not None
+        return float(((members.mean(0) + increments - wanted) * weights).square().sum())
+
+    halvings = np.arange(np.log2(length / narrowest))
+    return min([None, *(length / 2**halvings).tolist()], key=error)
 
 
 class Calibration:

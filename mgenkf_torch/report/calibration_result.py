@@ -21,8 +21,8 @@ from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
 from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
 from mgenkf_torch.report.fields import field_scores, field_variables
-from mgenkf_torch.report.held_out import held_out_scores
 from mgenkf_torch.report.scores import ensemble_scores
+from mgenkf_torch.report.summary import held_out_scores
 from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
 _POOR_FIT, _CHANCE, _WRONG_SLOPES, _ENOUGH_VARIANCE = 1.5, 1e-3, 0.5, 0.97

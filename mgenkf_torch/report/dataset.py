@@ -16,7 +16,6 @@ from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.fields import field_variables
-from mgenkf_torch.report.held_out import held_out_variables
 from mgenkf_torch.report.history import Table, force_names
 from mgenkf_torch.report.scores import shown_sensors
 
@@ -102,7 +101,9 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
             variables[name] = (axes, values)
     if source.held_out is not None and "cycle" in tables:
         coordinates["held_sensor"] = source.held_out.names
-        variables |= held_out_variables(source.held_out, tables["cycle"]["time"])
+        rows = np.searchsorted(source.held_out.times, tables["cycle"]["time"])
+        variables["held_reading"] = ["cycle_time", "held_sensor"], source.held_out.values[rows]
+        variables["held_std"] = ["cycle_time", "held_sensor"], source.held_out.std[rows]
     known = [name for name in space.names if name in source.true_parameters]
     if known:
         truth = [source.true_parameters.get(name, np.nan) for name in space.names]

@@ -1,9 +1,11 @@
 """`mgenkf check`: what was understood, before a long run depends on it."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -31,7 +33,6 @@ from mgenkf_torch.presets import preset_paths
 from mgenkf_torch.report.console import print_table, printable
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.experiment import build_assimilation
-from mgenkf_torch.runs.program_costs import Load, print_costs
 
 _MOST_SENSORS_SHOWN = 40
 _USUAL_ITERATIONS = 3
@@ -93,6 +94,40 @@ def _prior_rows(config: Config) -> list[list[str]]:
         [f"parameter {key}", f"{prior.mean:g} ± {prior.std:g}" if prior.is_plain else _in_words(prior)]
         for key, prior in config.parameters.items()
     ]
+
+
+class Load(NamedTuple):
+    """A model runs `members` side by side, `rounds` times. `try_one` is one such member."""
+
+    model: Any
+    members: int
+    rounds: int
+    try_one: Callable[[], object]
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (1, "s") if seconds < 120 else (60, "min") if seconds < 7200 else (3600, "h")
+    return f"{seconds / size:,.{int(seconds / size < 10)}f} {unit}"
+
+
+def print_costs(loads: list[Load], checkpoint_seconds: float, intervals: int = 1) -> None:
+    """Runs one member of each program, and works out time and disk. Its run spans `intervals` calls of its program."""
+    rows, round_seconds, total, disk = [], 0.0, 0.0, 0.0
+    tried = []
+    for model, members, rounds, try_one in (load for load in loads if isinstance(load.model, ProgramModel)):
+        began = time.perf_counter()
+        try_one()
+        seconds, at_once = time.perf_counter() - began, min(members, model.workers or members)
+        round_seconds += (own := seconds * math.ceil(members / at_once))
+        total += rounds * own
+        tried.append((model, members, rounds, at_once))
+        rows.append([model.name, _duration(seconds), members * rounds, at_once, _duration(rounds * own)])
+    for model, members, rounds, at_once in tried:
+        template, result = model.sizes_on_disk()
+        waiting = min(rounds, 2 + checkpoint_seconds / round_seconds) * intervals
+        disk += template + result * (3 * at_once + members * waiting)
+    print_table(["program", "one member", "runs", "at once", "in all"], rows)
+    print(f"The programs need about {_duration(total)}, without waits in a queue, and {disk / 1e6:,.1f} MB of disk.")
 
 
 def _check_calibration(config: Config) -> None:

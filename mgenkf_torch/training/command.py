@@ -3,14 +3,16 @@
 import contextlib
 import logging
 import shlex
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import CheckpointIO
@@ -36,7 +38,6 @@ from mgenkf_torch.runs.interrupts import Interrupted, deferred_signals
 from mgenkf_torch.training.data import FineRunData
 from mgenkf_torch.training.launch import Launch, first_gpu, launched
 from mgenkf_torch.training.module import BLOWN_UP, CorrectionModule
-from mgenkf_torch.training.stopping import StopOnSignal, Stopped
 
 _OWN_FILES = (*SHARED_FILES, "checkpoints/best.safetensors", "checkpoints/last.safetensors", "card.md")
 _KIND = "training checkpoint"
@@ -70,6 +71,33 @@ class _Checkpoint(ModelCheckpoint):
             self.best_model_path = self.kth_best_model_path = self.format_checkpoint_name({})
             self.best_model_score = self.kth_value = state_dict["best"]
             self.best_k_models = {self.best_model_path: self.kth_value}
+
+
+class Stopped(Exception):
+    """Leaves the epoch unfinished, and so without a checkpoint: a resumed training repeats it exactly."""
+
+
+class StopOnSignal(Callback):
+    """Stops all processes between two steps. The first epoch is finished, since there is no correction before it."""
+
+    def __init__(self, signals: list[int]) -> None:
+        """`signals` come from `deferred_signals`. One that only another process received is added to them."""
+        self._signals = signals
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # Lightning has just put in its own handler, which exits with 0 and can deadlock several processes.
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self._handler)
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        own = torch.tensor([self._signals[0] if self._signals else 0], device=pl_module.device)
+        number = int(trainer.strategy.reduce(own, reduce_op="max"))
+        if number and trainer.current_epoch > 0:
+            self._signals.append(number)
+            raise Stopped
 
 
 def _in_first_process(launch: Launch, action: Callable[[], None]) -> None:
