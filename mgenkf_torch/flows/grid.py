@@ -300,11 +300,9 @@ def _mapping(source: StaggeredGrid, target: StaggeredGrid, coarse: StaggeredGrid
     return (lambda field: target.admissible(mapping(field))) if target.bodies else mapping
 
 
-def between_flows(fine: StaggeredGrid, coarse: StaggeredGrid, average: bool) -> tuple[LinearMap, LinearMap]:
+@transfer_maps.register
+def _between_flows(fine: StaggeredGrid, coarse: StaggeredGrid, average: bool) -> tuple[LinearMap, LinearMap]:
     ratios = nesting_ratios(fine, coarse)
     for key in ("sides", "obstacles"):
         require(fine.describe()[key] == coarse.describe()[key], f"the grids' {key} differ; give both the same")
     return _mapping(fine, coarse, coarse, ratios), _mapping(coarse, fine, coarse, ratios)
-
-
-transfer_maps.register(StaggeredGrid, between_flows)
