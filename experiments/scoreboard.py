@@ -4,7 +4,7 @@
     python experiments/scoreboard.py compare before.jsonl after.jsonl
 
 A preset is tuned unless its name ends in `:untuned`. A twin may end in `:finer` (its truth), `:noisier` (than stated),
-`:transformed` (its readings) or `:by-hand` (its inflation).
+`:transformed` (its readings) or `:by-hand` (its inflation, on a short record).
 A record is appended to, and what it holds is not run again.
 """
 
@@ -88,7 +88,7 @@ def scored(case, seed, overrides=None):
     if form == "finer":
         experiment["twin"]["cells"] = 2 * experiment["grid"]["fine_cells"]
     if form == "by-hand":
-        experiment["outer"] = {"inflation": {}}
+        experiment |= {"outer": {"inflation": {}}, "end_time": 2.5}
     if form == "transformed":
         experiment["observations"]["transform"] = "torch:tanh"
     if form == "noisier":

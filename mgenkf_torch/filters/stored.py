@@ -21,7 +21,7 @@ def upgraded(old: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
         "the stored filter had no lag; build this one as it was",
     )
     sampled = {"analyses": discrepancy.get("analyses", old["seen"])}
-    measured = {name: name for name in ("state_variance", "sensor_variance", "information", "pull")}
+    measured = {name: name for name in ("state_variance", "sensor_variance", "information", "pull", "samples")}
     memories = {
         "Innovations": adaptation.get("innovations", {}),
         "Drift": sampled | adaptation.get("drift", {}),

@@ -38,7 +38,7 @@ class SamplingError:
     readings_per_member: float = 0.5
     """The most that one analysis should see."""
     relaxation: float = 0.3
-    """With that many or more. With fewer, sampling error is too slight to need any."""
+    """With that many or more. It falls with the square of their count."""
     sensor_spacings: float = 3.2
     fewest_cells: float = 24
     """The half-width in a closed, chaotic domain, where distant sensors mislead until the state is found."""
@@ -60,4 +60,5 @@ class SamplingError:
         return float(narrow)
 
     def relaxation_for(self, sensors: Sensors, members: int) -> float:
-        return self.relaxation if len(sensors) >= self.readings_per_member * members else 0.0
+        # Less than a twentieth is not worth its cost.
+        return round(self.relaxation * min(1.0, len(sensors) / (self.readings_per_member * members)) ** 2, 1)

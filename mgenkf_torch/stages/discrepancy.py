@@ -1,7 +1,5 @@
 """What the coarse ensemble still gets wrong, measured against the fine run."""
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,14 +10,13 @@ from mgenkf_torch.analysis.regression import sensitivity, solve_normal_equations
 from mgenkf_torch.stages.base import OpenCycle
 from mgenkf_torch.stages.sampling import Sampled
 
-Blend = Callable[[str, Tensor], None]
-
 
 @dataclass(kw_only=True)
 class Widening(Sampled):
     """Adds the mean square of the ensemble's mean minus the fine run to the readings' error and to the reported spread.
 
     With `biased`, the parameters follow the coarse model, and their spread gets the shift that would explain it.
+    The means remember as many samples as a stride has cycles.
     """
 
     biased: bool
@@ -42,31 +39,32 @@ class Widening(Sampled):
         cycle.reading = replace(cycle.reading, weights=self._widened[2])
 
     def after_cycle(self, cycle: OpenCycle) -> None:
-        if latest := self.due(cycle):
-            self._measure(cycle, functools.partial(self.blend, latest=latest, earlier=cycle.number))
+        if self.due(cycle):
+            samples = self.memory["samples"] = self.memory.get("samples", 0) + 1
+            self._measure(cycle, 1 / min(samples, self.stride))
         cycle.state_variance, cycle.parameter_bias = self.memory.get("state_variance"), self.memory.get("bias")
 
-    def _measure(self, cycle: OpenCycle, blend: Blend) -> None:
+    def _measure(self, cycle: OpenCycle, weight: float) -> None:
         assert self.setup.transfer is not None
         mean = member_mean(cycle.forecast)
-        blend("state_variance", (mean - self.setup.transfer.restrict(cycle.fine_forecast)).square())
+        self.blend("state_variance", (mean - self.setup.transfer.restrict(cycle.fine_forecast)).square(), weight)
         if (sensors := cycle.reading.sensors).instantaneous:
             at_sensors = sensors.on(self.setup.space)(mean) - cycle.fine_predicted
-            blend("sensor_variance", at_sensors.square())
+            self.blend("sensor_variance", at_sensors.square(), weight)
         elif cycle.analysed:
             at_sensors = member_mean(cycle.predicted) + (0 if cycle.offset is None else cycle.offset)
-            blend("sensor_variance", (at_sensors - cycle.fine_predicted).square())
+            self.blend("sensor_variance", (at_sensors - cycle.fine_predicted).square(), weight)
         if self.biased and cycle.analysed and self.setup.parameters.names:
-            self._measure_bias(cycle, blend)
+            self._measure_bias(cycle, weight)
 
-    def _measure_bias(self, cycle: OpenCycle, blend: Blend) -> None:
+    def _measure_bias(self, cycle: OpenCycle, weight: float) -> None:
         """A bias persists from cycle to cycle, so unlike noise it does not average out of the estimate."""
         assert cycle.departures is not None
         space, memory = self.setup.parameters, self.memory
         numbers, prior_std = space.numbers(cycle.forecast_theta), space.numbers(space.prior_std)
         slope = sensitivity(numbers - numbers.mean(-2, keepdim=True), cycle.departures.anomalies)
-        blend("information", slope @ slope.mT)
-        blend("pull", slope @ (cycle.departures.innovation - cycle.fine_innovation).mT)
+        self.blend("information", slope @ slope.mT, weight)
+        self.blend("pull", slope @ (cycle.departures.innovation - cycle.fine_innovation).mT, weight)
         # The prior keeps the shift small while the sensors still say little.
         prior = torch.diag_embed(torch.where(prior_std > 0, prior_std**-2, 0).squeeze(-2)) / memory["analyses"]
         memory["bias"] = solve_normal_equations(memory["information"] + prior, memory["pull"]).mT

@@ -13,8 +13,6 @@ class Sampled(Stage):
 
     stride: int = 13
     """A prime, so that no period locks on to it."""
-    recent: float = 1 / 6
-    """The share of the run so far that a running mean remembers."""
 
     def due(self, cycle: OpenCycle) -> int:
         """Call once per cycle. The number of cycles or analyses that this one stands for, which is mostly zero."""
@@ -23,8 +21,7 @@ class Sampled(Stage):
             return 1
         return 0 if (analyses if cycle.analysed else cycle.number) % self.stride else self.stride
 
-    def blend(self, name: str, new: Tensor, latest: int, earlier: int) -> None:
-        """Into a running mean. The `new` value stands for the `latest` cycles or analyses."""
+    def blend(self, name: str, new: Tensor, weight: float) -> None:
+        """Into a running mean."""
         old, new = self.memory.get(name), new.detach()
-        weight = latest / (latest + self.recent * earlier)
         self.memory[name] = new if old is None or old.shape != new.shape else old.lerp(new, weight)
