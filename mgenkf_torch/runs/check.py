@@ -191,7 +191,11 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
     run, (config,) = build_assimilation([config])
     estimator, source = run.estimator, run.source
     models = {"ensemble": estimator.model, "fine run": estimator.plan.fine}
-    rows = [[label, _size(model.grid)] for label, model in models.items() if model]
+    rows = [
+        [label, f"{_size(model.grid)}, dt {f'{model.dt:g}' if model.dt else 'its own'}"]
+        for label, model in models.items()
+        if model
+    ]
     rows += _prior_rows(config)
     rows += [
         ["time", f"{run.start_time:g} to {run.end_time:g}"],
@@ -202,7 +206,7 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
             ["memory", f"about {estimated_bytes(config, *build_grids(config)) / 1e6:,.0f} MB beside the libraries"]
         )
     print_table([config.equation.name, ""], rows)
-    print_table(["plan", ""], [list(row) for row in estimator.plan.rows()])
+    print_table(["plan", ""], [list(row) for row in estimator.plan.rows() if row[0] not in models])
     if config.chosen:
         print_table(["left out", "chosen"], [[key, _in_words(value)] for key, value in chosen_values(config).items()])
     if isinstance(source, Observations):

@@ -11,7 +11,7 @@ from mgenkf_torch.stages.base import OpenCycle, Stage
 class Sampled(Stage):
     """Due once in a `stride`, but always in the first analyses, and until the run is that many strides long."""
 
-    stride: int = 13
+    stride: int = 11
     """A prime, so that no period locks on to it."""
 
     def due(self, cycle: OpenCycle) -> int:
