@@ -56,11 +56,16 @@ def without_stage(left_out, used):
     return mock.patch.object(Plan, "stages", property(stages))
 
 
+def _scaled(usual, factor):
+    if isinstance(usual, tuple):
+        return tuple(_scaled(each, factor) for each in usual)
+    return max(1, round(usual * factor)) if isinstance(usual, int) else usual * factor
+
+
 def scaled_constant(name, kind, factor, used):
     field = name.partition(".")[2]
     usual = getattr(kind, field)
-    value = tuple(each * factor for each in usual) if isinstance(usual, tuple) else usual * factor
-    value = max(1, round(value)) if isinstance(usual, int) else value
+    value = _scaled(usual, factor)
 
     def read(_):
         used.add(name)

@@ -1,4 +1,4 @@
-"""Runs with every time step and filter setting left out: their errors, error bars, and each part's worth."""
+"""Runs with every time step and filter setting left out: their error bars."""
 
 import multiprocessing
 import warnings
@@ -12,11 +12,11 @@ import torch
 import mgenkf_torch as mg
 
 TWINS = ("decaying_burgers", "heated_rod", "wave_speed")
-_SEEDS = {"shock": 20, "pulse": 20, "unknown_chaos": 10}
+_SEEDS = {"shock": 20, "pulse": 20}
 
 
 def _experiment(name, seed, form):
-    given = getattr(cases, name)(seed) if name in (*TWINS, "pulse", "unknown_chaos") else cases.tuned(name, seed)
+    given = getattr(cases, name)(seed) if name in (*TWINS, "pulse") else cases.tuned(name, seed)
     if form == "finer truth":
         given["twin"]["cells"] = 2 * given["grid"]["fine_cells"]
     if form == "understated std":
@@ -58,14 +58,6 @@ def _seeds(name, first, usual):
     return range(first, first + _SEEDS.get(name, usual))
 
 
-def against_tuned(first_seed):
-    """Each preset and data set as tuned, and stripped."""
-    for name in (*cases.PRESETS, "flume", "shock"):
-        # Stripped, it is the same experiment as burgers.
-        for form in ("tuned",) if name == "burgers-neural" else ("tuned", "untuned"):
-            _report(name, _seeds(name, first_seed, 5), form)
-
-
 def error_bars(first_seed):
     """A truth on twice the fine grid's cells, and readings three times as noisy as stated."""
     for name in TWINS:
@@ -81,45 +73,12 @@ def short_record(first_seed):
         _report("pulse", _seeds("pulse", first_seed, 20), overrides=overrides)
 
 
-def _off(section, *parts):
-    return {f"outer.{section}.{part}": False for part in parts}
-
-
 def bias_parts(first_seed):
-    """The tuned experiments, with one part of the treatment of bias switched off at a time."""
-    parts = [("subtract",), ("fade",), ("anchor",), ("discount",), ("widen", "discount")]
-    for name, count in (
-        ("shock", 20),
-        ("flume", 2),
-        ("burgers", 4),
-        ("advection", 4),
-        ("burgers-neural", 2),
-        ("ks-multigrid", 2),
-    ):
-        for off in ((), *parts):
-            inner = (
-                {"inner.method": "iterated", "outer.adaptation": None, "outer.inflation": {}} if name == "flume" else {}
-            )
-            _report(name, _seeds(name, first_seed, count), "tuned", inner | _off("model_error", *off))
-
-
-def chosen_parts(first_seed):
-    """The stripped experiments, with one of the choices undone at a time."""
-    noise, fade = _off("adaptation", "noise"), _off("adaptation", "fade") | _off("model_error", "fade")
-    recentre, subtract = _off("model_error", "recentre"), _off("model_error", "subtract")
-    undone = {
-        "shock": [{"outer.bias": "recentre"}],
-        "burgers": [fade],
-        "unknown_chaos": [noise, recentre, {"outer.localisation": None}, {"outer.analysis": "etkf"}],
-        "cavity": [noise, fade, recentre, subtract],
-        "cylinder-wake": [noise, {"outer.analysis": "etkf"}],
-        "pulse": [{"outer.analysis": "etkf"}],
-        "kolmogorov": [{"outer.inflation": {}, "outer.adaptation": {}, "outer.localisation": "auto"}],
-    }
-    for name, changes in undone.items():
-        for overrides in (None, *changes):
-            _report(name, _seeds(name, first_seed, 2), overrides=overrides)
+    """Two parts of the treatment of bias that are no stages of their own. For the stages, see ablation.py."""
+    for name in ("shock", "burgers"):
+        for overrides in (None, *({f"outer.model_error.{part}": False} for part in ("subtract", "discount"))):
+            _report(name, _seeds(name, first_seed, 5), "tuned", overrides)
 
 
 if __name__ == "__main__":
-    study.main(__doc__, [against_tuned, error_bars, short_record, bias_parts, chosen_parts])
+    study.main(__doc__, [error_bars, short_record, bias_parts])

@@ -18,6 +18,7 @@ class Anchor(Sampled):
 
     far: float = 0.2
     """A share of each variable's range in the fine run. Beyond that range, half of it is too far."""
+    slows_down = True
 
     def start(self) -> None:
         self.memory["ensemble_restarts"] = self.setup.zero[..., 0, 0].long()

@@ -16,11 +16,11 @@ class Widening(Sampled):
     """Adds the mean square of the ensemble's mean minus the fine run to the readings' error and to the reported spread.
 
     With `biased`, the parameters follow the coarse model, and their spread gets the shift that would explain it.
-    The means remember as many samples as a stride has cycles.
     """
 
     biased: bool
     discount: bool
+    slows_down = True
 
     def start(self) -> None:
         self._widened: tuple[Tensor, Tensor, Tensor] | None = None
@@ -41,7 +41,7 @@ class Widening(Sampled):
     def after_cycle(self, cycle: OpenCycle) -> None:
         if self.due(cycle):
             samples = self.memory["samples"] = self.memory.get("samples", 0) + 1
-            self._measure(cycle, 1 / min(samples, self.stride))
+            self._measure(cycle, 1 / min(samples, self.samples))
         cycle.state_variance, cycle.parameter_bias = self.memory.get("state_variance"), self.memory.get("bias")
 
     def _measure(self, cycle: OpenCycle, weight: float) -> None:
