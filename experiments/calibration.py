@@ -32,7 +32,7 @@ def constants(_):
         (cases.noisy, 10, two_grids, {"noises": [(1e-3,)], "members_per_number": [1]}),
         (cases.decades, 10, one_grid, {"most_iterations": [10]}),
         (cases.fragile, 10, one_grid, {"most_failed": [0.5], "members_per_number": [1]}),
-        (cases.kriging, 5, two_grids, {"spare_members": [2], "resolved_variance": [0.9], "most_coarse_members": [100]}),
+        (cases.kriging, 5, two_grids, {"spare_members": [2], "resolved_variance": [0.9], "most_members": [33]}),
         (cases.kriging, 5, one_grid, {"most_members": [50, 300]}),
     ]
     for case, count, options, others in studies:

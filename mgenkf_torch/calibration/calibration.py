@@ -105,7 +105,7 @@ class Calibration:
     def _member_count(self) -> int:
         tuning = self._tuning
         wanted = tuning.spare_members + self._modes + (tuning.members_per_number - 1) * self.space.count
-        return min(wanted, tuning.most_members if self.fine is None else tuning.most_coarse_members)
+        return min(wanted, tuning.most_members * (1 if self.fine is None else 3))
 
     def _in_values(self, theta: Tensor) -> Tensor:
         """A model is smooth in its parameters' values, while a score runs off to infinity at a bound."""

@@ -16,9 +16,7 @@ class Tuning:
     resolved_variance: float = 0.998
     """A field asks for a member for each of the modes that hold this share of its variance."""
     most_members: int = 100
-    """On a single grid."""
-    most_coarse_members: int = 300
-    """On the coarse one of two grids."""
+    """On a single grid. The cheap members of two grids may be three times as many."""
     most_iterations: int = 20
     """Unless `iterations` is given."""
     tolerance: float = 0.15

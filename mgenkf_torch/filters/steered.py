@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError, InputError
 from mgenkf_torch.numerics.model import Model, prepared_flat, unflattened
-from mgenkf_torch.numerics.richardson import Richardson, grid_ratio, richardson_share
+from mgenkf_torch.numerics.richardson import grid_ratio, richardson_share
 from mgenkf_torch.numerics.space import LinearMap
 from mgenkf_torch.numerics.transfer import Transfer, resampling
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
@@ -94,7 +94,7 @@ class CoarserRun(SteeredRun):
     """
 
     def __init__(self, fine: FineRun, coarse: Model) -> None:
-        self._fine, self.parameters, self._rule = fine, fine.parameters, Richardson()
+        self._fine, self.parameters = fine, fine.parameters
         grid, halved = fine.level.model.grid, _halved(fine.level.model, coarse)
         self.level, self._share = Level(coarse), richardson_share(grid, (halved or coarse).grid)
         self._from_fine: LinearMap = fine.transfer.restrict
@@ -122,8 +122,8 @@ class CoarserRun(SteeredRun):
             self.now = restarted.carrying(torch.full_like(own, torch.nan), None)
         distance = space.per_variable((self.now.state - own).square(), lambda part: part.mean(-1))
         size = space.per_variable(own, _variation)
-        # NaN fails the comparison.
-        near = distance <= self._rule.lost**2 * size
+        # Halfway to unrelated runs, whose mean square distance is twice the size. NaN fails the comparison.
+        near = distance <= size / 2
         near = near[..., : sum(not each.derived for each in space.layout)].all(-1, keepdim=True)
         self.now, self.theta = self.now.where(near, restarted), self.theta.where(near, fine.theta)
 

@@ -13,8 +13,6 @@ def grid_ratio(fine: Space, coarse: Space) -> float:
 class Richardson:
     safety: float = 1.25
     """Roache's factor, as the coarser run is seldom quite in the asymptotic range."""
-    lost: float = 0.7
-    """Beyond this share of a variable's variation, a difference between two runs says nothing of the grids."""
 
 
 def richardson_share(fine: Space, coarse: Space) -> float:
