@@ -109,7 +109,7 @@ def test_a_net_that_fails_the_free_run_is_not_used(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("preset", "overrides"), [("burgers", {}), ("advection", {"grid.cfl": 0.125, "end_time": 100})]
+    ("preset", "overrides"), [("burgers", {}), ("advection", {"grid.cfl": 0.125, "end_time": 150})]
 )
 def test_iterated_is_accurate_and_honest(preset, overrides):
     summary = mg.run(preset, overrides | {"seed": 31}).summary

@@ -91,7 +91,7 @@ def test_a_positive_field_stays_positive_through_update_and_inflation():
 @pytest.mark.parametrize("method", ["enkf", "iterated", "gradient"])
 @pytest.mark.filterwarnings("ignore:the filter has diverged")
 def test_float32_stays_float32(method):
-    overrides = {"dtype": "float32", "inner.method": method, "end_time": 5, "outer.start": 1, "members": 16}
+    overrides = {"dtype": "float32", "inner.method": method, "end_time": 7, "outer.start": 1, "members": 16}
     dataset = mg.run("burgers", overrides).dataset
     assert {dataset[name].dtype.name for name in ("fine_state", "ensemble_mean", "parameter_mean", "psi_mean")} == {
         "float32"

@@ -41,7 +41,8 @@ class Iterated(InnerMethod):
 
 
 class _IteratedFitter(ReplayFitter):
-    first_visit = 4
+    # A fit is cheap, and a poor early one leaves the ensemble too wide for long.
+    first_visit, wait_per_age = 4, 0.5
 
     def __init__(self, settings: Iterated, problem: InnerProblem) -> None:
         super().__init__(problem, settings.start, settings.replay, settings.sensors)
@@ -85,7 +86,7 @@ class _IteratedFitter(ReplayFitter):
                 ratio = np.divide(step.after, step.before, out=np.ones(len(own)), where=better)
                 fall[own] *= ratio
                 # Only a fit that has stopped gaining moves to other windows, and it ends if those are the same.
-                gaining = ratio < 1 - TUNING.smallest_gain
+                gaining = ratio < 1 - 5 * TUNING.smallest_gain
                 longer, shorter = min(longest, TUNING.growth * horizon), horizon // TUNING.growth or 1
                 cases = [gaining, step.last < TUNING.tracking, step.last > 2 * TUNING.tracking]
                 horizons[own] = np.select(cases, [horizon, longer, shorter], horizon)

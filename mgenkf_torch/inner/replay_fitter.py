@@ -51,6 +51,7 @@ class ReplayFitter(Fitter):
     """Visits often while visits pay, then more rarely. Between visits nothing is read from the device."""
 
     first_visit: int
+    wait_per_age: float = TUNING.growth
     usual_wait: int
 
     def __init__(self, problem: InnerProblem, start: float | None, length: int, sensors: Any) -> None:
@@ -143,7 +144,7 @@ class ReplayFitter(Fitter):
             self._chosen[replay.experiments[own]] = greedy_entries(errors[:, 1:], errors[:, 0], count)
 
     def _reschedule(self, progress: Progress, idle: bool, age: int) -> None:
-        usual = min(self.usual_wait, TUNING.growth * age)
+        usual = min(self.usual_wait, max(int(self.wait_per_age * age), self.first_visit))
         # While the replay is still filling, an idle visit says little about the next.
         rests = idle and age >= self._length
         progress.wait = min(TUNING.growth * max(usual, progress.wait), TUNING.growth**2 * usual) if rests else usual
