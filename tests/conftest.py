@@ -16,6 +16,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# Each of these files takes a good part of the minute that `make quick` has.
+SLOW = {
+    *("calibration_models", "devices", "long_runs", "flow_runs", "untuned", "inner_loops", "packaging", "flow_solver"),
+    *("slurm", "openfoam", "docs", "programs", "sweeps", "analyses", "backends", "training"),
+    *("own_models", "survival", "paper_cases", "measured_edge", "paper_figures", "bench"),
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in SLOW:
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["compiled", "torch"])
 def either_path(request, monkeypatch):
     """Runs a test on the CPU's short cuts, and on the torch code that a GPU uses."""

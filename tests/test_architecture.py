@@ -6,6 +6,7 @@ import importlib
 import re
 
 import ablation
+import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -58,7 +59,8 @@ def test_the_tuning_constants_are_few_and_each_has_its_row():
     rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| ([^|]+) \|", page, re.MULTILINE))
     assert set(rows) == set(constants) and len(rows) <= 45
     for name, kind in constants.items():
-        assert float(rows[name]) == pytest.approx(getattr(kind, name.partition(".")[2]), rel=0.02), name
+        stated = [float(each) for each in rows[name].split(",")]
+        assert stated == pytest.approx(np.ravel(getattr(kind, name.partition(".")[2])).tolist(), rel=0.02), name
 
 
 def test_an_ablation_leaves_out_one_stage_and_scales_one_constant():
