@@ -172,9 +172,9 @@ class Model(ABC):
         """A stable and accurate step for these members, if the model can tell. A `corrected` one needs more room."""
         return None
 
-    def settle_step(self, state: Tensor, parameters: Parameters, coarse_dx: float, corrected: bool = False) -> None:
+    def settle_step(self, state: Tensor, parameters: Parameters, coarse_dx: float) -> None:
         if self.awaits_step:
-            self.use_step(self.suitable_step(state, parameters, coarse_dx, corrected))
+            self.use_step(self.suitable_step(state, parameters, coarse_dx, False))
 
     def use_step(self, dt: float | None) -> None:
         self.dt, self.awaits_step = dt, False

@@ -15,6 +15,7 @@ from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.measured import Observations
+from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.checkpoints import load_filter
 from mgenkf_torch.runs.directory import RESULT_FILES, check_free, prepare
@@ -49,6 +50,10 @@ def forecast(
     return result
 
 
+def _silent(times: np.ndarray, sensors: Sensors) -> Observations:
+    return Observations(times, np.full((len(times), len(sensors)), np.nan), sensors, std=1)
+
+
 def _forecast(config: Config, directory: Path, until: float | None) -> Result:
     estimator, source = build([config])
     load_filter(directory, estimator, fixed_settings(config))
@@ -65,14 +70,10 @@ def _forecast(config: Config, directory: Path, until: float | None) -> Result:
     times = np.append(
         now + interval * np.arange(1, math.ceil((until - now - clock_rounding(until)) / interval - 1e-6)), until
     )
-    silence = Observations(
-        times, np.full((len(times), len(source.sensors_as_read)), np.nan), source.sensors_as_read, std=1
-    )
+    silence = _silent(times, source.sensors_as_read)
     if source.held_out and source.sensors.window:
         # The open windows hold their sums too.
-        silence.held_out = Observations(
-            times, np.full((len(times), len(held := source.held_out.sensors)), np.nan), held, std=1
-        )
+        silence.held_out = _silent(times, source.held_out.sensors)
     silence.time_origin = source.time_origin
     snapshots = snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid)
     assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)
