@@ -24,7 +24,7 @@ def test_a_released_run_goes_on_as_it_would_have(name, tmp_path):
     expected = json.loads((FIXTURES / "resumed-to-2.5.json").read_text())[name]
     own = resumed.summary["parameters"]["diffusivity"]
     # The release would have made its later fits in other cycles.
-    assert abs(own["mean"] - expected["mean"]) < 0.2 * expected["members_std"]
+    assert abs(own["mean"] - expected["mean"]) < 0.1 * expected["members_std"]
     assert own["std"] == pytest.approx(expected["std"], rel=0.05)
     assert resumed.dataset["parameter_mean"].sel(cycle_time=before["cycle_time"]).equals(before["parameter_mean"])
     with safetensors.safe_open(folder / "checkpoint.safetensors", "pt") as file:

@@ -90,7 +90,7 @@ def test_what_an_ended_signal_said_is_kept():
 def test_chaos_is_found_from_an_unknown_start():
     # One run in six finds the state late, and rounding decides which.
     summaries = (mg.run(unknown_chaos(seed)).summary for seed in range(100, 109))
-    found = (each for each in summaries if each["rmse"]["fine"] < 0.1 and "warning" not in each)
+    found = (each for each in summaries if each["rmse"]["fine"] < 0.08 and "warning" not in each)
     assert len(list(itertools.islice(found, 4))) == 4
 
 
