@@ -17,7 +17,7 @@ from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import checked_device, precise
 from mgenkf_torch.errors import DivergenceError, require, require_kind, require_non_negative
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field
+from mgenkf_torch.numerics.model import FieldSource, Model, coarse_first_field, first_field, flat_field
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.numerics.transfer import Transfer
@@ -122,7 +122,7 @@ def of_models(
     *,
     parameters: Priors | None = None,
     coarse: Model | Correction | None = None,
-    initial: FieldSource = 0.0,
+    initial: FieldSource = None,
     coarse_initial: FieldSource | None = None,
     initial_std: Any = 0.0,
     initial_length: float | None = None,
@@ -155,7 +155,7 @@ def of_models(
     since, until = -math.inf if start is None else start, math.inf if end_time is None else end_time
     span = (since,) if steady else (max(since, start_time), until, course.start)
 
-    first = flat_field(initial, fine.grid)
+    first = first_field(0.0 if initial is None and fine.own_initial is None else initial, fine)
     require(
         first.ndim == 1 or first.shape[:-1] == (len(chosen), 1),
         "a calibration starts from one field; give its uncertainty as initial_std",
@@ -163,7 +163,9 @@ def of_models(
     levels: list[tuple[Model, Tensor, LinearMap]] = [(fine, first, torch.clone)]
     if coarse:
         transfer = transfer or Transfer(fine.grid, coarse.grid)
-        coarse_first = transfer.restrict(first) if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
+        coarse_initial = coarse.own_initial if initial is None and coarse_initial is None else coarse_initial
+        restricted = coarse_first_field(first, fine, coarse, transfer.restrict)
+        coarse_first = restricted if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
         levels = [(coarse, coarse_first, torch.clone), (fine, first, transfer.prolong)]
 
     def calibrations_on(readings: list[Observations]) -> list[Calibration]:

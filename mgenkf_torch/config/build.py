@@ -126,7 +126,7 @@ def _filter(configs: Sequence[Config], setup: Setup, multigrid: dict[str, Any], 
     require(config.inner.method == "none", f"filter={config.filter} has no inner loop; set inner.method=none")
     require(config.correction.file is None, f"filter={config.filter} takes no correction; set correction.file=null")
     model = fine if config.filter == "fine-enkf" else coarse
-    return DualEnKF(model, first.on(model.grid), **options)
+    return DualEnKF(model, first.of(model), **options)
 
 
 def build(configs: Sequence[Config]) -> tuple[EnKF, Source]:

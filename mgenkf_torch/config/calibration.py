@@ -62,7 +62,7 @@ def _of_models(configs: Sequence[Config], setup: Setup) -> list[Problem]:
     return of_models(
         main,
         source,
-        initial=first.on(main.grid),
+        initial=first.of(main),
         initial_std=config.initial.std,
         initial_length=config.initial.length,
         steady=config.calibrate.steady,

@@ -66,8 +66,14 @@ class FirstState:
                 raise InputError(f"an OpenFOAM case starts from its own first fields; drop initial.{key}")
             self._whole = torch.from_numpy(fine.initial).flatten()
         if initial.develop:
+            for name in fine.first_state_parameters:
+                raise InputError(f"'{name}' sets the first state, and initial.develop makes one for all; use spin_up")
             given = initial_field(self._config, fine.grid).ravel() if self._whole is None else self._whole.numpy()
             self._whole = _developed(configs, fine, given)
+
+    def of(self, model: Model) -> np.ndarray | None:
+        """A model that builds its first state starts from its own."""
+        return None if model.first_state_parameters else self.on(model.grid)
 
     def on(self, grid: Space) -> np.ndarray:
         if self._whole is None:

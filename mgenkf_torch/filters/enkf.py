@@ -14,7 +14,7 @@ from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
 from mgenkf_torch.filters.bounds import StateBounds
 from mgenkf_torch.filters.cycle import Filter
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
+from mgenkf_torch.numerics.model import FieldSource, Model, first_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.planning.plan import make_plan
 from mgenkf_torch.planning.steps import extreme_members, longest_step
@@ -53,7 +53,7 @@ class EnKF(Filter):
     def __init__(
         self,
         model: Model,
-        initial: FieldSource,
+        initial: FieldSource = None,
         *,
         members: int | None = None,
         parameters: Priors | None = None,
@@ -105,7 +105,7 @@ class EnKF(Filter):
             require_memory(numbers * dtype.itemsize, "use fewer members or a coarser grid")
         self._streams, bounded = Streams(seed, dtype, device), StateBounds(model.grid, bounds)
         field, noise = (
-            flat_field(initial, model.grid),
+            first_field(initial, model),
             FieldNoise(model.grid, initial_length, initial_std, "initial_std"),
         )
         state = bounded(self._first_ensemble(field.to(dtype).to(device), noise))
@@ -151,6 +151,8 @@ class DualEnKF(EnKF):
     the only way for a model that cannot be rewound. Other arguments as for `EnKF`.
     """
 
-    def __init__(self, model: Model, initial: FieldSource, *, reforecast: bool | None = None, **options: Any) -> None:
+    def __init__(
+        self, model: Model, initial: FieldSource = None, *, reforecast: bool | None = None, **options: Any
+    ) -> None:
         self._said = self._said | {"reforecast": reforecast}
         super().__init__(model, initial, **options)

@@ -16,7 +16,7 @@ from mgenkf_torch.filters.learner import Learner
 from mgenkf_torch.filters.steered import CoarserRun, FineRun
 from mgenkf_torch.inner.base import InnerMethod, InnerProblem
 from mgenkf_torch.inner.fine_runs import FineRuns
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
+from mgenkf_torch.numerics.model import FieldSource, Model, coarse_first_field, first_field, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.planning.switches import ModelError
@@ -44,7 +44,7 @@ class MGEnKF(DualEnKF):
         self,
         fine: Model,
         coarse: Model,
-        initial: FieldSource,
+        initial: FieldSource = None,
         *,
         correction: Correction | None = None,
         inner: InnerMethod | None = None,
@@ -61,10 +61,10 @@ class MGEnKF(DualEnKF):
         require_kind("model_error", model_error, ModelError, "ModelError(recentre=True)")
         self.fine_model, self.transfer = fine, transfer or Transfer(fine.grid, coarse.grid)
         self._said = {"fine": fine, "correction": correction, "inner": inner, "bias": bias, "model_error": model_error}
-        field = flat_field(initial, fine.grid)
+        field = first_field(initial, fine)
         if isinstance(initial, Tensor) and initial.is_floating_point():
             field = moved(field, initial)
-        restricted = self.transfer.restrict(field).unflatten(-1, coarse.grid.shape)
+        restricted = coarse_first_field(field, fine, coarse, self.transfer.restrict).unflatten(-1, coarse.grid.shape)
         super().__init__(coarse, restricted if isinstance(initial, Tensor) else restricted.numpy(), **options)
         self.correction, self.model_error = self.plan.correction, self.plan.model_error
         if fine.awaits_step:

@@ -10,8 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require, require_count
 from mgenkf_torch.external.commands import ProgramError, words_of
 from mgenkf_torch.external.foam.case import CONTROLS, Case, environment_for, time_folders
@@ -19,15 +21,18 @@ from mgenkf_torch.external.foam.dictionary import FoamFile, FoamFileError, store
 from mgenkf_torch.external.foam.entries import Target
 from mgenkf_torch.external.foam.fields import INTERNAL, has_dimensions, kind_of, read_values
 from mgenkf_torch.external.foam.member import (
+    ADJUSTED_FILE,
     FACES_FILE,
     OWN_CONTROLS,
     RESTART_FOLDER,
     UNCONVERGED_FILE,
     Course,
     Part,
+    Reference,
     Solver,
 )
 from mgenkf_torch.external.foam.mesh import PolyMesh, read_mesh
+from mgenkf_torch.external.foam.preparation import Preparation
 from mgenkf_torch.external.jobs import STATE_FILE, ProgramJob, Work
 from mgenkf_torch.external.workspace import current_workspace, remove
 from mgenkf_torch.models.members import results_of
@@ -81,17 +86,25 @@ class OpenFOAM(ProgramModel):
             for part in (self.case / "constant", self.case / "system", original.first_time()[1]):
                 current_workspace().require_outside(part)
             super().__init__(name or self.case.name, cores_each=processes, **options)
-            own = original.copied(self._template)
-            own.set({f"{CONTROLS}/writeFormat": "binary"})
+            own, fixed = original.copied(self._template), {f"{CONTROLS}/writeFormat": "binary"}
+
+            def unprepared(folder: Path) -> Case:
+                (case := original.copied(folder)).set({**fixed, **(set or {})})
+                case.make_mesh(coarsen, [])
+                return case
+
+            own.set(fixed)
             for address in own.set(set or {}):
                 warnings.warn(f"{address} is not in the case, and is added; check its spelling", stacklevel=2)
-            own.make_mesh(coarsen, None if prepare is None else list(map(words_of, prepare)))
+            commands = own.make_mesh(coarsen, None if prepare is None else list(map(words_of, prepare)))
             mesh = read_mesh(own.folder / "constant/polyMesh")
             require(len(mesh.centres) > 1, f"the mesh of {self.name} has a single cell; lower coarsen, or refine it")
             self._read_controls(own, coarsen)
             self._solver = self._solver_for(own, mesh, processes, words_of(launcher))
             self._find_entries(entries or {}, mesh)
+            self._solver.preparation = Preparation.of(own, commands, self._solver.targets, unprepared)
             self._try_one_step(own, mesh, fields)
+            self.own_initial = self.initial.copy()
         except FoamFileError as error:
             text = str(error).replace(f"{getattr(self, '_template', self.case)}/", "")
             raise InputError(f"in the case {self.case}, {text}; mend that file") from None
@@ -114,7 +127,10 @@ class OpenFOAM(ProgramModel):
             require(shutil.which(launcher[0]), f"{launcher[0]} is not on the PATH; load MPI, or name your launcher")
             command = [*launcher, "-n", str(processes), case.solver, "-parallel"]
             _decompose(case, mesh, processes)
-        return Solver(command, processes, first, len(mesh.centres), case.value(CONTROLS, "adjustTimeStep") in _ON)
+        longest = None
+        if case.value(CONTROLS, "adjustTimeStep") in _ON:
+            longest = case.number("maxDeltaT") if case.value(CONTROLS, "maxDeltaT") else math.inf
+        return Solver(command, processes, first, len(mesh.centres), longest, _reference(case, mesh, processes))
 
     def _find_entries(self, entries: Mapping[str, str | Sequence[str]], mesh: PolyMesh) -> None:
         self._placed: list[Target] = []
@@ -157,6 +173,7 @@ class OpenFOAM(ProgramModel):
             written = scratch / "trial" / RESTART_FOLDER
             require(not (written / "polyMesh").exists(), f"the mesh of {self.case} moves; use a case with a fixed mesh")
             self._lay_out(case, mesh, written, fields)
+            self._learn_from(trial.result, template)
             self._lost = [each for each in self._placed if self._is_lost(case, each, written)]
             for name, targets in self._solver.targets.items():
                 for target in (each for each in targets if each.missing):
@@ -172,6 +189,22 @@ class OpenFOAM(ProgramModel):
                         f"{target.missing}"
                     )
             self._warn_of_idle_patches(template, scratch)
+
+    def _learn_from(self, trial: Path, template: Path) -> None:
+        solver, written = self._solver, trial / RESTART_FOLDER
+        solver.has_mass_flux = bool(stored(written / "phi")) and has_dimensions(
+            FoamFile.read(written / "phi"), 1, 0, -1
+        )
+        if not (trial / ADJUSTED_FILE).exists():
+            # Some solvers ignore adjustTimeStep.
+            solver.longest_step = None
+        if solver.preparation:
+            state = [part.name for part in solver.parts]
+            solver.preparation.find_lasting(template, written, state)
+            places = solver.preparation.places
+            self.first_state_parameters = [
+                name for name in places if any((each, INTERNAL) in places[name] for each in state)
+            ]
 
     def _warn_of_idle_patches(self, template: Path, scratch: Path) -> None:
         """Many conditions work out their own `value`, and some solvers read it only for their first flux."""
@@ -248,6 +281,26 @@ class OpenFOAM(ProgramModel):
             for target in targets or () if is_varying(value) else ():
                 target.put(FoamFile.read(self._template / target.file), np.ones(len(self.grid.centres)))
 
+    def prepared(self, state: Tensor, parameters: Parameters, time: float) -> Tensor:
+        """The first fields that each member's parameters give, plus what `state` has beyond the case's own."""
+        preparation = self._solver.preparation
+        if preparation is None or not self.first_state_parameters:
+            return state
+        self.check(state, parameters)
+        leading = state.shape[: -len(self.grid.shape)]
+        columns = {name: self._by_member(parameters[name], leading) for name in preparation.targets}
+        with self._call() as (template, scratch):
+            jobs = {}
+            for member in range(math.prod(leading)):
+                own = {name: column[member] for name, column in columns.items()}
+                work = functools.partial(self._solver.first_state, template, own)
+                jobs[member] = ProgramJob(work, scratch, scratch / str(member), None, self.timeout)
+            made = results_of(jobs, self.executor, " while it was prepared", retries=self.retries)
+        first = (as_array(state) - self.own_initial).reshape(len(jobs), len(self.grid.layout), -1)
+        first += np.stack([made.get(member, np.full(first.shape[1:], np.nan)) for member in jobs])
+        lower, upper = np.array([[[each.lower], [each.upper]] for each in self.grid.layout]).swapaxes(0, 1)
+        return torch.from_numpy(first.clip(lower, upper)).to(state).reshape(state.shape)
+
     def require_transient(self) -> None:
         require(not self.is_steady, f"{self.case} is steady; set calibrate.steady to true, and use mgenkf calibrate")
         for target in self._lost:
@@ -286,6 +339,25 @@ class OpenFOAM(ProgramModel):
 def _cell_values(folder: Path, count: int) -> list[bytes]:
     files = (FoamFile.read(path) for path in sorted(folder.iterdir()) if path.is_file())
     return [read_values(file, count).tobytes() for file in files if file.word("FoamFile", "class") in _CELL_FIELDS]
+
+
+def _reference(case: Case, mesh: PolyMesh, processes: int) -> Reference | None:
+    """For a fluid whose density depends on its pressure. To any other, the level means nothing."""
+    first, solution = case.first_time()[1], "system/fvSolution"
+    if not (stored(first / "p") and any(case.folder.glob("constant/thermophysicalProperties*"))):
+        return None
+    for section in (each for each in ("PIMPLE", "PISO") if case.value(solution, each, "pRefValue")):
+        if label := case.value(solution, section, "pRefCell"):
+            # In parallel, it counts the cells of the first rank.
+            own = case.folder / "processor0/constant/polyMesh/cellProcAddressing"
+            cells = (
+                FoamFile.read(own, body=False).next_list("label")[:, 0] if processes > 1 else range(len(mesh.centres))
+            )
+            return Reference(section, int(cells[int(label)])) if 0 <= int(label) < len(cells) else None
+        if point := case.value(solution, section, "pRefPoint"):
+            distances = np.linalg.norm(mesh.centres - np.array(point.strip("()").split(), float), axis=1)
+            return Reference(section, int(distances.argmin()))
+    return None
 
 
 def _decompose(case: Case, mesh: PolyMesh, processes: int) -> None:

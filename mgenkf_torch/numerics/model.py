@@ -100,6 +100,10 @@ class Model(ABC):
     """Whether each call starts processes, so that none should be made ahead of need."""
     keeps_files = False
     """Whether it goes on from files of its own, which hold more than the state."""
+    own_initial: np.ndarray | None = None
+    """The first state that it brings along, from which a run starts unless it is given another."""
+    first_state_parameters: Collection[str] = ()
+    """Those that `prepared` builds the first state from. It keeps what a state has beyond `own_initial`."""
     outputs: Collection[str] = ()
     """The names of the numbers that `advance_with_outputs` gives beside the state, for sensors to read."""
     awaits_step = False
@@ -224,6 +228,20 @@ def prepared_flat(model: Model, state: Tensor, parameters: Mapping[str, Tensor],
     shaped = model.prepared(shaped, named, time)
     model.check(shaped.detach(), named)
     return shaped.reshape(state.shape)
+
+
+def first_field(initial: FieldSource, model: Model) -> Tensor:
+    """`flat_field` of `initial`, or without that of the model's own."""
+    initial = model.own_initial if initial is None else initial
+    require(initial is not None, "initial is missing, and the model has no first state of its own; give one")
+    return flat_field(initial, model.grid)
+
+
+def coarse_first_field(field: Tensor, fine: Model, coarse: Model, restrict: Callable[[Tensor], Tensor]) -> Tensor:
+    """A model that builds its first state would take the difference between the grids for noise, and keep it."""
+    if not coarse.first_state_parameters or fine.own_initial is None:
+        return restrict(field)
+    return first_field(None, coarse).to(field) + restrict(field - first_field(None, fine).to(field))
 
 
 def is_varying(value: Any) -> bool:

@@ -20,7 +20,7 @@ from mgenkf_torch.errors import (
     require_positive,
 )
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
+from mgenkf_torch.numerics.model import FieldSource, Model, first_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.steps import SteppedModel
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
@@ -45,7 +45,7 @@ class Twin(Source):
     def __init__(
         self,
         model: Model,
-        initial: FieldSource,
+        initial: FieldSource = None,
         *,
         sensors: Any,
         interval: float,
@@ -74,7 +74,7 @@ class Twin(Source):
         self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
         self._spin_up = spin_up
         self._noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
-        self._initial = flat_field(initial, model.grid)
+        self._initial = first_field(initial, model)
         self._level = Level(model)
         self._level.check([self.sensors])
         self._std, self.correlation = checked_errors(std, covariance, (*batch_shape(seed), 1, len(self.sensors)))

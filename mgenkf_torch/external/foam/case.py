@@ -166,17 +166,18 @@ class Case:
         """Those that would follow blockMesh, as the case has settings for them."""
         return [tool for tool in _TOOLS if any((self.folder / "system").glob(f"{tool}Dict*"))]
 
-    def make_mesh(self, coarsen: float, commands: Sequence[Sequence[str]] | None) -> None:
-        """Without `commands`, blockMesh makes a mesh that is missing or is to be coarser."""
+    def make_mesh(self, coarsen: float, commands: Sequence[Sequence[str]] | None) -> Sequence[Sequence[str]]:
+        """Without `commands`, blockMesh makes a mesh that is missing or is to be coarser. Returns those that ran."""
         if commands is None and (coarsen != 1 or not self.has_mesh):
             require(
                 self.blocks and not self.further_tools,
                 f"blockMesh alone cannot make this case{' coarser' * (coarsen != 1)}; give a case that is ready, "
                 f"or list the commands under prepare, such as [{', '.join(['blockMesh', *self.further_tools])}]",
             )
+        ran = [["blockMesh"]] * (coarsen != 1 or not self.has_mesh) if commands is None else commands
         if coarsen == 1:
-            self.run([["blockMesh"]] * (not self.has_mesh) if commands is None else commands)
-            return
+            self.run(ran)
+            return ran
         first = self.first_time()[1]
         files = [path for path in first.iterdir() if path.is_file()]
         varies = commands is None and any(b"nonuniform" in FoamFile.read(path, body=False).content for path in files)
@@ -184,12 +185,13 @@ class Case:
             if varies:
                 self.copied(Path(folder)).make_mesh(1, None)
             self._coarsen_blocks(coarsen)
-            self.run([["blockMesh"]] if commands is None else commands)
+            self.run(ran)
             if varies:
                 for path in files:
                     path.unlink()
                 method = ["-consistent", "-mapMethod", "cellPointInterpolate"]
                 self.run([["mapFields", folder, "-sourceTime", first.name, *method]])
+        return ran
 
     def _coarsen_blocks(self, factor: float) -> None:
         if self.blocks is None:

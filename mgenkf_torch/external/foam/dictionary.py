@@ -244,6 +244,11 @@ class FoamFile:
         entry = self.find(*keys)
         return " ".join(entry.words) if entry and entry.tokens else None
 
+    def text(self, *keys: str) -> bytes:
+        """A value as it stands in the file."""
+        entry = self.find(*keys)
+        return self.content[entry.tokens[0].start : entry.stop] if entry and entry.tokens else b""
+
     def splice(self, start: int, stop: int, text: bytes) -> None:
         self._parse(self.content[:start] + text + self.content[stop:])
 

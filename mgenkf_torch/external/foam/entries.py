@@ -26,6 +26,46 @@ def numbers_of(entry: Entry) -> list[Token]:
     return numbers
 
 
+def _following(tokens: list[Token]) -> list[Token]:
+    """The value that a word stands before: a dictionary, or all up to a `;` or to the word after its numbers."""
+    depth, begun = 0, False
+    for count, token in enumerate(tokens):
+        is_word = token.text not in b"(){}[]" and not _NUMBER.fullmatch(token.text)
+        if not depth and (token.text in b";)}" or (is_word and begun)):
+            return tokens[:count]
+        depth += (token.text in b"({") - (token.text in b")}")
+        begun = begun or not is_word
+    return tokens
+
+
+def _number_within(entry: Entry, keys: list[str], address: str) -> int:
+    """Which of the entry's numbers the words and counts in `keys` lead to, as in `box/max/y` or `boxToCell#2/T`."""
+    tokens, every = entry.tokens, numbers_of(entry)
+    for key in keys:
+        (word, _, count), numbers = key.partition("#"), [each for each in tokens if each in every]
+        places = [place for place, each in enumerate(tokens) if each.text.decode(errors="replace") == word]
+        if key.isdecimal() or (key in _COMPONENTS and not places):
+            index = _COMPONENTS[key] if key in _COMPONENTS else int(key)
+            tokens = numbers[index : index + 1]
+        elif key in ("min", "max") and not places and len(numbers) == 6:
+            tokens = numbers[:3] if key == "min" else numbers[3:]
+        else:
+            words = [each.text.decode(errors="replace") for each in tokens if each.text[:1].isalpha()]
+            hint = _nearest(word, list(dict.fromkeys(words))) if words else "count the numbers, from /0"
+            require(places, f"the entry {address} is wrong: there is no {word} there; {hint}")
+            require(
+                count in map(str, range(1, len(places) + 1)) or (not count and len(places) == 1),
+                f"the entry {address} has {len(places)} of {word} there; write {word}#1 to {word}#{len(places)}",
+            )
+            tokens = _following(tokens[places[int(count or 1) - 1] + 1 :])
+    numbers = [each for each in tokens if each in every]
+    require(
+        len(numbers) == 1,
+        f"the entry {address} leads to {len(numbers)} numbers; lead to one, as with /T, /box/max/y, /x or /0",
+    )
+    return every.index(numbers[0])
+
+
 def _nearest(name: str, known: list[str]) -> str:
     close = difflib.get_close_matches(name, known, 1)
     return f"did you mean '{close[0]}'?" if close else f"choose from {', '.join(known[:30])}"
@@ -63,6 +103,11 @@ class Target:
         path, keys = split_address(case, address)
         file, component = FoamFile.read(case / path), None
         is_field = kind_of(file) is not None
+        for depth in range(1, len(keys)):
+            held, rest = file.find(*keys[:depth]), keys[depth:]
+            if held and len(numbers_of(held)) > 1 and not (rest[0] in _COMPONENTS or rest[0].isdecimal()):
+                keys = [*keys[:depth], str(_number_within(held, rest, address))]
+                break
         holder = file.find(*keys[:-1])
         holds_numbers = holder is not None and (holder.entries is None or (is_field and len(keys) == 1))
         if holds_numbers and (keys[-1] in _COMPONENTS or keys[-1].isdecimal()):
@@ -85,6 +130,13 @@ class Target:
             target = replace(target, cells=np.arange(cell_count) if target.keys == INTERNAL else on_patch)
         target.put(file, 1.0)
         return target
+
+    def number(self, file: FoamFile) -> float | None:
+        """What the file has there, if that is one number."""
+        entry = file.find(*self.keys)
+        entry = file.find(*INTERNAL) if entry and entry.words == ["$internalField"] else entry
+        numbers = numbers_of(entry) if entry and entry.words[:1] != ["nonuniform"] else []
+        return float(numbers[self._column(len(numbers))].text) if numbers else None
 
     def put(self, file: FoamFile, value: Any) -> None:
         entry = file.find(*self.keys)

@@ -14,15 +14,21 @@ from mgenkf_torch.external.foam.dictionary import FoamFile, stored
 from mgenkf_torch.external.foam.entries import Target
 from mgenkf_torch.external.foam.fields import has_dimensions, kind_of, read_values, write_values
 from mgenkf_torch.external.foam.mesh import Faces
+from mgenkf_torch.external.foam.preparation import UNPREPARED, Preparation
 
 FACES_FILE, RESTART_FOLDER, UNCONVERGED_FILE = "faces.npz", "restart", "unconverged"
+ADJUSTED_FILE = "adjusted"
 OWN_CONTROLS = ("startTime", "endTime", "deltaT", "writeInterval", "purgeWrite", "writePrecision", "timePrecision")
 # A solver reports every step.
 _SILENCE_SECONDS = 1800
 # These are large, and a solver only reads them.
-_LINKED = ("polyMesh", "triSurface", "geometry", "boundaryData")
+_LINKED = ("polyMesh", "triSurface", "geometry", "boundaryData", UNPREPARED)
 _OLD_LEVELS = ("_0", "_0_0")
 _LAST_KEYS = {"boundaryField", "value"}
+_WRITE_DENSITY = (
+    'functions { mgenkfDensity { type writeObjects; libs ("libutilityFunctionObjects.so"); objects (rho); '
+    "writeControl writeTime; } }"
+)
 
 
 class Part(NamedTuple):
@@ -31,6 +37,13 @@ class Part(NamedTuple):
     name: str
     columns: list[int]
     derived: bool
+
+
+class Reference(NamedTuple):
+    """The section of `fvSolution` that gives a closed case's level of pressure, and the cell that it is given for."""
+
+    section: str
+    cell: int
 
 
 class Course(NamedTuple):
@@ -61,7 +74,11 @@ class Solver:
     processes: int
     first: str
     cell_count: int
-    adjusts_step: bool
+    longest_step: float | None
+    """That of a solver which adjusts its step."""
+    reference: Reference | None = None
+    has_mass_flux: bool = False
+    preparation: Preparation | None = None
     parts: list[Part] = field(default_factory=list)
     targets: dict[str, list[Target]] = field(default_factory=dict)
 
@@ -80,12 +97,19 @@ class Solver:
         _copy_beside(template, case)
         (case / self.first).rename(now)
         if restart is None:
+            if self.preparation:
+                shutil.rmtree(now)
+                self.preparation.first_fields(template, parameters, runner).rename(now)
             shutil.rmtree(now / "uniform", ignore_errors=True)
         else:
             copy_writable(restart / RESTART_FOLDER, now)
-        self._put_parameters(case, now, parameters)
+            if self.preparation and self.preparation.lasting:
+                self.preparation.renew(self.preparation.first_fields(template, parameters, runner), now)
+        self._put_parameters(template, case, now, parameters)
         if state is not None:
             self._put_state(Case(case, self.command[0]), now, state.reshape(-1, self.cell_count), template / FACES_FILE)
+        if restart is not None and self.reference:
+            self._keep_pressure_level(case, now, self.reference)
         self._put_controls(case, course)
         self._solve(runner)
         time, last = max(time_folders(case).items())
@@ -97,7 +121,15 @@ class Solver:
             last.rename(kept / RESTART_FOLDER)
         elif b"converged in" not in log_end(runner.log) and abs(time - course.stop) < course.step / 2:
             (kept / UNCONVERGED_FILE).touch()
+        if b"deltaT = " in log_end(runner.log):
+            (kept / ADJUSTED_FILE).touch()
         return np.concatenate(rows) if rows else np.zeros(0)
+
+    def first_state(self, template: Path, parameters: dict[str, Any], runner: Runner, kept: Path) -> np.ndarray:
+        assert self.preparation is not None
+        case = Case(self.preparation.first_fields(template, parameters, runner).parent, self.command[0])
+        rows = (case.field_values(Path(self.first, each.name), self.cell_count).T[each.columns] for each in self.parts)
+        return np.concatenate(list(rows))
 
     def _require_whole(self, folder: Path) -> None:
         """Half a file would otherwise fail the next interval, which no retry could mend."""
@@ -106,12 +138,20 @@ class Solver:
             if header is None or (kind_of(header) and not _LAST_KEYS & set(FoamFile.read(path).root.entries or ())):
                 raise ProgramError(f"{path.name} is cut short")
 
-    def _put_parameters(self, case: Path, now: Path, parameters: dict[str, Any]) -> None:
+    def _put_parameters(self, template: Path, case: Path, now: Path, parameters: dict[str, Any]) -> None:
+        prepared, restored = self.preparation.targets if self.preparation else {}, set()
         for name, value in parameters.items():
             for target in self.targets.get(name, ()):
                 top, *rest = target.file.parts
+                if top == self.first and any(each.address == target.address for each in prepared.get(name, ())):
+                    continue
                 path = now.joinpath(*rest) if top == self.first else case / target.file
-                file = FoamFile.read(path)
+                file, place = FoamFile.read(path), (path, target.keys)
+                if top == self.first and target.cells is None and target.component is not None:
+                    # The solver writes a table with its length in front, which would shift the count of its numbers.
+                    if place not in restored:
+                        file.set(target.keys, FoamFile.read(template / target.file).text(*target.keys))
+                    restored.add(place)
                 if isinstance(value, bytes):
                     file.set(target.keys, value)
                 else:
@@ -131,19 +171,30 @@ class Solver:
                     changes[part.name] = change
                     write_values(file := FoamFile.read(now / part.name), values + change)
                     file.write(now / part.name)
-        if changes and stored(now / "phi"):
-            if not has_dimensions(FoamFile.read(now / "phi"), 0, 3, -1):
-                # A flux of mass depends on the density too. The solver works out one that is missing.
-                for level in ("", *_OLD_LEVELS):
-                    (stored(now / f"phi{level}") or now / "phi").unlink(missing_ok=True)
-            elif "U" in changes:
-                changes["phi"] = Faces.load(faces).solenoidal_flux(changes["U"])[:, None]
-        for name, change in changes.items():
-            for level in ("",) * (name == "phi") + _OLD_LEVELS:
+        velocities, fluxes = [name for name in changes if name.partition(".")[0] == "U"], {}
+        for name in velocities:
+            if stored(path := now / f"phi{name[1:]}"):
+                by_mass = has_dimensions(FoamFile.read(path), 1, 0, -1)
+                if not by_mass or stored(now / "rho"):
+                    density = case.field_values(Path(now.name, "rho"), self.cell_count) if by_mass else 1
+                    fluxes[path.name] = Faces.load(faces).solenoidal_flux(density * changes[name])[:, None]
+        if changes.keys() - {*velocities, "rho"} and "rho" not in changes:
+            # Only the solver knows the density of the new state, and it works out one that is missing.
+            for level in ("", *_OLD_LEVELS):
+                (stored(now / f"rho{level}") or now / "rho").unlink(missing_ok=True)
+        for name, change in (changes | fluxes).items():
+            for level in ("",) * (name in fluxes) + _OLD_LEVELS:
                 if stored(path := now / f"{name}{level}"):
                     file = FoamFile.read(path)
                     write_values(file, read_values(file, len(change)) + change)
                     file.write(path)
+
+    def _keep_pressure_level(self, case: Path, now: Path, reference: Reference) -> None:
+        """At each start the solver shifts the pressure to `pRefValue`, which would undo a closed gas's compression."""
+        level = read_values(FoamFile.read(now / "p"), self.cell_count)[reference.cell].item()
+        file = FoamFile.read(case / "system/fvSolution")
+        file.append([reference.section, "pRefValue"], repr(level).encode())
+        file.write(case / "system/fvSolution")
 
     def _put_controls(self, case: Path, course: Course) -> None:
         controls = {
@@ -151,7 +202,7 @@ class Solver:
             "stopAt": "endTime",
             "endTime": course.stop,
             "deltaT": course.step,
-            "writeControl": "adjustableRunTime" if self.adjusts_step else "runTime",
+            "writeControl": "runTime",
             "writeInterval": course.stop - course.start,
             "purgeWrite": 0,
             "writeFormat": "binary",
@@ -161,8 +212,15 @@ class Solver:
             "timePrecision": 15,
             "runTimeModifiable": "false",
         }
+        if self.longest_step is None or course.steady:
+            controls["adjustTimeStep"] = "no"
+        else:
+            # The solver goes on with the step that it last took, and would not begin if endTime were within half that.
+            longest = min(self.longest_step, course.stop - course.start)
+            controls |= {"stopAt": "nextWrite", "writeControl": "adjustableRunTime", "maxDeltaT": longest}
         file = FoamFile.read(case / CONTROLS)
         text = "".join(f"\n{key} {value};" for key, value in controls.items())
+        text += f"\n{_WRITE_DENSITY}" * (self.has_mass_flux and not course.steady)
         # Later entries override earlier ones, while macros that referred to those keep their value.
         file.content += text.encode() + b"\n"
         file.write(case / CONTROLS)
