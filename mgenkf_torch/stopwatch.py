@@ -18,7 +18,7 @@ class Stopwatch:
     """Seconds on the host, by part of the work."""
 
     def __init__(self) -> None:
-        self.seconds = dict.fromkeys(("truth", "fine", "ensemble", "training"), 0.0)
+        self.seconds = dict.fromkeys(("truth", "fine", "ensemble", "training", "baseline"), 0.0)
 
     def timed(self, part: str, function: Callable[..., Answer], *arguments: Any) -> Answer:
         began = running_seconds()

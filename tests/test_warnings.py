@@ -37,7 +37,7 @@ def warning_of(estimator, readings):
         (slice(0, 30), None),
         (slice(0, 200), "from t = 0 its"),
         (slice(170, 200), "from t = 170 its"),
-        (slice(90, 120), "from t = 90 to 119, when it recovered"),
+        (slice(90, 120), "from t = 90 to 119 its"),
     ],
 )
 def test_divergence_keeps_its_time_and_a_spin_up_is_none(lost, said):

@@ -302,6 +302,7 @@ class CalibrateConfig(Section):
 class OutputConfig(Section):
     snapshots: Count | None = 100
     average_from: float | None = None
+    baseline: Literal["auto", "fine", "coarse", "none"] = "auto"
     diagnostics_every: Count = 23
     checkpoint_seconds: NonNegative = 60.0
     tensorboard: bool = True

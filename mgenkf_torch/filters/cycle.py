@@ -99,7 +99,9 @@ class Filter(Ensemble):
         if fine:
             cycle.fine_forecast = fine.now.state
             if fine.now.complete:
-                cycle.fine_predicted = self._assimilated(fine.now)
+                cycle.expected = cycle.fine_predicted = self._assimilated(fine.now)
+        elif forecast.complete and not cycle.reading.empty:
+            cycle.expected = member_mean(self._assimilated(forecast))
         if cycle.analysed:
             cycle.predicted = self._assimilated(forecast)
         else:

@@ -108,7 +108,7 @@ class EnKF(Filter):
             flat_field(initial, model.grid),
             FieldNoise(model.grid, initial_length, initial_std, "initial_std"),
         )
-        state = bounded(self._first_ensemble(field.to(dtype).to(device), noise))
+        self._first = state = bounded(self._first_ensemble(field.to(dtype).to(device), noise))
         space = ParameterSpace(parameters or {}, self.batch, state, model.non_negative, model.grid)
         self._theta = space.draw(self._streams("prior"), self.members)
         self._choose_step(model, field, noise, parameters or {})

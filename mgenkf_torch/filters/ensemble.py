@@ -37,6 +37,8 @@ class Ensemble:
     _setup: Setup
     _cadence: Cadence
     _streams: Streams
+    _first: Tensor
+    """The members' first states, before the model prepared them."""
     _state: Tensor
     _theta: Tensor
     _fine: FineRun | None = None
@@ -95,6 +97,17 @@ class Ensemble:
         space = self._setup.parameters
         stds = space.prior_std.reshape(math.prod(self.batch), space.width)[experiment].tolist()
         return {name: as_gaussian(space.priors[name], std) for name, std in zip(space.names, stds, strict=False)}
+
+    def first_guess(self, coarse: bool = False) -> tuple[Model, Tensor, dict[str, Tensor], float]:
+        """What is known without further readings: the finest model, its flat state, its parameters, and their time.
+
+        Before the first cycle that is the state as it was given, which the model has yet to prepare.
+        """
+        fine, theta = None if coarse else self._fine, self._theta.detach().mean(-2, keepdim=True)
+        model, state = (fine.level.model, fine.now.state) if fine else (self.model, self._state)
+        state = state if self.cycles else fine.first if fine else self._first
+        named = self._setup.parameters.named(theta, model.grid)
+        return model, state.detach().mean(-2, keepdim=True), named, self.time - self.spin_up * (not self.cycles)
 
     def inflated_reach(self, sensors: Sensors) -> np.ndarray | None:
         """Which entries the sensors act on, if the rest are inflated all the same."""

@@ -53,7 +53,7 @@ class FineRun(SteeredRun):
         self._relaxes = type(model).relax is not Model.relax
 
     def start(self, state: Tensor, theta: Tensor, time: float) -> None:
-        self.theta = theta
+        self.first, self.theta = state, theta
         self.now = Forecast(prepared_flat(self.level.model, state, self._named(), time), None)
 
     def steer(self, increment: Tensor, carried: Tensor | None) -> None:
@@ -108,8 +108,7 @@ class CoarserRun(SteeredRun):
 
     def start(self, time: float) -> None:
         model, fine, self.theta = self.level.model, self._fine.now.state.detach(), self._fine.theta.detach()
-        shaped = unflattened(model.grid, self._from_fine(fine), self._named())
-        self.now = Forecast(model.prepared(*shaped, time).reshape(*fine.shape[:-1], -1), None)
+        self.now = Forecast(model.prepared_flat(self._from_fine(fine), self._named(), time), None)
 
     @torch.no_grad()
     def forecast(self, start: float, stop: float, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:

@@ -1,5 +1,6 @@
 """Models whose members are runs of an external program."""
 
+import copy
 import functools
 import hashlib
 import os
@@ -39,6 +40,7 @@ class ProgramModel(MemberModel):
     """
 
     runs_programs = True
+    _original: "ProgramModel"
 
     def __init__(
         self,
@@ -75,6 +77,12 @@ class ProgramModel(MemberModel):
             with path.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         self._fingerprint = digest.hexdigest()
+
+    def apart(self, role: str) -> "ProgramModel":
+        other = copy.copy(self)
+        # The template lasts as long as the model that made it.
+        other.name, other._original = f"{self.name}-{role}", self
+        return other
 
     def sizes_on_disk(self) -> tuple[int, int]:
         """The bytes of the template, and of the largest result that is at hand."""

@@ -183,6 +183,13 @@ class Model(ABC):
         """The same model with half as many cells along each axis, if it can be built."""
         return None
 
+    def apart(self, role: str) -> "Model":
+        """The model for one more run, which must not go on from the files of the others."""
+        return self
+
+    def prepared_flat(self, state: Tensor, parameters: Mapping[str, Tensor], time: float) -> Tensor:
+        return self.prepared(*unflattened(self.grid, state, parameters), time).reshape(state.shape)
+
     def advance_flat(self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float) -> Tensor:
         """`advance` for the filters' flat fields, with parameters `(*batch, member, 1 or site)`."""
         if len(self.grid.shape) == 1:

@@ -48,7 +48,7 @@ class Sensors:
         output: Any = "",
     ) -> None:
         self._transform, self._operator = transform, operator
-        self.located = positions is not None
+        self.located, self.reads_variables = positions is not None, operator is None
         named = np.atleast_1d(output).astype(str)
         only_outputs = bool((named != "").all())
         count = len(named) if only_outputs and not self.located and count is None else count

@@ -12,6 +12,8 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from mgenkf_torch.report.skill import skill_table
+
 _LABELS = {
     "spread": "spread",
     "added_spread": "  of which added for the models' errors",
@@ -79,10 +81,14 @@ def print_summary(summary: Mapping[str, Any]) -> None:
         rows.append([f"{name}, over the domain", entry["mean"], entry["std"], "", entry.get("rmse", "")])
         rows += [["  truth within the 90% band", f"{entry[key]:.0%}"] for key in ("coverage",) if key in entry]
     rows += [[f"smoothed {name.replace('_', ', ')}", value] for name, value in summary.get("smoothed", {}).items()]
-    rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items()]
+    # One figure for variables of different units would mean nothing.
+    pooled = "relative_rmse" in summary or len(summary.get("spread_by_variable", ())) < 2
+    rows += [[f"RMS error, {level}", value] for level, value in summary.get("rmse", {}).items() if pooled]
     rows += [[f"relative error, {level}", f"{value:.2%}"] for level, value in summary.get("relative_rmse", {}).items()]
     rows += [[f"mean {name}", entry["mean"]] for name, entry in summary.get("correction", {}).items()]
-    rows += [[label, summary[key]] for key, label in _LABELS.items() if summary.get(key, 0) not in (0, 1)]
+    rows += [[f"spread of {name}", each] for name, each in summary.get("spread_by_variable", {}).items() if not pooled]
+    labels = {key: label for key, label in _LABELS.items() if pooled or not key.endswith("spread")}
+    rows += [[label, summary[key]] for key, label in labels.items() if summary.get(key, 0) not in (0, 1)]
     for name, scores in summary.get("held_out", {}).items():
         count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
         for level in ("coarse", "fine"):
@@ -99,3 +105,6 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if "method" not in summary and (count := summary.get("averaged_cycles")):
         window = f"from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}"
         print(f"Means over {count} cycle{'s' * (count > 1)}, {window}; output.average_from sets the start.")
+    if "skill" in summary:
+        print_table(*skill_table(summary["skill"]))
+        print(printable(summary["skill"]["text"]))

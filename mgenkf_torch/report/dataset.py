@@ -35,6 +35,7 @@ _LABELLED_AXES = {
     "held": "held_sensor",
     "force": "force",
     "shown": "shown_sensor",
+    "score": "score",
 }
 
 

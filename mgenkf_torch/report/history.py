@@ -17,6 +17,7 @@ from mgenkf_torch.numerics.space import FORCES, Space
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.report.contest import Contest
 from mgenkf_torch.report.moments import moments
 from mgenkf_torch.report.scores import ensemble_scores, innovation_figures, innovation_ratio, shown_sensors
 from mgenkf_torch.report.smoothed import Rows, SmoothedRows
@@ -92,7 +93,10 @@ class History:
     Cycles wait in a short queue and are reduced together, which costs far less than one by one.
     """
 
-    def __init__(self, estimator: EnKF, source: Source, snapshot_interval: float, diagnostics_every: int) -> None:
+    def __init__(
+        self, estimator: EnKF, source: Source, snapshot_interval: float, diagnostics_every: int, baseline: str = "auto"
+    ) -> None:
+        self.contest = Contest(estimator, source, baseline)
         truth_grid, self._every, self._analyses = source.truth_grid, diagnostics_every, 0
         self._grid = estimator.model.grid
         self.forces = force_names(self._grid)
@@ -151,6 +155,7 @@ class History:
             None if seen is None else (seen.innovation, moments(seen.anomalies.detach())),
         )
         self._queue.append(waiting)
+        self.contest.add(cycle)
         return len(self._queue) >= self._queue_length
 
     def _estimated(self, cycle: Cycle, level: str, held: bool = False) -> Tensor:
@@ -224,8 +229,10 @@ class History:
         if fines := [cycle.fine for cycle in cycles if cycle.fine is not None]:
             states["fine"] = torch.stack(fines).squeeze(-2)
         columns |= {f"held_{level}": observe(states[level]) for level, observe in self._held_on.items()}
-        if truths := [cycle.truth for cycle in cycles if cycle.truth is not None]:
-            truth = torch.stack(truths).squeeze(-2)
+        truths, best = [cycle.truth for cycle in cycles if cycle.truth is not None], list(states)[-1]
+        truth = torch.stack(truths).squeeze(-2) if truths else None
+        columns |= self.contest.columns(states[best], columns.get(f"held_{best}"), truth)
+        if truth is not None:
             for level, resample in self._truth_on.items():
                 true = resample(truth)[..., : self._grids[level].evolved]
                 columns[f"rmse_{level}"] = rms(states[level][..., : true.shape[-1]] - true)
@@ -325,7 +332,9 @@ class History:
 
     def place(self) -> dict[str, Any]:
         """With `tables_until` the same moment, all that it takes to go on from here."""
-        place = {"analyses": self._analyses, "next_snapshot": self._next_snapshot, "interval": self.snapshot_interval}
+        place: dict[str, Any] = {"analyses": self._analyses, "next_snapshot": self._next_snapshot}
+        place["interval"] = self.snapshot_interval
+        place["contest"] = self.contest.state_dict()
         return place | ({"smoothing": self._smoothed.waiting} if self._smoothed else {})
 
     def tables_until(self, time: float) -> dict[str, Table]:
@@ -342,6 +351,9 @@ class History:
     def restore(self, place: dict[str, Any], tables: dict[str, dict[str, Tensor]]) -> None:
         self._analyses, self._next_snapshot = place["analyses"], place["next_snapshot"]
         self.snapshot_interval = max(self.snapshot_interval, place["interval"])
+        if "contest" in place:
+            # Without it, the model left alone makes up for the whole past in its next forecast.
+            self.contest.load_state_dict(place["contest"])
         if self._smoothed:
             self._smoothed.waiting = place["smoothing"]
         for name, table in tables.items():

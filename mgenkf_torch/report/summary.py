@@ -7,6 +7,7 @@ import xarray as xr
 
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.report.fields import field_scores
+from mgenkf_torch.report.skill import PARTS, Score, judged
 
 AVERAGED_FRACTION = 0.1
 
@@ -29,6 +30,23 @@ def held_out_scores(dataset: xr.Dataset, average_from: float) -> dict[str, Any]:
                 if np.isfinite(chi_square := np.mean(errors**2 / variances[rows, column])):
                     scores[name]["chi_square"] = float(chi_square)
     return scores
+
+
+def spread_by_variable(spread: xr.DataArray) -> dict[str, float]:
+    sizes = (spread**2).mean([axis for axis in spread.dims if axis != "variable"]) ** 0.5
+    names = [f"u{name}" if str(name).isdecimal() else str(name) for name in spread["variable"].values]
+    return dict(zip(names, sizes.values.tolist(), strict=True))
+
+
+def run_skill(dataset: xr.Dataset, left_alone: str | None, end_from: float) -> dict[str, Any]:
+    """Over the second half, which spares a filter its search for the state. Harm counts before and after that too."""
+    times = dataset["cycle_time"].values
+    sums = np.stack([dataset[f"score_{part}"].values for part in PARTS], -1).astype(np.float64)
+    # Rows from an earlier release have no scores.
+    sums[np.isnan(sums[..., 0])] = 0
+    spans = {" over all its time": sums.sum(0), " at its end": sums[times >= end_from].sum(0)}
+    scores = list(map(Score, dataset["score_basis"].values.tolist(), dataset["score_variable"].values.tolist()))
+    return judged(scores, sums[len(times) // 2 :].sum(0), left_alone, " in its second half" * (len(times) > 1), spans)
 
 
 def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None) -> dict[str, Any]:
@@ -68,6 +86,9 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     for name in ("spread", "members_spread", "added_spread", "noise_level", "std_factor"):
         if name in dataset and np.isfinite(value := averaged(name)):
             summary[name] = float(value)
+    if "variable" in dataset.dims:
+        shown = dataset["time"].values >= min(average_from, float(dataset["time"][-1]))
+        summary["spread_by_variable"] = spread_by_variable(dataset["ensemble_spread"][shown])
     scored = (dataset["time"].values >= average_from) & (dataset["crps"].values > 0)
     if scored.any():
         summary["crps"] = float(dataset["crps"].values[scored].mean())

@@ -46,7 +46,7 @@ def divergence_warning(times: np.ndarray, ratios: np.ndarray, finished: bool = T
         return None
     first, last = np.flatnonzero(lost)[[0, -1]]
     began = first + int(np.argmax(ratios[first:] > _TOO_LARGE))
-    until = "" if lost[-1] else f" to {times[last + window // 2]:.10g}, when it recovered,"
+    until = "" if lost[-1] else f" to {times[last + window // 2]:.10g}"
     return (
         f"the filter has diverged: from t = {times[began]:.10g}{until} its innovations are "
         f"{np.median(levels[lost]) ** 0.5:.1f} times what its spread and the observation error explain. "

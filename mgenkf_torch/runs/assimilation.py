@@ -22,7 +22,8 @@ from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.history import History, Table
-from mgenkf_torch.report.summary import summarise
+from mgenkf_torch.report.skill import harm_warning, remedy
+from mgenkf_torch.report.summary import run_skill, summarise
 from mgenkf_torch.report.warnings import (
     divergence_warning,
     judged_series,
@@ -67,6 +68,7 @@ class Assimilation:
         snapshots: int = 100,
         average_from: float | None = None,
         diagnostics_every: int = 23,
+        baseline: str = "auto",
     ) -> None:
         require_count("snapshots", snapshots)
         self.estimator, self.source, self.average_from = estimator, source, average_from
@@ -87,9 +89,8 @@ class Assimilation:
             model.check_span(self.start_time, self.end_time)
         estimator.check_source(source)
         self._grids, self._own_threads = [model.grid for model in models], all(model.own_threads for model in models)
-        self.history = History(
-            estimator, source, (self.end_time - self.start_time) / snapshots or 1.0, diagnostics_every
-        )
+        between_snapshots = (self.end_time - self.start_time) / snapshots or 1.0
+        self.history = History(estimator, source, between_snapshots, diagnostics_every, baseline)
         self._warned = False
         self.seconds = 0.0
         self._logs: list[Any] = []
@@ -176,7 +177,8 @@ class Assimilation:
 
     def _timing(self) -> dict[str, float]:
         parts = self.estimator.stopwatch.seconds
-        return parts | {"other": self.seconds - sum(parts.values()), "filter": self.seconds - parts["truth"]}
+        scoring = parts["truth"] + parts["baseline"]
+        return parts | {"other": self.seconds - sum(parts.values()), "filter": self.seconds - scoring}
 
     def _problems(self, dataset: xr.Dataset, tables: dict[str, Table], experiment: int) -> list[str]:
         if "cycle_time" not in dataset.coords:
@@ -198,13 +200,21 @@ class Assimilation:
         """One result per experiment, up to where it got."""
         tables = self.history.tables()
         dataset = build_dataset(tables, self.estimator, self.source)
-        health, results = self.estimator.health, []
+        health, contest, results = self.estimator.health, self.history.contest, []
+        if "score" in dataset.dims:
+            bases, variables = map(list, zip(*contest.scores, strict=True))
+            dataset = dataset.assign_coords(score_basis=("score", bases), score_variable=("score", variables))
         for index, replaced in enumerate(health.replaced):
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
             summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
-            if problems := self._problems(own, tables, index) + misfit_warnings(summary):
+            problems = self._problems(own, tables, index) + misfit_warnings(summary)
+            if "score" in own.dims and own["score_count"].any():
+                summary["skill"] = run_skill(own, contest.left_alone, summary["averaged_from"])
+                if harm := harm_warning(summary["skill"], remedy(summary["skill"], self.estimator.plan)):
+                    problems.insert(0, harm)
+            if problems:
                 summary["warning"] = "; and ".join(problems)
             summary |= {name: int(counts.reshape(-1)[index]) for name, counts in self.estimator.counts.items()}
             if failure := self.source.failures.get(index) or health.failures.get(index):
@@ -243,12 +253,16 @@ def assimilate(
     end_time: float | None = None,
     snapshots: int = 100,
     average_from: float | None = None,
+    baseline: str = "auto",
     out: str | Path | None = None,
     overwrite: bool = False,
     resume: bool = False,
     progress: bool = False,
 ) -> Result:
     """Run a filter through the observations, up to `end_time` or their end.
+
+    The result is scored against a `baseline`, the model left alone: the `fine` one, the `coarse` one, or `none`. By
+    default that is the fine one, unless it costs as much as the whole ensemble.
 
     With `out`, TensorBoard events are written there as it runs, and checkpoints every
     minute, and results and figures at the end. To `resume` from there, build the filter as before.
@@ -258,7 +272,7 @@ def assimilate(
         not resume or (out and Path(out).is_dir() and not overwrite),
         "to resume, give the run's directory as out, without overwrite",
     )
-    assimilation = Assimilation(estimator, observations, end_time, snapshots, average_from)
+    assimilation = Assimilation(estimator, observations, end_time, snapshots, average_from, baseline=baseline)
     if out is not None:
         out = Path(out)
         if not resume:

@@ -28,6 +28,7 @@ def build_assimilation(configs: Sequence[Config]) -> tuple[Assimilation, list[Co
         snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid),
         config.output.average_from,
         config.output.diagnostics_every,
+        config.output.baseline,
     )
     for loop, start in (("outer", config.outer.start), ("inner", config.inner.start)):
         if start is not None and start > assimilation.end_time:

@@ -76,7 +76,7 @@ def _forecast(config: Config, directory: Path, until: float | None) -> Result:
         silence.held_out = _silent(times, source.held_out.sensors)
     silence.time_origin = source.time_origin
     snapshots = snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid)
-    assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)
+    assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until, baseline="none")
     assimilation.run()
     (result,) = assimilation.results()
     return Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]))

@@ -55,6 +55,8 @@ class Cycle:
     """The noise level and the factor on the sensors' std, `(*batch, 1, 2)`."""
     past: Sequence[PastState] = ()
     """With a `lag`: the smoothed states, oldest first, up to the present one."""
+    expected: Tensor | None = None
+    """The best forecast of the reading, before it was seen."""
 
     def log_likelihood(self) -> Tensor:
         """log p(reading | earlier readings) under the forecast ensemble; differentiable, of the batch's shape."""

@@ -1,0 +1,81 @@
+"""The run that the model would have made without any reading."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mgenkf_torch.errors import DivergenceError, require, require_choice
+from mgenkf_torch.filters.enkf import EnKF
+from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.observations.levels import Forecast, Level, Piece
+from mgenkf_torch.observations.sensors import Sensors
+from mgenkf_torch.planning.plan import Plan
+
+
+def _work(model: Model, other: Model) -> float:
+    step = model.dt if model.dt and other.dt else model.grid.cell_size
+    return model.grid.size / step
+
+
+def _is_dear(fine: Model, coarse: Model, members: int) -> bool:
+    """Whether one run costs as much as the whole ensemble. A member that is a program also pays for its starts."""
+    if fine.runs_programs and not coarse.runs_programs:
+        return True
+    return _work(fine, coarse) > 0.99 * (1 + coarse.runs_programs) * members * _work(coarse, fine)
+
+
+def level_left_alone(plan: Plan, wanted: str) -> str | None:
+    """`fine` for the finest model there is, `coarse` if the ensemble's stands in for it, or `None`."""
+    require_choice("baseline", wanted, ("auto", "fine", "coarse", "none"))
+    models = {"fine": plan.fine, "coarse": plan.model} if plan.fine else {"fine": plan.model}
+    able = [level for level, model in models.items() if model.rewindable]
+    if wanted == "auto":
+        dear = plan.fine is not None and _is_dear(plan.fine, plan.model, plan.members)
+        return able[-dear] if able else None
+    require(
+        wanted in ("none", *able),
+        f"baseline is {wanted}, but this filter has no such model that can be run twice; choose auto or none",
+    )
+    return None if wanted == "none" else wanted
+
+
+class LeftAlone:
+    """From the filter's first state, with its priors' centres and no correction. One that blows up gives NaN."""
+
+    def __init__(self, estimator: EnKF, level: str, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:
+        self.level, self._sensors, self._times, self._start = level, sensors, times, estimator.time
+        model, state, self._parameters, self._time = estimator.first_guess(coarse=level == "coarse")
+        self.grid, self._runner, self._now = model.grid, Level(model.apart("alone")), Forecast(state, None)
+        self._prepared, self._lost = estimator.cycles > 0, False
+
+    @torch.no_grad()
+    def forecast(self, stop: float) -> Forecast:
+        if not self._lost:
+            try:
+                self._now = self._advanced(stop)
+            except DivergenceError:
+                self._now, self._lost = Forecast(torch.full_like(self._now.state, torch.nan), None), True
+        return self._now
+
+    def _advanced(self, stop: float) -> Forecast:
+        model, state, start = self._runner.model, self._now.state, self._time
+        if not self._prepared:
+            state, self._prepared = model.prepared_flat(state, self._parameters, start), True
+        if start < self._start:
+            state, start = model.advance_flat(state, self._parameters, start, self._start), self._start
+        self._time = stop
+        return self._runner.run(state, self._parameters, start, stop, self._sensors, self._now.pieces, self._times)
+
+    def give_up_if(self, blown_up: Tensor) -> None:
+        self._lost = self._lost or bool(blown_up.all())
+
+    def state_dict(self) -> dict[str, Any]:
+        now = {"state": self._now.state, "pieces": self._now.pieces}
+        return now | {"time": self._time, "prepared": self._prepared, "lost": self._lost}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._now = Forecast(state["state"].to(self._now.state), None, [Piece(*each) for each in state["pieces"]])
+        self._time, self._prepared, self._lost = state["time"], state["prepared"], state["lost"]
