@@ -96,7 +96,7 @@ class CoarserRun(SteeredRun):
     def __init__(self, fine: FineRun, coarse: Model) -> None:
         self._fine, self.parameters = fine, fine.parameters
         grid, halved = fine.level.model.grid, _halved(fine.level.model, coarse)
-        self.level, self._share = Level(coarse), richardson_share(grid, (halved or coarse).grid)
+        self.level, self._share = Level(coarse.apart("coarser")), richardson_share(grid, (halved or coarse).grid)
         self._from_fine: LinearMap = fine.transfer.restrict
         self._from_coarse: LinearMap = torch.clone
         self._to_coarse: LinearMap = torch.clone
@@ -108,7 +108,11 @@ class CoarserRun(SteeredRun):
 
     def start(self, time: float) -> None:
         model, fine, self.theta = self.level.model, self._fine.now.state.detach(), self._fine.theta.detach()
-        self.now = Forecast(model.prepared_flat(self._from_fine(fine), self._named(), time), None)
+        state = self._from_fine(fine)
+        # The fine run's first state already holds what the parameters add to it.
+        self.now = Forecast(
+            state if model.first_state_parameters else model.prepared_flat(state, self._named(), time), None
+        )
 
     @torch.no_grad()
     def forecast(self, start: float, stop: float, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:
