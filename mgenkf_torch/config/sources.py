@@ -157,24 +157,34 @@ def _true_model(config: Config, twin: schema.TwinConfig, fine: Model) -> Model:
     return ExactAdvection(fine.grid, inlet, speed)
 
 
+def _by_sensor(std: Any, sensors: Sensors, grid: Space) -> Any:
+    """A twin's sensors have no names of their own, so a mapping names variables."""
+    if not isinstance(std, dict):
+        return std
+    given = dict(zip(grid.variable_numbers(np.array(list(std), dtype=str)).tolist(), std.values(), strict=True))
+    read = sensors.variables.tolist()
+    for number in sorted(set(read) ^ given.keys()):
+        fault = "lacks" if number in read else "names the unread"
+        raise InputError(f"observations.std {fault} {grid.names[number]}; give one for each of twin.variables")
+    return [given[number] for number in read]
+
+
 def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval: float, first: FirstState) -> Twin:
     config, twin = configs[0], configs[0].twin
     assert twin is not None
     for_twins = {"std", "covariance", "transform", *_averaging(config)}
     for key in config.observations.model_dump(exclude=for_twins, exclude_defaults=True):
         raise InputError(f"observations.{key} is for measured data; set twin=null to use a file, or drop the key")
-    require(
-        not isinstance(config.observations.std, dict), "a twin's sensors have no names; give observations.std as a list"
-    )
     if config.end_time is None:
         raise InputError("end_time is missing; a twin experiment needs one")
     for name in config.parameters:
         require(name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
-    stds = [np.reshape(np.array(each.observations.std), (1, -1)) for each in configs]
+    sensors = placed_sensors(twin, coarse, "twin", _transform(config))
+    stds = [np.reshape(_by_sensor(each.observations.std, sensors, coarse), (1, -1)) for each in configs]
     return Twin(
         _true_model(config, twin, fine),
         first.on(fine.grid),
-        sensors=placed_sensors(twin, coarse, "twin", _transform(config)).averaged(**_averaging(config)),
+        sensors=sensors.averaged(**_averaging(config)),
         interval=interval,
         std=None if config.observations.std is None else per_experiment(stds),
         covariance=config.observations.covariance,

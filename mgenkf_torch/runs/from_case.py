@@ -1,78 +1,128 @@
 """`mgenkf init CASE`: a first experiment for an OpenFOAM case."""
 
+import contextlib
+import itertools
 import json
 import os
+import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-from mgenkf_torch.errors import InputError, require
+import numpy as np
+import torch
+
+from mgenkf_torch.errors import DivergenceError, InputError, MGEnKFError, require
 from mgenkf_torch.external.foam.case import CONTROLS, Case
-from mgenkf_torch.external.foam.dictionary import FoamFile, FoamFileError, stored
-from mgenkf_torch.external.foam.entries import numbers_of
+from mgenkf_torch.external.foam.dictionary import FoamFileError, stored
+from mgenkf_torch.external.foam.preparation import amounts_set
+from mgenkf_torch.external.foam.unknowns import Unknown, unknowns_of
+from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.models.openfoam import OpenFOAM
+from mgenkf_torch.numerics.space import VELOCITIES
 
-_PROPERTIES = ("constant/transportProperties", "constant/physicalProperties")
-_SPREAD, _READINGS, _SENSORS = 0.2, 20, 12
-
-Candidate = tuple[str, str, float]
-"""A name, an entry and its value."""
-
-
-def _speeds(case: Case) -> Iterator[Candidate]:
-    path = Path(case.first_time()[1].name, "U")
-    file = FoamFile.read(case.folder / path) if stored(case.folder / path) else None
-    patches = file and file.find("boundaryField")
-    for name in (patches and patches.entries) or ():
-        assert file is not None
-        value = file.find("boundaryField", name, "value")
-        value = file.find("internalField") if value and value.words == ["$internalField"] else value
-        if value and file.word("boundaryField", name, "type") == "fixedValue" and name.isidentifier():
-            numbers = [float(token.text) for token in numbers_of(value)]
-            if len(numbers) == 3 and (speed := max(numbers, key=abs)):
-                yield name, f"{path}/boundaryField/{name}/value/{'xyz'[numbers.index(speed)]}", speed
+_READINGS, _SENSORS, _ERROR, _TRIAL_SECONDS = 20, 12, 0.01, 60
+_FACTORS, _MISFIT = (2, 2.2, 1.8, 2.5, 1.5), 0.25
 
 
-def _properties(case: Case) -> Iterator[Candidate]:
-    for path in (path for path in _PROPERTIES if stored(case.folder / path)):
-        for name, entry in (FoamFile.read(case.folder / path).root.entries or {}).items():
-            if len(numbers := numbers_of(entry)) == 1 and float(numbers[0].text) and name.isidentifier():
-                yield name, f"{path}/{name}", float(numbers[0].text)
+def _ranges(case: Case, times: np.ndarray, options: dict[str, Any]) -> dict[str, float]:
+    """Of each variable in a trial run, which ends early on a large mesh. A few cells may lie far outside them."""
+    model = OpenFOAM(case.folder, workers=1, retries=0, timeout=_TRIAL_SECONDS, **options)
+    states, began = [torch.from_numpy(model.initial)[None]], time.monotonic()
+    if (solved := model.steady(states[0], {})) is not None:
+        states = [solved]
+    for start, stop in itertools.pairwise(times):
+        with contextlib.suppress(*[DivergenceError] * (len(states) > 1)):
+            states.append(model.advance(states[-1], {}, start, stop))
+            if time.monotonic() - began < _TRIAL_SECONDS / 2:
+                continue
+        break
+    values = torch.cat(states).reshape(len(states), len(model.grid.names), -1).numpy()
+    ranges = np.ptp(np.quantile(values, [_ERROR, 1 - _ERROR], axis=(0, 2)), axis=0)
+    varying = ranges > 1e-6 * np.abs(values).max((0, 2))
+    return {name: size for name, size, varies in zip(model.grid.names, ranges, varying, strict=True) if varies}
+
+
+def _errors(
+    case: Case, unknowns: list[Unknown], times: np.ndarray, options: dict[str, Any]
+) -> float | dict[str, float]:
+    """One for all velocities where an inlet's speed sets the only scale, or else one for each variable to be read."""
+    speed = max((abs(each.value) for each in unknowns if each.field == "U"), default=0.0)
+    if speed and not any(stored(case.first_time()[1] / name) for name in ("p_rgh", "alphat", "T")):
+        return _ERROR * speed
+    try:
+        with working_in(None), warnings.catch_warnings(action="ignore"):
+            ranges = _ranges(case, times, options)
+        require(ranges, "no field varies")
+    except MGEnKFError as error:
+        warnings.warn(f"a trial run gave no scales for the sensors' errors ({error}); set them yourself", stacklevel=2)
+        return {"u": _ERROR * (speed or 1.0)}
+    velocities = [name for name in ranges if name in VELOCITIES or name.startswith("U.")]
+    driven = {"T", *(each.field for each in unknowns)}
+    others = [name for name in ranges if name in driven or name.startswith(("alpha.", "T."))]
+    errors = {name: max(ranges[each] for each in velocities) for name in velocities}
+    errors |= {name: ranges[name] for name in (others if velocities or others else ranges)}
+    return {name: _ERROR * size for name, size in errors.items()}
+
+
+def _coarsening(case: Case, tools: list[str]) -> float:
+    """A region of a few cells may be twice as wide on another mesh, or be missed."""
+    commands, misfits = [[each] for each in ("blockMesh", *tools)], {}
+    with contextlib.suppress(MGEnKFError):
+        fine = amounts_set(case, 1, commands)
+        for factor in _FACTORS:
+            coarse = amounts_set(case, factor, commands)
+            misfits[factor] = max((abs(coarse.get(place, 0) / fine[place] - 1) for place in fine), default=0)
+            if misfits[factor] < _MISFIT:
+                break
+    return min(misfits, key=misfits.__getitem__, default=2)
+
+
+def _reading_times(case: Case) -> np.ndarray:
+    start, end, step = case.first_time()[0], case.number("endTime"), case.number("deltaT")
+    require(end > start and step > 0, f"{case.folder / CONTROLS} leaves no time to run; raise its endTime")
+    interval = 2 * step * max(1, round((end - start) / _READINGS / step / 2))
+    return start + interval * np.arange(1 + max(1, int((end - start) / interval + 1e-9)))
 
 
 def _lines(case: Case, place: str) -> Iterator[str]:
-    speeds = list(_speeds(case))
-    candidates = {name: (entry, value) for name, entry, value in (*speeds, *_properties(case))}
     yield "# A twin: its readings come from a run of the case itself. For your own, replace truth and twin by"
     yield "# `data: FILE`, a table with the columns time, x, y, u, v. docs/openfoam.md describes every key."
     yield f"format_version: {FORMAT_VERSION}"
     tools = [] if case.has_mesh else case.further_tools
-    prepare = f", prepare: [{', '.join(['blockMesh', *tools])}]}}  # check these against its Allrun" if tools else "}"
+    options: dict[str, Any] = {"prepare": ["blockMesh", *tools] if tools else None}
+    prepare = f", prepare: [{', '.join(options['prepare'])}]}}  # check these against its Allrun" if tools else "}"
     yield f"fine: {{openfoam: {json.dumps(place, ensure_ascii=False)}{prepare}"
     if case.blocks and (tools or not case.further_tools):
-        yield "coarse: {coarsen: 2}  # half the cells along each axis"
+        options["coarsen"] = factor = _coarsening(case, tools) if tools == ["setFields"] else 2
+        why = "half the cells along each axis" if factor == 2 else "2 would change the size of what setFields sets"
+        yield f"coarse: {{coarsen: {factor}}}  # {why}"
     else:
         yield "# coarse: {openfoam: FOLDER}  # the same case on a coarser mesh makes the ensemble cheap"
-    yield "parameters:" if candidates else "parameters: {}  # NAME: {entry: constant/FILE/KEY, mean: 1, std: 0.2}"
-    for name, (entry, value) in candidates.items():
-        kind = "prior: log-normal, " * (value > 0)
-        yield f"  {json.dumps(name)}: {{entry: {entry}, {kind}mean: {value:.6g}, std: {_SPREAD * abs(value):.2g}}}"
-    truth = (f"{json.dumps(name)}: {(1 + _SPREAD / 2) * value:.6g}" for name, (_, value) in candidates.items())
+    unknowns = unknowns_of(case, "setFields" in tools)
+    yield "parameters:" if unknowns else "parameters: {}  # NAME: {entry: constant/FILE/KEY, mean: 1, std: 0.2}"
+    for name, entry, value, spread, positive, _ in unknowns:
+        kind = "prior: log-normal, " * positive
+        yield f"  {json.dumps(name)}: {{entry: {entry}, {kind}mean: {value:.9g}, std: {spread:.2g}}}"
+    truth = (f"{json.dumps(each.name)}: {each.value + np.copysign(each.std / 2, each.value):.9g}" for each in unknowns)
     yield f"truth: {{{', '.join(truth)}}}"
-    error = 0.01 * max((abs(value) for *_, value in speeds), default=1.0)
-    yield f"observations: {{std: {error:.2g}}}  # the sensors' error, in the units of the fields"
-    # One std cannot serve for velocities, temperatures and pressures alike.
-    mixed = any(stored(case.first_time()[1] / name) for name in ("p_rgh", "alphat"))
-    sensors = f"random: {_SENSORS}" + ", variables: [u, v]" * mixed
+    times = np.zeros(0) if case.is_steady else _reading_times(case)
+    errors, sensors = _errors(case, unknowns, times, options), f"random: {_SENSORS}"
+    if isinstance(errors, dict):
+        sensors += f", variables: [{', '.join(errors)}]"
+        std = f"{{{', '.join(f'{name}: {error:.2g}' for name, error in errors.items())}}}"
+    else:
+        std = f"{errors:.2g}"
+    yield f"observations: {{std: {std}}}  # the sensors' error, in the units of the fields"
     if case.is_steady:
         yield f"twin: {{{sensors}}}"
         yield "calibrate: {steady: true}"
     else:
-        start, end, step = case.first_time()[0], case.number("endTime"), case.number("deltaT")
-        require(end > start and step > 0, f"{case.folder / CONTROLS} leaves no time to run; raise its endTime")
-        steps = 2 * max(1, round((end - start) / _READINGS / step / 2))
-        yield f"twin: {{{sensors}, interval: {steps * step:.12g}}}"
-        yield f"start_time: {start:.12g}"
-        yield f"end_time: {end:.12g}"
+        yield f"twin: {{{sensors}, interval: {times[1] - times[0]:.12g}}}"
+        yield f"start_time: {times[0]:.12g}"
+        yield f"end_time: {case.number('endTime'):.12g}"
     yield "members: 16"
 
 

@@ -13,7 +13,8 @@ from mgenkf_torch.external.commands import Runner
 from mgenkf_torch.external.foam.case import Case, copy_writable, environment_for
 from mgenkf_torch.external.foam.dictionary import FoamFile, stored
 from mgenkf_torch.external.foam.entries import Target
-from mgenkf_torch.external.foam.fields import INTERNAL, kind_of
+from mgenkf_torch.external.foam.fields import INTERNAL, kind_of, read_values
+from mgenkf_torch.external.foam.mesh import read_mesh
 
 UNPREPARED = "unprepared"
 """The template's folder with the case as it was before those commands."""
@@ -46,6 +47,19 @@ def _values(folder: Path) -> dict[Place, bytes]:
         for keys in (INTERNAL, *(("boundaryField", each, "value") for each in fixed)):
             found[name, keys] = file.text(*keys)
     return found
+
+
+def amounts_set(case: Case, coarsen: float, commands: Sequence[Sequence[str]]) -> dict[Place, float]:
+    """For each field or patch of which the `commands` set a part, its mean distance from its lowest value."""
+    with tempfile.TemporaryDirectory() as folder:
+        (own := case.copied(Path(folder))).make_mesh(coarsen, commands)
+        first, mesh, amounts = own.first_time()[1], read_mesh(own.folder / "constant/polyMesh"), {}
+        for (name, keys), text in _values(first).items():
+            volumes = mesh.volumes if keys == INTERNAL else mesh.volumes[mesh.patch_cells.get(keys[1], [])]
+            if text.startswith(b"nonuniform") and len(volumes):
+                values = read_values(FoamFile.read(first / name), len(volumes), keys)
+                amounts[name, keys] = float(volumes @ (values - values.min(0)).sum(1) / volumes.sum())
+    return {place: amount for place, amount in amounts.items() if amount}
 
 
 def _is_settings_of(target: Target, command: Sequence[str]) -> bool:
