@@ -78,6 +78,7 @@ def _settings(config: Config) -> dict[str, Any]:
     outer, width = config.outer, config.outer.localisation
     settings = {
         "members": config.members,
+        "update": outer.update,
         "reforecast": outer.reforecast and outer.estimation == "dual",
         "analysis": _analysis(outer),
         "localisation": width if width in (None, "auto") else Localisation(width, outer.localisation_method),
@@ -101,7 +102,8 @@ def _filter_choices(config: Config, setup: Setup, multigrid: dict[str, Any], sou
         said["reforecast"] = config.outer.reforecast and config.outer.estimation == "dual"
     if config.filter == "mgenkf":
         said |= multigrid | {"fine": setup.fine}
-    plan = make_plan(setup.fine if config.filter == "fine-enkf" else setup.coarse, parameters_of([config]), auto, said)
+    model, known_start = setup.fine if config.filter == "fine-enkf" else setup.coarse, not np.any(config.initial.std)
+    plan = make_plan(model, parameters_of([config]), auto, said, known_start)
     return values | plan_as_keys(plan.for_sensors(source.sensors_as_read, source.correlation is not None))
 
 

@@ -71,6 +71,7 @@ def plan_as_keys(plan: Plan) -> dict[str, Any]:
     """What the plan chose, so that the stored file repeats the run."""
     keys: dict[str, dict[str, Any]] = {
         "members": {"members": plan.members},
+        "update": {"outer.update": plan.update},
         "reforecast": {"outer.estimation": "dual" if plan.reforecast else "joint", "outer.reforecast": True},
         "analysis": {"outer.analysis": type(plan.analysis).__name__.lower()},
         "localisation": {"outer.localisation": plan.localisation and plan.localisation.half_width},

@@ -104,7 +104,10 @@ def inner_method(config: Config) -> str:
 def as_released(raw: dict[str, Any]) -> dict[str, Any]:
     """A config that an earlier release stored keeps its meaning."""
     outer = raw.get("outer")
-    if not isinstance(outer, dict) or not outer.keys() >= _ALWAYS_STORED or "stages" in outer:
+    if not isinstance(outer, dict) or not outer.keys() >= _ALWAYS_STORED or "update" in outer:
+        return raw
+    raw = raw | {"outer": (outer := outer | {"update": "state"})}
+    if "stages" in outer:
         return raw
     if "lag" not in outer:
         return raw | {"outer": {"adaptation": None} | outer}

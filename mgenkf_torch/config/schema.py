@@ -195,6 +195,7 @@ class AdaptationConfig(Section):
 
 
 class OuterConfig(Section):
+    update: Literal["auto", "state", "parameters"] = "auto"
     analysis: Literal["stochastic", "denkf", "etkf", "letkf"] = "stochastic"
     rotate: bool = False
     localisation: Positive | list[Positive] | Literal["auto"] | None = None

@@ -13,6 +13,7 @@ from mgenkf_torch.analysis.update import solve
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.filters.ensemble import Ensemble
 from mgenkf_torch.filters.health import energy_of
+from mgenkf_torch.filters.reruns import Reruns
 from mgenkf_torch.filters.steered import FineRun
 from mgenkf_torch.guesses import below
 from mgenkf_torch.inner.fine_runs import Transition
@@ -30,6 +31,8 @@ class Filter(Ensemble):
         """Forecast to the reading's time and assimilate it."""
         opened, start = self._opened(reading), self.time
         fine_before = self._fine.now.state if self._fine else None
+        if self._reruns:
+            return self._rerun_cycle(opened, self._reruns)
         if not self._state.is_cpu and (undo := self._undoing()):
             # All that the host must wait for in an ordinary cycle.
             cycle = self._guesser.run(lambda: self._analysed(copy.copy(opened)), undo)
@@ -57,10 +60,20 @@ class Filter(Ensemble):
         readable = not reading.empty and can_read(self.time, reading.time, self._sensors, self._pieces)
         analysed = readable and self._cadence.due(reading.time)
         known: dict[str, Any] = {"number": self.cycles, "analysed": analysed, "stated": reading, "mixer": self._mix}
-        cycle = OpenCycle(reading.time, reading, self._state, self._theta, self._theta, **known)
+        state, theta = (self._reruns.members, self._reruns.theta) if self._reruns else (self._state, self._theta)
+        cycle = OpenCycle(reading.time, reading, state, theta, theta, **known)
         if self.spin_up and not self.cycles:
             self._spin_up(cycle)
         return cycle
+
+    def _rerun_cycle(self, cycle: OpenCycle, reruns: Reruns) -> Cycle:
+        best, before = reruns.best, reruns.best.now.state
+        self._keep(cycle, self._forecast(cycle)[1])
+        self._learn(cycle, best, self.time, before)
+        self.stopwatch.timed("fine", reruns.assimilate, cycle, self._sensors, self._times)
+        if self._fine:
+            cycle.fine, cycle.fine_estimated = best.bounded(best.now.state), best.now.made
+        return self._closed(cycle)
 
     def _act(self, moment: str, cycle: OpenCycle) -> None:
         own = tuple(map(type, self.plan.own_stages))
@@ -79,9 +92,10 @@ class Filter(Ensemble):
 
     def _forecast(self, cycle: OpenCycle) -> tuple[Tensor, Forecast]:
         """Run every level, and mend what blew up. Returns the members' first states, and their forecast."""
-        fine, span, timed = self._fine, (self.time, cycle.time, self._sensors, self._times), self.stopwatch.timed
+        fine, timed = self._reruns.best if self._reruns else self._fine, self.stopwatch.timed
+        span = self.time, cycle.time, self._sensors, self._times
         if fine:
-            fine.theta, fine_before = member_mean(cycle.theta), fine.now.state
+            fine.theta, fine_before = fine.theta if self._reruns else member_mean(cycle.theta), fine.now.state
             timed("fine", fine.forecast, *span)
         if cycle.analysed:
             cycle.theta = self._setup.parameters.walked(cycle.theta, self._streams("walk"))
@@ -95,6 +109,7 @@ class Filter(Ensemble):
         if self._coarser:
             timed("fine", self._coarser.forecast, *span)
         begun, cycle.ensemble = cycle.ensemble, forecast.state
+        cycle.totals = None if self._reruns else self._setup.bounded.totals(forecast.state)
         cycle.forecast, cycle.forecast_theta = forecast.state, cycle.theta
         if fine:
             cycle.fine_forecast = fine.now.state
@@ -153,10 +168,14 @@ class Filter(Ensemble):
         carried, changes = forecast.carried, None
         if carried is not None:
             carried, changes = solve(plan.analysis, departures, steered, self._readings_localiser)(carried)
+        gained, cycle.global_update = None, solve(plan.analysis, departures, steered)
+        if (totals := self._setup.bounded.totals(forecast.state)) is not None:
+            # A total belongs to no place, and a localised update would leak.
+            cycle.totals, gained = cycle.global_update(totals)
         self._keep(cycle, forecast.carrying(cycle.posterior, carried))
         if self._fine and increments is not None:
             increments = self.model.grid.admissible(increments)
-            self._fine.steer(increments[..., :1, :], _row(changes, 0))
+            self._fine.steer(increments[..., :1, :], _row(changes, 0), _row(gained, 0))
             if self._coarser:
                 self._coarser.steer(increments[..., 1:, :], _row(changes, 1), _row(shifts, 1))
 
@@ -166,13 +185,16 @@ class Filter(Ensemble):
     def _close_fine_run(self, cycle: OpenCycle, fine: FineRun, start: float, before: Tensor) -> None:
         cycle.solver = fine.close(cycle.time > start, cycle.analysed)
         cycle.fine, cycle.fine_estimated = fine.now.state, fine.now.made
+        self._learn(cycle, fine, start, before)
+
+    def _learn(self, cycle: OpenCycle, fine: FineRun, start: float, before: Tensor) -> None:
         if self._learner and cycle.time > start:
             transition = Transition(start, cycle.time, fine.theta, before, cycle.fine_forecast)
             cycle.inner = self.stopwatch.timed("training", self._learner.learn, transition, cycle.forecast)
 
     def _closed(self, cycle: OpenCycle) -> Cycle:
         space = self._setup.parameters
-        cycle.ensemble, cycle.parameters = self._setup.bounded(cycle.ensemble), space.values(cycle.theta)
+        cycle.ensemble, cycle.parameters = self._setup.bounded(cycle.ensemble, cycle.totals), space.values(cycle.theta)
         if cycle.parameter_bias is not None:
             cycle.parameter_bias = space.in_values(cycle.parameter_bias, cycle.theta)
         cycle.psi, cycle.past = self._learner.psi if self._learner else None, self.past
@@ -182,9 +204,12 @@ class Filter(Ensemble):
     def _mix(self, cycle: OpenCycle, members: LinearMap) -> None:
         cycle.ensemble = self._setup.bounded(members(cycle.ensemble))
         cycle.theta = self._setup.parameters.bounded(members(cycle.theta))
+        cycle.totals = None if cycle.totals is None else members(cycle.totals)
         self._pieces = [piece._replace(integral=members(piece.integral)) for piece in self._pieces]
         for stage in self.stages.values():
             stage.mix(members)
+        if self._reruns:
+            self._reruns.mix(members)
         if self._learner and self._learner.psi.shape[-2] > 1:
             self._learner.use_within_bounds(members(self._learner.psi), member_mean(cycle.theta))
 
@@ -193,7 +218,9 @@ class Filter(Ensemble):
         given = cycle.ensemble, self._named(cycle.theta), self.time - self.spin_up, self.time
         forecast = Forecast(self.stopwatch.timed("ensemble", model.advance_flat, *given), None)
         cycle.ensemble = self._repaired(forecast, cycle).state
-        if self._fine:
+        if self._reruns:
+            self._reruns.spin_up()
+        elif self._fine:
             # The members have gone their own ways, and their mean is the best guess that is left.
             mean = self._fine.transfer.prolong(member_mean(cycle.ensemble))
             self._fine.start(mean, member_mean(cycle.theta), self.time)

@@ -12,10 +12,12 @@ from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.devices import WORKING_COPIES, checked_device, require_memory
 from mgenkf_torch.errors import InputError, require, require_count, require_kind, require_non_negative, require_positive
-from mgenkf_torch.filters.bounds import StateBounds
 from mgenkf_torch.filters.cycle import Filter
+from mgenkf_torch.filters.steered import FineRun
+from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
+from mgenkf_torch.numerics.transfer import SameSpace
 from mgenkf_torch.planning.plan import make_plan
 from mgenkf_torch.planning.steps import extreme_members, longest_step
 from mgenkf_torch.planning.switches import Adaptation
@@ -40,6 +42,10 @@ class EnKF(Filter):
     With a `lag`, each analysis also revises that many earlier states, which a cycle gives as `past`.
     `stages` are your own, and act after the inflation.
 
+    `update` is `state`, which includes the parameters, or `parameters`: then no state is ever changed, and the
+    estimate is a run made again from the start. That is the default where a variable is `delicate` and only parameters
+    are unknown.
+
     With `auto` the filter chooses the analysis, localisation and inflation that were left out, and its `adaptation`
     follows the innovations. Without it, this is the textbook filter. Print its `plan` to see what will run.
 
@@ -60,6 +66,7 @@ class EnKF(Filter):
         initial_std: Any = 0.0,
         initial_length: float | None = None,
         spin_up: float = 0.0,
+        update: str = "auto",
         analysis: Analysis | None = None,
         localisation: Localisation | None = None,
         inflation: Inflation | None = None,
@@ -91,9 +98,12 @@ class EnKF(Filter):
             require_positive("gross_error", gross_error)
         said: dict[str, Any] = {"members": members, "analysis": analysis, "localisation": localisation}
         said |= {"inflation": inflation, "adaptation": adaptation, "gross_error": gross_error, "lag": lag}
-        said |= {"own_stages": tuple(stages)}
+        said |= {"own_stages": tuple(stages), "update": update}
         said = {name: value for name, value in (said | self._said).items() if value is not None}
-        super().__init__(make_plan(model, parameters or {}, auto, said), start_time, seed)
+        field = flat_field(initial, model.grid)
+        noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
+        known_start = not noise.active and (field.ndim == 1 or field.shape[-2] == 1)
+        super().__init__(make_plan(model, parameters or {}, auto, said, known_start), start_time, seed)
         self.plan.check()
         self.spin_up, self._cadence = spin_up, Cadence(start, every, origin=self.time)
 
@@ -104,11 +114,8 @@ class EnKF(Filter):
             numbers = (WORKING_COPIES + 2 * lag) * math.prod(batch_shape(seed)) * self.members * model.grid.size
             require_memory(numbers * dtype.itemsize, "use fewer members or a coarser grid")
         self._streams, bounded = Streams(seed, dtype, device), StateBounds(model.grid, bounds)
-        field, noise = (
-            flat_field(initial, model.grid),
-            FieldNoise(model.grid, initial_length, initial_std, "initial_std"),
-        )
-        self._first = state = bounded(self._first_ensemble(field.to(dtype).to(device), noise))
+        field = field.to(dtype).to(device)
+        self._first = state = bounded(self._first_ensemble(field, noise), bounded.totals(field))
         space = ParameterSpace(parameters or {}, self.batch, state, model.non_negative, model.grid)
         self._theta = space.draw(self._streams("prior"), self.members)
         self._choose_step(model, field, noise, parameters or {})
@@ -116,6 +123,10 @@ class EnKF(Filter):
         self._state = self._prepared(state)
         if self.plan.fine is None:
             self._start_stages()
+        if self.plan.fine is None and self.plan.update == "parameters":
+            best = FineRun(model.apart("best"), SameSpace(), space, bounded)
+            best.start(state.mean(-2, keepdim=True), self._theta.mean(-2, keepdim=True), self.time - spin_up)
+            self._start_reruns(best)
 
     def _first_ensemble(self, field: Tensor, noise: FieldNoise) -> Tensor:
         shape = (*self.batch, self.members, self.model.grid.size)

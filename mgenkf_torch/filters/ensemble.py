@@ -15,6 +15,7 @@ from mgenkf_torch.cadence import Cadence
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters.health import Health
 from mgenkf_torch.filters.learner import Learner
+from mgenkf_torch.filters.reruns import Reruns
 from mgenkf_torch.filters.steered import CoarserRun, FineRun
 from mgenkf_torch.filters.stored import upgraded
 from mgenkf_torch.guesses import Guesser
@@ -44,6 +45,7 @@ class Ensemble:
     _fine: FineRun | None = None
     _coarser: CoarserRun | None = None
     _learner: Learner | None = None
+    _reruns: Reruns | None = None
 
     def __init__(self, plan: Plan, start_time: float, seed: Seed) -> None:
         self.plan, self.model, self.members, self.seed = plan, plan.model, plan.members, seed
@@ -85,7 +87,8 @@ class Ensemble:
     @property
     def counts(self) -> dict[str, Tensor]:
         never = self._setup.zero[..., 0, 0].long()
-        return {name: self._remembered(name, never) for name in ("rejected_readings", "ensemble_restarts")}
+        counts = {name: self._remembered(name, never) for name in ("rejected_readings", "ensemble_restarts")}
+        return counts | (self._reruns.counts if self._reruns else {})
 
     @property
     def next_after(self) -> float:
@@ -175,6 +178,9 @@ class Ensemble:
             if name in earlier:
                 self.stages[name].memory = earlier[name].memory
 
+    def _start_reruns(self, best: FineRun) -> None:
+        self._reruns = Reruns(self.plan, self._setup, best, self._state, self._theta, self.time, self.spin_up)
+
     def _build_on_steps(self) -> None:
         """Make the parts that depend on the models' time steps."""
 
@@ -214,6 +220,7 @@ class Ensemble:
         if self._fine:
             state |= {"fine": self._fine.now.state, "fine_pieces": self._fine.now.pieces, "psi": None, "inner": None}
             state |= {"coarser": self._coarser.state_dict() if self._coarser else None}
+        state |= {"reruns": self._reruns.state_dict()} if self._reruns else {}
         return state | (self._learner.state_dict() if self._learner else {})
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -239,6 +246,12 @@ class Ensemble:
         if self._fine:
             theta = self._theta.mean(-2, keepdim=True)
             self._fine.load_state_dict({"state": state["fine"], "pieces": state["fine_pieces"], "theta": theta})
+        require(
+            ("reruns" in state) == bool(self._reruns),
+            f"the stored filter did not update its {self.plan.update}; give this one the same update",
+        )
+        if self._reruns:
+            self._reruns.load_state_dict(state["reruns"])
         if self._learner:
             self._learner.load_state_dict(state)
         if self._coarser and state["coarser"]:

@@ -10,12 +10,12 @@ from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import moved
 from mgenkf_torch.errors import InputError, require_kind
-from mgenkf_torch.filters.bounds import StateBounds
 from mgenkf_torch.filters.enkf import DualEnKF
 from mgenkf_torch.filters.learner import Learner
 from mgenkf_torch.filters.steered import CoarserRun, FineRun
 from mgenkf_torch.inner.base import InnerMethod, InnerProblem
 from mgenkf_torch.inner.fine_runs import FineRuns
+from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.transfer import Transfer
@@ -77,6 +77,8 @@ class MGEnKF(DualEnKF):
         self._fine.start(field, member_mean(self._theta), self.time - self.spin_up)
         self._build_on_steps()
         self._start_stages()
+        if self.plan.update == "parameters":
+            self._start_reruns(self._fine)
 
     def _build_on_steps(self) -> None:
         if self.plan.measures_grid_error:

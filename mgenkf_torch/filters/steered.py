@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.errors import DivergenceError, InputError
+from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import Model, prepared_flat, unflattened
 from mgenkf_torch.numerics.richardson import grid_ratio, richardson_share
 from mgenkf_torch.numerics.space import LinearMap
@@ -33,9 +34,9 @@ class SteeredRun:
     def forecast(self, start: float, stop: float, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:
         self.now = self.level.run(self.now.state, self._named(), start, stop, sensors, self.now.pieces, times)
 
-    def _move(self, change: Tensor, carried: Tensor | None) -> None:
+    def _move(self, state: Tensor, carried: Tensor | None) -> None:
         own = self.now.carried
-        self.now = self.now.carrying(self.now.state + change, None if own is None or carried is None else own + carried)
+        self.now = self.now.carrying(state, None if own is None or carried is None else own + carried)
 
     def state_dict(self) -> dict[str, Any]:
         return {"state": self.now.state, "theta": self.theta, "pieces": self.now.pieces}
@@ -48,7 +49,7 @@ class SteeredRun:
 class FineRun(SteeredRun):
     """It runs with the members' mean parameters."""
 
-    def __init__(self, model: Model, transfer: Transfer, parameters: ParameterSpace, bounded: LinearMap) -> None:
+    def __init__(self, model: Model, transfer: Transfer, parameters: ParameterSpace, bounded: StateBounds) -> None:
         self.level, self.transfer, self.parameters, self.bounded = Level(model), transfer, parameters, bounded
         self._relaxes = type(model).relax is not Model.relax
 
@@ -56,9 +57,9 @@ class FineRun(SteeredRun):
         self.first, self.theta = state, theta
         self.now = Forecast(prepared_flat(self.level.model, state, self._named(), time), None)
 
-    def steer(self, increment: Tensor, carried: Tensor | None) -> None:
-        """The `increment` is on the ensemble's grid."""
-        self._move(self.transfer.prolong(increment), carried)
+    def steer(self, increment: Tensor, carried: Tensor | None, gained: Tensor | None) -> None:
+        """The `increment` is on the ensemble's grid. The conserved totals rise by what was `gained`."""
+        self._move(self.bounded.moved(self.now.state, self.transfer.prolong(increment), gained), carried)
 
     def close(self, advanced: bool, updated: bool) -> dict[str, Tensor] | None:
         """Ends a cycle. Returns an implicit solver's residuals."""
@@ -128,7 +129,7 @@ class CoarserRun(SteeredRun):
 
     @torch.no_grad()
     def steer(self, increment: Tensor, carried: Tensor | None, parameter_increment: Tensor | None) -> None:
-        self._move(self.level.model.grid.admissible(self._from_coarse(increment)), carried)
+        self._move(self.now.state + self.level.model.grid.admissible(self._from_coarse(increment)), carried)
         if parameter_increment is not None:
             self.theta = self.parameters.bounded(self.theta + parameter_increment)
 

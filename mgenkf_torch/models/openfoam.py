@@ -28,6 +28,7 @@ from mgenkf_torch.external.foam.member import (
     Solver,
 )
 from mgenkf_torch.external.foam.mesh import PolyMesh, read_mesh
+from mgenkf_torch.external.foam.variables import traits_of
 from mgenkf_torch.external.jobs import STATE_FILE, ProgramJob, Work
 from mgenkf_torch.external.workspace import current_workspace, remove
 from mgenkf_torch.models.members import results_of
@@ -38,7 +39,6 @@ from mgenkf_torch.numerics.space import VELOCITIES, Variable
 
 _PROBE = "mgenkfProbe"
 _FIRST = re.compile(r"^0(\.orig)?/")
-_POSITIVE = ("k", "epsilon", "omega", "nuTilda")
 _DERIVED = ("nut", "alphat")
 _CELL_FIELDS = ("volScalarField", "volVectorField")
 _ON = ("yes", "on", "true", "y", "1")
@@ -217,14 +217,12 @@ class OpenFOAM(ProgramModel):
         require(set(fields) - derived, f"the fields {list(fields)} hold none that the solver evolves; add one")
         lowest, highest = mesh.boxes[..., 0].min(0), mesh.boxes[..., 1].max(0)
         self.axes = np.flatnonzero(np.ptp(mesh.centres, axis=0) > 1e-4 * (highest - lowest)).tolist()
+        traits = traits_of(written, fields, len(mesh.centres), incompressible)
         variables, rows, moving = [], [], mesh.moving_axes
         for name in sorted(dict.fromkeys(fields), key=lambda name: name in derived):
             columns = moving if kind_of(files[name]) == "vector" else [0]
             labels = VELOCITIES if name == "U" else [name + axis for axis in "xyz"] if columns is moving else [name]
-            fraction = name.startswith("alpha.")
-            lower = 0.0 if fraction or name in _POSITIVE else -math.inf
-            upper = 1.0 if fraction else math.inf
-            variables += [Variable(labels[each], derived=name in derived, lower=lower, upper=upper) for each in columns]
+            variables += [Variable(labels[each], derived=name in derived, **traits[name]) for each in columns]
             rows.append(case.field_values(first / name, len(mesh.centres)).T[columns])
             self._solver.parts.append(Part(name, columns, name in derived))
             for target in self._placed:

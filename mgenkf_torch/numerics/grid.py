@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class Grid(UniformSpace):
 
     Values live on nodes. An axis has `cells + 1` nodes, both ends included; a periodic one has
     `cells`, without its right end. A field has shape `nodes`, or `(variables, *nodes)` with
-    several variables.
+    several variables. `variables` is their count, or a name or a `Variable` for each.
     """
 
     def __init__(
@@ -53,18 +54,35 @@ class Grid(UniformSpace):
         cells: int | Sequence[int],
         *,
         periodic: bool | Sequence[bool] = False,
-        variables: int = 1,
+        variables: int | Sequence[str | Variable] = 1,
     ) -> None:
         super().__init__(domain, cells, periodic)
-        require_count("variables", variables)
-        self.variables = variables
+        if isinstance(variables, str):
+            variables = [variables]
+        elif not isinstance(variables, Sequence):
+            require_count("variables", variables)
+            variables = list(map(str, range(variables)))
+        self._declared = [Variable(each) if isinstance(each, str) else each for each in variables]
+        self.variables = len(self._declared)
+        require(
+            len({each.name for each in self._declared}) == self.variables > 0,
+            "give at least one variable, and each its own name",
+        )
         self.nodes = tuple(count + (not wraps) for count, wraps in zip(self.cells, self.periodic, strict=True))
-        self.shape = self.nodes if variables == 1 else (variables, *self.nodes)
+        self.shape = self.nodes if self.variables == 1 else (self.variables, *self.nodes)
         self.size = math.prod(self.shape)
 
     @functools.cached_property
     def layout(self) -> tuple[Variable, ...]:  # type: ignore[override]
-        return tuple(Variable(str(number), tuple(self.axes)) for number in range(self.variables))
+        return tuple(replace(each, axes=tuple(self.axes)) for each in self._declared)
+
+    @property
+    def site_volumes(self) -> np.ndarray:
+        """A node at an end has half a cell."""
+        widths = [np.full(count, step) for count, step in zip(self.nodes, self.spacing, strict=True)]
+        for own, wraps in zip(widths, self.periodic, strict=True):
+            own[[0, -1]] /= 2 - wraps
+        return functools.reduce(np.kron, widths)
 
     @property
     def axes(self) -> list[np.ndarray]:

@@ -59,9 +59,8 @@ class Mesh(Space):
         self._boxes = None if boxes is None else as_array(boxes)
 
     @property
-    def output_axes(self) -> dict[str, np.ndarray]:
-        axes = super().output_axes
-        return axes | {"variable": np.array(self.names)} if "variable" in axes else axes
+    def site_volumes(self) -> np.ndarray:
+        return self.volumes.copy()
 
     def in_solid(self, points: np.ndarray) -> np.ndarray:
         if self._boxes is None:

@@ -28,6 +28,11 @@ class Variable:
     It lies on the lattice of `axes`, or else at the scattered `places`. `typical` is its usual size, where
     that is known beforehand. `mask` is false where it has no meaning, as in a solid. A `derived` variable
     follows from the others, as pressure does from velocity: the model writes it and never reads it.
+
+    Every update keeps it between `lower` and `upper`. The integral of a `conserved` one changes only as far as the
+    members differ in it. The variables of one `mixture` are shares that sum to one. A `delicate` one does not bear
+    being added to, as at an interface or a shock: it gets no noise, and by default a filter then updates only the
+    parameters.
     """
 
     name: str
@@ -38,6 +43,12 @@ class Variable:
     upper: float = math.inf
     mask: np.ndarray | None = None
     derived: bool = False
+    conserved: bool = False
+    mixture: str | None = None
+    delicate: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.lower < self.upper, f"the bounds of {self.name} are {self.lower} and {self.upper}; swap them")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -104,6 +115,16 @@ class Space(ABC):
     def sites(self) -> Variable:
         """Where a model is given the values of a field parameter."""
         return self.layout[0]
+
+    @property
+    def site_volumes(self) -> np.ndarray:
+        """What each of the `sites` stands for in an integral."""
+        return np.full(self.sites.size, self.lengths.prod() / self.sites.size)
+
+    @property
+    def delicate(self) -> list[str]:
+        """The names of the variables that are."""
+        return [variable.name for variable in self.layout if variable.delicate]
 
     @property
     def dimensions(self) -> int:
@@ -194,8 +215,9 @@ class Space(ABC):
     def output_axes(self) -> dict[str, np.ndarray]:
         """The axes of a field in results: `variable` if there are several, then those of space."""
         first, count = self.layout[0], len(self.layout)
+        labels = np.arange(count) if self.names == list(map(str, range(count))) else np.array(self.names)
         places = dict(zip("xyzw", first.axes, strict=False)) or {"cell": np.arange(first.size)}
-        return ({"variable": np.arange(count)} if count > 1 else {}) | places
+        return ({"variable": labels} if count > 1 else {}) | places
 
     def for_output(self, field: Tensor) -> Tensor:
         """A flat field on the `output_axes`, flat again."""

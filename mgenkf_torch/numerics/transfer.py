@@ -44,6 +44,11 @@ class Transfer:
         return self._prolong(field)
 
 
+class SameSpace(Transfer):
+    def __init__(self) -> None:
+        self._restrict = self._prolong = torch.clone
+
+
 @functools.singledispatch
 def transfer_maps(fine: Space, coarse: Space, average: bool) -> tuple[LinearMap, LinearMap]:
     """Restriction and prolongation. Each kind of space registers its own."""

@@ -19,6 +19,7 @@ from mgenkf_torch.errors import (
     require_non_negative,
     require_positive,
 )
+from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
@@ -111,6 +112,9 @@ class Twin(Source):
         """When the truth starts, with its model, first state and parameters."""
         noise = self._noise(Stream(self._seed, "true initial state", like.dtype, like.device), 1)
         state, parameters = moved(self._initial, like) + noise, self._parameters(like)
+        if self._noise.active:
+            bounded = StateBounds(self._model.grid, None)
+            state = bounded(state, bounded.totals(state - noise))
         origin = self._start_time - self._spin_up
         return origin, self._model, prepared_flat(self._model, state, parameters, origin), parameters
 

@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, is_dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from mgenkf_torch.analysis.base import Analysis
-from mgenkf_torch.analysis.deterministic import DEnKF
+from mgenkf_torch.analysis.deterministic import ETKF, DEnKF
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.stochastic import Stochastic
+from mgenkf_torch.arrays import as_array
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.own_terms import own_terms
 from mgenkf_torch.errors import require, require_choice
@@ -43,6 +46,8 @@ class Plan:
     """Whether some parameter is not a field."""
     fine: Model | None = None
     members: int = 100
+    update: str = "state"
+    """`parameters` leaves every state as the model made it."""
     reforecast: bool = True
     analysis: Analysis = Stochastic()  # noqa: RUF009
     localisation: Localisation | None = None
@@ -92,12 +97,15 @@ class Plan:
     @property
     def measures_grid_error(self) -> bool:
         """That takes one more run, for which the coarse model may have to stand in."""
-        return self.adaptation.error_bars and self.fine is not None and self.model.rewindable
+        steered = self.fine is not None and self.update == "state"
+        return self.adaptation.error_bars and steered and self.model.rewindable
 
     @property
     def stages(self) -> list[Stage]:
         """In the order in which they act at each moment of a cycle."""
         adapts, parts = self.adaptation, self.model_error
+        if self.update == "parameters":
+            return []
         tracks = adapts.noise or adapts.sensor_std
         wanted: list[tuple[Any, Stage]] = [
             (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std)),
@@ -117,10 +125,20 @@ class Plan:
         ]
         return [stage for on, stage in wanted if on]
 
+    @property
+    def update_in_words(self) -> str:
+        delicate = ", ".join((self.fine or self.model).grid.delicate)
+        reason = f", as an update of {delicate} would upset the solver" * bool(delicate)
+        return f"only the parameters{reason}; the estimate is a run made again from the start with them"
+
     def rows(self) -> list[tuple[str, str]]:
         """Each setting in words."""
         told: dict[str, Any] = {"ensemble": _described(self.model)}
         told |= {"fine run": _described(self.fine)} if self.fine else {}
+        if self.update == "parameters":
+            told |= {"members": self.members, "update": self.update_in_words}
+            told |= {"correction": self.correction, "inner": self.inner} if self.correction else {}
+            return [(name, _in_words(value) + " (chosen)" * (name in self.chosen)) for name, value in told.items()]
         told |= {name: getattr(self, name) for name in ("members", "reforecast", "analysis", "localisation")}
         if self.fine is not None:
             told |= {"correction": self.correction, "inner": self.inner}
@@ -150,24 +168,49 @@ def _in_words(value: Any) -> str:
     return type(value).__name__ if isinstance(value, Stage | Correction) else "none" if value is None else str(value)
 
 
-def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any]) -> Plan:
-    """`said` holds the settings that the user gave, by the names of the plan's fields.
+def _needs_state(model: Model, priors: Priors, said: Mapping[str, Any]) -> str | None:
+    """What keeps a filter from updating only its parameters."""
+    adapts, off = said.get("adaptation", NO_ADAPTATION), {"inflation": Inflation(), "model_error": ModelError()}
+    reasons = {
+        "it has no parameters": not priors,
+        "its model cannot be rewound": not (said.get("fine") or model).rewindable,
+        "a parameter has a walk": any(np.any(as_array(getattr(each, "walk", 0))) for each in priors.values()),
+        "it has adaptive noise or fading": adapts.noise or adapts.fade,
+        "its analysis is not the plain ETKF": said.get("analysis", ETKF()) != ETKF(),
+        "it treats the coarse grid's bias": said.get("bias", "auto") != "auto",
+    }
+    for name in ("inflation", "model_error", "localisation", "gross_error", "lag", "own_stages"):
+        reasons[f"it has {name.replace('_', ' ')}"] = said.get(name) and repr(said[name]) != repr(off.get(name))
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any], known_start: bool = True) -> Plan:
+    """`said` holds the settings that the user gave, by the names of the plan's fields. With a `known_start`, the
+    members differ by their parameters alone.
 
     With `auto` the others are chosen. Whoever gives an inflation and switches adaptation off tunes the outer loop.
     """
     space, fine, said = model.grid, said.get("fine"), dict(said)
     sound = {name: prior for name, prior in priors.items() if isinstance(prior, Parameter | Prior)}
-    adapts = said.get("adaptation", NO_ADAPTATION)
+    adapts, delicate = said.get("adaptation", NO_ADAPTATION), bool(space.delicate or (fine or model).grid.delicate)
+    obstacle = _needs_state(model, sound, said)
+    require_choice("update", update := said.pop("update", "auto"), ("auto", "state", "parameters"))
+    require(
+        update != "parameters" or not obstacle,
+        f"this filter cannot update only its parameters, as {obstacle}; change that, or set update to state",
+    )
+    said |= {"update": update} if update != "auto" else {}
+    reruns = update == "parameters" or (update == "auto" and delicate and known_start and not obstacle)
     chaotic = (auto or adapts.active or space.constrained or said.get("localisation") == "auto") and (
         model.may_be_chaotic({name: centre_of(prior) for name, prior in sound.items()})
     )
     tuned = "inflation" in said
     chooses = auto and not (tuned and "adaptation" in said and not adapts.active)
 
-    rules: dict[str, Any] = {"reforecast": not model.costly}
+    rules: dict[str, Any] = {"reforecast": not model.costly, "update": "parameters" if reruns else "state"}
     if auto:
         rules["members"] = choices.member_count(model.costly, model.runs_programs, space.dimensions)
-        rules["adaptation"] = Adaptation(noise=not tuned, sensor_std=not tuned, fade=not tuned)
+        rules["adaptation"] = Adaptation(noise=not (tuned or delicate), sensor_std=not tuned, fade=not tuned)
         rules["inflation"] = Inflation()
     if chooses or (auto and space.constrained):
         # It narrows the spread gradually, which forgives a wide prior.
@@ -178,11 +221,18 @@ def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any])
     if auto and fine is not None:
         rules["correction"] = correction = said["correction"] if "correction" in said else own_terms(model)
         rules["inner"] = None if correction is None else choices.inner_method(correction)
+    if reruns:
+        rules = {name: rules[name] for name in ("members", "update") if name in rules}
+        rules |= {"analysis": ETKF(), "adaptation": Adaptation(noise=False, fade=False)}
 
     has_numbers = not all(map(is_field, sound.values()))
     plan = Plan(model=model, chaotic=chaotic, has_numbers=has_numbers, **rules | said)
     plan = replace(plan, reforecast=plan.reforecast and model.rewindable, chosen=frozenset(rules.keys() - said))
-    return plan if fine is None else _with_bias(plan, said, chooses or space.constrained or plan.adaptation.noise)
+    return (
+        plan
+        if fine is None or reruns
+        else _with_bias(plan, said, chooses or space.constrained or plan.adaptation.noise)
+    )
 
 
 def _with_bias(plan: Plan, said: Mapping[str, Any], chooses: bool) -> Plan:

@@ -96,7 +96,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
                 rows.append([f"RMS error at {name}, {level} ({count})", scores[level]])
         rows += [[f"chi-square at {name} ({count})", scores[key]] for key in ("chi_square",) if key in scores]
     mishaps = ("replaced_members", "rejected_readings", "ensemble_restarts")
-    counted = ("method", "members", "localisation", "iterations", "ensemble_runs", "fine_runs")
+    counted = ("method", "members", "localisation", "iterations", "ensemble_runs", "fine_runs", "reruns_kept")
     rows += [[key.replace("_", " "), summary[key]] for key in (*mishaps, *counted) if summary.get(key)]
     rows.append(["seconds", f"{summary['seconds']:.2f}"])
     if "truth" in summary.get("timing", {}) and summary["timing"]["truth"] > 0.1 * summary["seconds"]:
@@ -105,6 +105,8 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if "method" not in summary and (count := summary.get("averaged_cycles")):
         window = f"from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}"
         print(f"Means over {count} cycle{'s' * (count > 1)}, {window}; output.average_from sets the start.")
+    if "update" in summary:
+        print(printable(f"The filter updated {summary['update']}."))
     if "skill" in summary:
         print_table(*skill_table(summary["skill"]))
         print(printable(summary["skill"]["text"]))

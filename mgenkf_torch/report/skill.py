@@ -65,7 +65,7 @@ def scored_variables(space: Space) -> list[int]:
 
 def mean_squares(field: Tensor, space: Space) -> Tensor:
     """Over the volume, for each scored variable of flat fields."""
-    shares = field.new_tensor(space.volumes / space.volumes.sum()) if isinstance(space, Mesh) else None
+    shares = field.new_tensor(space.site_volumes / space.site_volumes.sum()) if isinstance(space, Mesh) else None
     parts = [space.split(field.square())[number] for number in scored_variables(space)]
     return torch.stack([part.mean(-1) if shares is None else part @ shares for part in parts], -1)
 

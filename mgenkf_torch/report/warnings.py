@@ -25,9 +25,15 @@ UNSEEN_TEXT = (
 _COLLAPSE_PER_QUARTER = 2.5
 _RUNAWAY, _STILL_GROWING = 10, 3
 _MOST_NAMED = 5
+_AFTER_DIVERGENCE = {
+    "state": "Add inflation, localisation, members or an inner loop, or raise the std",
+    "parameters": "The parameters alone do not explain the readings: free others, refine the coarse grid, or raise the std",
+}
 
 
-def divergence_warning(times: np.ndarray, ratios: np.ndarray, finished: bool = True) -> str | None:
+def divergence_warning(
+    times: np.ndarray, ratios: np.ndarray, finished: bool = True, update: str = "state"
+) -> str | None:
     """`ratios` are squared innovations over what was expected of them, about 1 in a sound filter.
 
     The filter is lost while most of the last few are too large. Being lost from the very start is a spin-up, and
@@ -50,7 +56,7 @@ def divergence_warning(times: np.ndarray, ratios: np.ndarray, finished: bool = T
     return (
         f"the filter has diverged: from t = {times[began]:.10g}{until} its innovations are "
         f"{np.median(levels[lost]) ** 0.5:.1f} times what its spread and the observation error explain. "
-        "Add inflation, localisation, members or an inner loop, or raise the std"
+        + _AFTER_DIVERGENCE[update]
     )
 
 

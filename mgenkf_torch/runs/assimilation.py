@@ -1,6 +1,7 @@
 """Feeds a filter from a source, and passes its cycles on to history, TensorBoard and progress."""
 
 import contextlib
+import functools
 import gc
 import math
 import warnings
@@ -166,7 +167,9 @@ class Assimilation:
     def _publish(self) -> None:
         new = self.history.flush()
         if new and not self._warned and not self.estimator.batch:
-            message = divergence_warning(*judged_series(self.history.recent("cycle")), finished=False)
+            message = divergence_warning(
+                *judged_series(self.history.recent("cycle")), False, self.estimator.plan.update
+            )
             if message:
                 self._warned = True
                 warnings.warn(message, stacklevel=2)
@@ -184,10 +187,11 @@ class Assimilation:
         if "cycle_time" not in dataset.coords:
             return []
         cycles = {"time": dataset["cycle_time"].values, "innovation_ratio": dataset["innovation_ratio"].values}
-        found = [divergence_warning(*judged_series(cycles))]
+        diverged = functools.partial(divergence_warning, update=self.estimator.plan.update)
+        found = [diverged(*judged_series(cycles))]
         if not found[0] and "analysis_time" in dataset.coords:
             # The sampled χ² also sees an innovation that no mixture of the members explains.
-            found = [divergence_warning(dataset["analysis_time"].values, dataset["innovation_chi_square"].values)]
+            found = [diverged(dataset["analysis_time"].values, dataset["innovation_chi_square"].values)]
         if self.estimator.adaptation and self.estimator.parameters and self.estimator.members < _FEWEST_MEMBERS:
             found.append(f"{self.estimator.members} members cannot give error bars; use {_FEWEST_MEMBERS} or more")
         found += parameter_warnings(dataset, self.estimator.priors(experiment))
@@ -208,6 +212,8 @@ class Assimilation:
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
+            if self.estimator.plan.update == "parameters":
+                summary["update"] = self.estimator.plan.update_in_words
             summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
             problems = self._problems(own, tables, index) + misfit_warnings(summary)
             if "score" in own.dims and own["score_count"].any():

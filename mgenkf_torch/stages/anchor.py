@@ -46,4 +46,6 @@ class Anchor(Sampled):
         largest = space.per_entry(highest_of(distance)) / 4
         restarted = fine + anomalies * torch.where((spread > largest) & (largest > 0), largest / spread, 1)
         cycle.ensemble = torch.where(lost, restarted, ensemble)
+        if cycle.totals is not None:
+            cycle.totals = self.setup.recentred_totals(cycle.totals, cycle.fine).where(lost, cycle.totals)
         self.memory["ensemble_restarts"] = self.memory["ensemble_restarts"] + lost[..., 0, 0]

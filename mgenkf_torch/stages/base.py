@@ -11,6 +11,7 @@ from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.likelihood import log_likelihood
 from mgenkf_torch.analysis.update import Update
 from mgenkf_torch.inner.base import InnerStep
+from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.observations.source import Reading
@@ -84,12 +85,16 @@ class OpenCycle(Cycle):
     """What the sensors would read of the `forecast`."""
     offset: Tensor | None = None
     """To be taken from all that the members predict."""
+    totals: Tensor | None = None
+    """Of each member's conserved variables. The cycle ends with these, whatever is done to the members."""
     fine_forecast: Tensor = field(init=False)
     fine_predicted: Tensor = field(init=False)
     fine_innovation: Tensor = field(init=False)
     innovation: Tensor = field(init=False)
     """The one that moves the parameters."""
     update: Update = field(init=False)
+    global_update: Update = field(init=False)
+    """Without localisation."""
     prior: Tensor = field(init=False)
     posterior: Tensor = field(init=False)
     """The members just before and after the `update`."""
@@ -123,14 +128,19 @@ class Setup:
     space: Space
     """The ensemble's."""
     parameters: ParameterSpace
-    bounded: LinearMap
-    """Keeps a state within its bounds."""
+    bounded: StateBounds
+    """Makes a state one that the physics allows."""
     stream: Callable[[str], Stream]
     """The run's random numbers for a purpose."""
     zero: Tensor
     """`(*batch, 1, 1)`, in the run's dtype and on its device."""
     transfer: Transfer | None = None
-    fine_bounded: LinearMap | None = None
+    fine_bounded: StateBounds | None = None
+
+    def recentred_totals(self, totals: Tensor, fine: Tensor) -> Tensor:
+        """The members' conserved `totals` about those of the `fine` run, which its restriction may not have kept."""
+        own = self.fine_bounded.totals(fine) if self.fine_bounded else None
+        return totals if own is None else totals - totals.mean(-2, keepdim=True) + own
 
 
 class Stage:

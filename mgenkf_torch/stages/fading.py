@@ -37,6 +37,8 @@ class Fading(Sampled):
         factor = (ceiling / std).nan_to_num(1).clamp(min=1).clamp(max=growth)
         shift = anomalies * (factor - 1)
         cycle.ensemble = cycle.ensemble + shift @ sensitivity(anomalies, cycle.ensemble)
+        if cycle.totals is not None:
+            cycle.totals = cycle.totals + shift @ sensitivity(anomalies, cycle.totals)
         cycle.theta = space.with_numbers(cycle.theta, theta + shift)
         if age is not None:
             memory |= {"std": (std * factor).detach(), "age": age}

@@ -12,7 +12,7 @@ class Constraints(Stage):
     """A taper breaks the space's constraints, and so does noise."""
 
     def after_analysis(self, cycle: OpenCycle) -> None:
-        cycle.ensemble = self.setup.bounded(self.setup.space.admissible(cycle.ensemble))
+        cycle.ensemble = self.setup.bounded(self.setup.space.admissible(cycle.ensemble), cycle.totals)
 
 
 @dataclass
@@ -29,6 +29,8 @@ class Recentring(Stage):
     def after_analysis(self, cycle: OpenCycle) -> None:
         assert self.setup.transfer is not None and cycle.fine is not None
         cycle.ensemble = cycle.ensemble + (self.setup.transfer.restrict(cycle.fine) - member_mean(cycle.ensemble))
+        if cycle.totals is not None:
+            cycle.totals = self.setup.recentred_totals(cycle.totals, cycle.fine)
 
 
 @dataclass

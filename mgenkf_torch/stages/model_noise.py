@@ -21,7 +21,9 @@ class ModelNoise(Stage):
     """Of a variable's own variation, where no sensor says what counts as small."""
 
     def start(self) -> None:
-        self._draw = FieldNoise(self.setup.space, self.correlated_cells * self.setup.space.cell_size)
+        space = self.setup.space
+        borne = [float(not each.delicate) for each in space.layout if not each.derived]
+        self._draw = FieldNoise(space, self.correlated_cells * space.cell_size, borne)
         self._known: tuple[Sensors, Tensor] | None = None
 
     def _readers(self, sensors: Sensors, like: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def _restricted(states: Tensor, grid: Space, centred: bool) -> Tensor:
     counts = states.shape[-grid.dimensions :]
     if isinstance(grid, Grid):
         cells = [nodes - (not wraps) for nodes, wraps in zip(counts, grid.periodic, strict=True)]
-        fine = Grid(grid.domain.tolist(), cells, periodic=grid.periodic, variables=grid.variables)
+        fine = Grid(grid.domain.tolist(), cells, periodic=grid.periodic, variables=grid.layout)
         return Transfer(fine, grid).restrict(states.flatten(2))
     if centred and isinstance(grid, StaggeredGrid):
         require(states.shape[2] >= grid.dimensions, f"a flow's snapshots need {grid.dimensions} components; add them")
