@@ -79,6 +79,7 @@ def _settings(config: Config) -> dict[str, Any]:
     settings = {
         "members": config.members,
         "update": outer.update,
+        **({"reruns": outer.reruns} if outer.reruns else {}),
         "reforecast": outer.reforecast and outer.estimation == "dual",
         "analysis": _analysis(outer),
         "localisation": width if width in (None, "auto") else Localisation(width, outer.localisation_method),

@@ -10,6 +10,7 @@ from mgenkf_torch.config.priors import centres_of
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.grid import Grid
+from mgenkf_torch.numerics.space import Variable
 
 
 def outline(config: Config, dx: float | None, cells: int | list[int] | None, key: str) -> Grid | None:
@@ -26,9 +27,9 @@ def outline(config: Config, dx: float | None, cells: int | list[int] | None, key
             f"use for example {lengths[0] / max(2, round(counts[0])):.7g}" + f", or {key}cells" * (len(counts) > 1),
         )
         cells = counts.round().astype(int).tolist()
-    return (
-        None if cells is None else Grid(section.domain, cells, periodic=section.periodic, variables=section.variables)
-    )
+    given = section.variables
+    variables = given if isinstance(given, int) else [Variable(**each.model_dump(exclude_none=True)) for each in given]
+    return None if cells is None else Grid(section.domain, cells, periodic=section.periodic, variables=variables)
 
 
 def build_grids(config: Config) -> tuple[Grid, Grid]:

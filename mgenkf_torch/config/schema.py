@@ -34,10 +34,19 @@ _IMPLICIT, _LEGENDRE, _NEURAL = (
 )
 
 
+class VariableConfig(Section):
+    name: str
+    lower: float | None = None
+    upper: float | None = None
+    conserved: bool = False
+    mixture: str | None = None
+    delicate: bool = False
+
+
 class GridConfig(Section):
     domain: Span | list[Span]
     periodic: bool | list[bool] = False
-    variables: Count = 1
+    variables: Count | list[VariableConfig] = 1
     coarse_dx: Positive | None = None
     fine_dx: Positive | None = None
     coarse_cells: Cells | None = None
@@ -196,6 +205,7 @@ class AdaptationConfig(Section):
 
 class OuterConfig(Section):
     update: Literal["auto", "state", "parameters"] = "auto"
+    reruns: Count | None = None
     analysis: Literal["stochastic", "denkf", "etkf", "letkf"] = "stochastic"
     rotate: bool = False
     localisation: Positive | list[Positive] | Literal["auto"] | None = None

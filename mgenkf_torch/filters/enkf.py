@@ -44,7 +44,7 @@ class EnKF(Filter):
 
     `update` is `state`, which includes the parameters, or `parameters`: then no state is ever changed, and the
     estimate is a run made again from the start. That is the default where a variable is `delicate` and only parameters
-    are unknown.
+    are unknown. All such runs cost at most `reruns` (4) times one run.
 
     With `auto` the filter chooses the analysis, localisation and inflation that were left out, and its `adaptation`
     follows the innovations. Without it, this is the textbook filter. Print its `plan` to see what will run.
@@ -67,6 +67,7 @@ class EnKF(Filter):
         initial_length: float | None = None,
         spin_up: float = 0.0,
         update: str = "auto",
+        reruns: int | None = None,
         analysis: Analysis | None = None,
         localisation: Localisation | None = None,
         inflation: Inflation | None = None,
@@ -94,11 +95,13 @@ class EnKF(Filter):
         require_count("lag", lag, least=0)
         if members is not None:
             require_count("members", members, least=2)
+        if reruns is not None:
+            require_count("reruns", reruns)
         if gross_error is not None:
             require_positive("gross_error", gross_error)
         said: dict[str, Any] = {"members": members, "analysis": analysis, "localisation": localisation}
         said |= {"inflation": inflation, "adaptation": adaptation, "gross_error": gross_error, "lag": lag}
-        said |= {"own_stages": tuple(stages), "update": update}
+        said |= {"own_stages": tuple(stages), "update": update, "reruns": reruns}
         said = {name: value for name, value in (said | self._said).items() if value is not None}
         field = first_field(initial, model)
         noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")

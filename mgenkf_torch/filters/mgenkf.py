@@ -9,7 +9,7 @@ from torch import Tensor
 from mgenkf_torch.analysis.fused import member_mean
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.devices import moved
-from mgenkf_torch.errors import InputError, require_kind
+from mgenkf_torch.errors import InputError, require, require_kind
 from mgenkf_torch.filters.enkf import DualEnKF
 from mgenkf_torch.filters.learner import Learner
 from mgenkf_torch.filters.steered import CoarserRun, FineRun
@@ -59,6 +59,11 @@ class MGEnKF(DualEnKF):
         require_kind("inner", inner, InnerMethod, "Iterated()")
         require_kind("transfer", transfer, Transfer, "Transfer(fine.grid, coarse.grid)")
         require_kind("model_error", model_error, ModelError, "ModelError(recentre=True)")
+        conserved = [[each.name for each in model.grid.layout if each.conserved] for model in (fine, coarse)]
+        require(
+            conserved[0] == conserved[1] or not all(conserved),
+            f"the fine grid conserves {conserved[0]} and the coarse one {conserved[1]}; declare the same on both",
+        )
         self.fine_model, self.transfer = fine, transfer or Transfer(fine.grid, coarse.grid)
         self._said = {"fine": fine, "correction": correction, "inner": inner, "bias": bias, "model_error": model_error}
         field = first_field(initial, fine)

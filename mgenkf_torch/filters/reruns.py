@@ -1,6 +1,5 @@
 """Assimilation that changes only the parameters, for a state that cannot bear an update."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +18,7 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading
 from mgenkf_torch.planning.plan import Plan
 from mgenkf_torch.stages.base import OpenCycle, Setup
-
-
-@dataclass(frozen=True, kw_only=True)
-class RerunRules:
-    evidence: float = 4.0
-    """By how much χ² must fall before a new run takes the place of the old."""
-    budget: float = 4.0
-    """All reruns cost at most this many times the run so far, which counts as at least so many cycles."""
+from mgenkf_torch.stages.innovations import Innovations
 
 
 class _Row(NamedTuple):
@@ -65,7 +57,7 @@ class Reruns:
         self, plan: Plan, setup: Setup, best: FineRun, members: Tensor, theta: Tensor, start: float, spin_up: float
     ) -> None:
         self.best, self.members, self.theta = best, members, theta
-        self._plan, self._setup, self._rules, self._start = plan, setup, RerunRules(), start
+        self._plan, self._setup, self._start = plan, setup, start
         self._origin, self._spare = start - spin_up, Level(best.level.model.apart("rerun"))
         self._times, self._rows, self._swapped = list[float](), list[_Row](), False
         zero, row = setup.zero, setup.zero.expand(*setup.zero.shape[:-1], plan.members)
@@ -124,7 +116,8 @@ class Reruns:
 
     def _scale(self) -> Tensor:
         """A misfit that remains counts as the readings' own error. It also shortens the first steps."""
-        return (self._sums["misfit"] / self._sums["count"].clamp(min=1)).clamp(min=1)
+        misfit = self._sums["misfit"] / self._sums["count"].clamp(min=1)
+        return (misfit * self._plan.adaptation.sensor_std).clamp(min=1)
 
     def _covariance(self, span: Tensor) -> Tensor:
         """Of the weights, as a share of the prior's."""
@@ -152,16 +145,17 @@ class Reruns:
 
     def _tried(self, span: Tensor, sensors: list[Sensors], times: np.ndarray | None) -> bool:
         """One rerun, if it promises enough and the budget allows it."""
-        sums, rules, cycles = self._sums, self._rules, len(self._times)
+        sums, budget, cycles = self._sums, self._plan.reruns, len(self._times)
         step = sums["reach"] * self._step(span)
         weights = sums["weights"] + step
 
         def convincing(fall: Tensor) -> Tensor:
             prior_rise = (self._plan.members - 1) * (_squares(weights) - _squares(sums["weights"]))
-            return fall / self._scale() - prior_rise > rules.evidence
+            return fall / self._scale() - prior_rise > Innovations.threshold**2
 
         wanted = convincing((2 * sums["pull"] - step @ sums["gram"]) @ step.mT)
-        wanted = wanted & (sums["spent"] + cycles <= rules.budget * max(cycles, rules.budget))
+        # The first reruns are short and mend the most, so they may borrow from the cycles to come.
+        wanted = wanted & (sums["spent"] + cycles <= budget * max(cycles, budget))
         if not wanted.any():
             return False
         theta = self._theta_at(weights)
@@ -215,6 +209,7 @@ class Reruns:
             coarse = self.members.mean(-2, keepdim=True) + sums["weights"] @ _centred(self.members)
             shift = self._gain(sums["pull"] - sums["coarse_pull"] + sums["weights"] @ sums["gram"], span)
             doubt, grid_error = doubt + (share * shift @ anomalies).square(), (share * (coarse - centre)).square()
+        cycle.adapted = torch.cat([self._setup.zero, self._scale().sqrt()], -1)
         # No more is in doubt than before any reading.
         room = (self.theta.var(-2, keepdim=True) - cycle.theta.var(-2, keepdim=True)).clamp(min=0)
         cycle.widen(grid_error, space.numbers(doubt.minimum(room)))

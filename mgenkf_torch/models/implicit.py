@@ -114,7 +114,7 @@ class ImplicitModel(StencilModel):
             require_positive("tolerance", tolerance)
         self._grids = [grid]
         while (cells := self._grids[-1].cells[0]) % 2 == 0 and cells >= 2 * _FEWEST_CELLS:
-            self._grids.append(Grid(grid.domain.tolist(), cells // 2, periodic=grid.periodic))
+            self._grids.append(Grid(grid.domain.tolist(), cells // 2, periodic=grid.periodic, variables=grid.layout))
         if levels is not None:
             require_count("levels", levels)
             require(

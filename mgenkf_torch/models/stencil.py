@@ -252,7 +252,8 @@ class StencilModel(SteppedModel):
         return accurate_step(self.scheme, means, self.grid.dx, stable, speed, coarse_dx, corrected)
 
     def halved(self, dt: float) -> Model | None:
-        grid = Grid(self.grid.domain.tolist(), self.grid.cells[0] // 2, periodic=self.grid.periodic)
+        own = self.grid
+        grid = Grid(own.domain.tolist(), own.cells[0] // 2, periodic=own.periodic, variables=own.layout)
         return StencilModel(self.scheme, grid, dt, backend=self.backend, shorten=True)
 
     def _culprit(self, parameters: Parameters, speed: float) -> str:

@@ -48,6 +48,8 @@ class Plan:
     members: int = 100
     update: str = "state"
     """`parameters` leaves every state as the model made it."""
+    reruns: int = 4
+    """With that update, the runs made again cost at most so many times the run itself."""
     reforecast: bool = True
     analysis: Analysis = Stochastic()  # noqa: RUF009
     localisation: Localisation | None = None
@@ -136,7 +138,7 @@ class Plan:
         told: dict[str, Any] = {"ensemble": _described(self.model)}
         told |= {"fine run": _described(self.fine)} if self.fine else {}
         if self.update == "parameters":
-            told |= {"members": self.members, "update": self.update_in_words}
+            told |= {"members": self.members, "update": self.update_in_words, "reruns": self.reruns}
             told |= {"correction": self.correction, "inner": self.inner} if self.correction else {}
             return [(name, _in_words(value) + " (chosen)" * (name in self.chosen)) for name, value in told.items()]
         told |= {name: getattr(self, name) for name in ("members", "reforecast", "analysis", "localisation")}
@@ -177,6 +179,7 @@ def _needs_state(model: Model, priors: Priors, said: Mapping[str, Any]) -> str |
         "a parameter has a walk": any(np.any(as_array(getattr(each, "walk", 0))) for each in priors.values()),
         "it has adaptive noise or fading": adapts.noise or adapts.fade,
         "its analysis is not the plain ETKF": said.get("analysis", ETKF()) != ETKF(),
+        "it forecasts twice": said.get("reforecast"),
         "it treats the coarse grid's bias": said.get("bias", "auto") != "auto",
     }
     for name in ("inflation", "model_error", "localisation", "gross_error", "lag", "own_stages"):
@@ -201,6 +204,9 @@ def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any],
     )
     said |= {"update": update} if update != "auto" else {}
     reruns = update == "parameters" or (update == "auto" and delicate and known_start and not obstacle)
+    require(
+        reruns or "reruns" not in said, "reruns are made where only the parameters are updated; drop it, or set update"
+    )
     chaotic = (auto or adapts.active or space.constrained or said.get("localisation") == "auto") and (
         model.may_be_chaotic({name: centre_of(prior) for name, prior in sound.items()})
     )
@@ -222,8 +228,8 @@ def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any],
         rules["correction"] = correction = said["correction"] if "correction" in said else own_terms(model)
         rules["inner"] = None if correction is None else choices.inner_method(correction)
     if reruns:
-        rules = {name: rules[name] for name in ("members", "update") if name in rules}
-        rules |= {"analysis": ETKF(), "adaptation": Adaptation(noise=False, fade=False)}
+        rules = {name: rules[name] for name in ("members", "update", "correction", "inner") if name in rules}
+        rules |= {"reforecast": False, "analysis": ETKF(), "adaptation": Adaptation(noise=False, fade=False)}
 
     has_numbers = not all(map(is_field, sound.values()))
     plan = Plan(model=model, chaotic=chaotic, has_numbers=has_numbers, **rules | said)

@@ -76,12 +76,13 @@ class Contest:
     def _against_truth(self, estimates: Tensor, alone: Tensor | None, truth: Tensor) -> Tensor:
         truths = {grid: onto(truth) for grid, onto in self._truth_on.items()}
         ours, still = (skill.mean_squares(each - truths[self._grid], self._grid) for each in (estimates, self._first))
+        size = still + skill.mean_squares(self._first, self._grid)
         if self._alone is None or alone is None:
-            return skill.truth_sums(ours, [ours * torch.nan, still])
+            return skill.truth_sums(ours, [ours * torch.nan, still], size)
         theirs = skill.mean_squares(alone - truths[self._alone.grid], self._alone.grid)[..., : ours.shape[-1]]
         # A grid that stands in for a mesh has no derived variables to score.
         theirs = torch.nn.functional.pad(theirs, (0, ours.shape[-1] - theirs.shape[-1]), value=torch.nan)
-        return skill.truth_sums(ours, [theirs, still])
+        return skill.truth_sums(ours, [theirs, still], size)
 
     def _against_readings(self, entries: Sequence[_Entry], alone: Tensor | None, held: Tensor | None) -> Tensor:
         count, batch = len(self._sensors[0]), self._first.shape[:-1]

@@ -70,10 +70,11 @@ def mean_squares(field: Tensor, space: Space) -> Tensor:
     return torch.stack([part.mean(-1) if shares is None else part @ shares for part in parts], -1)
 
 
-def truth_sums(estimate: Tensor, baselines: Sequence[Tensor]) -> Tensor:
-    """From `mean_squares` of the errors to `(..., variable, part)`."""
+def truth_sums(estimate: Tensor, baselines: Sequence[Tensor], size: Tensor | float = 0.0) -> Tensor:
+    """From `mean_squares` of the errors to `(..., variable, part)`. Rounding of the fields' `size` counts as chance."""
     zero = torch.zeros_like(estimate)
-    return _sums([zero + 1, zero, estimate, *baselines, zero, zero]).mT
+    rounding = zero + ((100 * torch.finfo(zero.dtype).eps) ** 2 * size) ** 2
+    return _sums([zero + 1, zero, estimate, *baselines, rounding, rounding]).mT
 
 
 def _compared(sums: Mapping[str, float], baseline: str) -> str:
@@ -110,9 +111,11 @@ def _harm(rows: Iterable[Mapping[str, Any]], baselines: Iterable[str], when: str
         return None
     row, name = min(losses, key=lambda loss: loss[0][loss[1]] / loss[0]["estimate"])
     others = list(dict.fromkeys(each["variable"] for each, _ in losses if each["variable"] != row["variable"]))
+    # Errors that are mostly the readings' noise may differ only in a later digit.
+    digits = next((count for count in range(3, 8) if f"{row['estimate']:.{count}g}" != f"{row[name]:.{count}g}"), 8)
     return (
         f"the run did worse than doing nothing{when}: {_PHRASES.get(row['on'], 'at the sensors')} its error of "
-        f"{row['variable']} is {row['estimate']:.3g}, and that of {BASELINES[name]} {row[name]:.3g}"
+        f"{row['variable']} is {row['estimate']:.{digits}g}, and that of {BASELINES[name]} {row[name]:.{digits}g}"
         + f". It is also worse in {listed(others)}"
         * bool(others)
     )
@@ -158,7 +161,10 @@ def remedy(skill: Mapping[str, Any], plan: Plan) -> str:
     verdicts = [row["against_left_alone"] for row in skill["rows"]]
     if "worse" not in verdicts and any(row["against_persistence"] == "worse" for row in skill["rows"]):
         return "The model cannot follow the readings: check its equation and boundaries, or assimilate more sensors"
-    return "Check the sensors' std and places, refine the coarse grid, or use more members"
+    advice = "Add sensors where the error is, check the model and the priors, or refine the coarse grid"
+    if plan.update == "state" and plan.has_numbers and (plan.fine or plan.model).rewindable:
+        return f"{advice}. With outer.update: parameters, or mgenkf calibrate, the state stays as the model makes it"
+    return advice
 
 
 def harm_warning(skill: Mapping[str, Any], advice: str) -> str | None:

@@ -27,7 +27,7 @@ _RUNAWAY, _STILL_GROWING = 10, 3
 _MOST_NAMED = 5
 _AFTER_DIVERGENCE = {
     "state": "Add inflation, localisation, members or an inner loop, or raise the std",
-    "parameters": "The parameters alone do not explain the readings: free others, refine the coarse grid, or raise the std",
+    "parameters": "The parameters do not explain the readings: free others, refine the coarse grid, or raise the std",
 }
 
 
