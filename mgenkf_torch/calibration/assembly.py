@@ -41,6 +41,8 @@ class Problem:
     truth_seconds: float = 0.0
     on_fine_grid: bool = True
     """Whether the members count as fine runs where there is a single level."""
+    own_restriction: LinearMap | None = None
+    """That of the user's own transfer, between spaces that may have nothing else in common."""
 
 
 def _by_transform(parameters: Priors) -> dict[str, Parameter | Prior]:
@@ -165,6 +167,7 @@ def of_models(
         transfer = transfer or Transfer(fine.grid, coarse.grid)
         coarse_first = transfer.restrict(first) if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
         levels = [(coarse, coarse_first, torch.clone), (fine, first, transfer.prolong)]
+    own = transfer.restrict if transfer and type(transfer) is not Transfer else None
 
     def calibrations_on(readings: list[Observations]) -> list[Calibration]:
         records = [Record(each, exact, *span) for each in readings]
@@ -176,7 +179,9 @@ def of_models(
 
     if not isinstance(observations, Twin):
         assert isinstance(observations, Observations)
-        return [Problem(each, observations) for each in calibrations_on([observations] * len(chosen))]
+        return [
+            Problem(each, observations, own_restriction=own) for each in calibrations_on([observations] * len(chosen))
+        ]
     twins = [observations.experiment(index) for index in range(len(chosen))]
     # The truth may share a model whose step is chosen for the priors, so its readings come second.
     blank = twins[0].as_observations()
@@ -189,4 +194,4 @@ def of_models(
     values[:, record.rows] = predicted.numpy(force=True)
     seconds, true_states = (running_seconds() - began) / len(twins), states.expand(len(twins), -1).split(1)
     batch = calibrations_on(list(map(Twin.as_observations, twins, values)))
-    return [Problem(*each, seconds) for each in zip(batch, twins, true_states, strict=True)]
+    return [Problem(*each, seconds, own_restriction=own) for each in zip(batch, twins, true_states, strict=True)]

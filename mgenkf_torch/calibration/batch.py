@@ -1,11 +1,11 @@
 """Iterates the calibrations of several seeds together, so that one call of a model runs the members of all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
-from mgenkf_torch.calibration.calibration import Calibration, Request
+from mgenkf_torch.calibration.calibration import Asking, Calibration, Request
 from mgenkf_torch.calibration.levels import Outcome, Runner
 from mgenkf_torch.devices import precise
 from mgenkf_torch.errors import DivergenceError
@@ -29,14 +29,14 @@ def _answers(runner: Runner, members: dict[Calibration, Tensor]) -> Answers:
 
 
 @torch.no_grad()
-def iterate_together(calibrations: Sequence[Calibration]) -> None:
-    """One iteration of each. They share their runners. One that cannot go on is given its `failure`."""
-    iterations = {each: each.iteration() for each in calibrations}
+def work_together(calibrations: Sequence[Calibration], work: Callable[[Calibration], Asking[None]]) -> None:
+    """Such as one iteration of each. They share their runners. One that cannot go on is given its `failure`."""
+    begun = {each: work(each) for each in calibrations}
     answers: Answers = dict.fromkeys(calibrations)
     waiting: dict[Calibration, Request] = {}
     while True:
         for each, answer in answers.items():
-            resume = iterations[each].throw if isinstance(answer, DivergenceError) else iterations[each].send
+            resume = begun[each].throw if isinstance(answer, DivergenceError) else begun[each].send
             try:
                 waiting[each] = resume(answer)  # type: ignore[arg-type]
             except StopIteration:

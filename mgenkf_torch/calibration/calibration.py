@@ -14,7 +14,7 @@ from mgenkf_torch.analysis.deterministic import ETKF
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.grid_bias import GridBias
-from mgenkf_torch.calibration.levels import Outcome, Runner
+from mgenkf_torch.calibration.levels import Outcome, Runner, Simulation
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial, departures_of
@@ -100,7 +100,7 @@ class Calibration:
         self.counts = dict.fromkeys(("ensemble_runs", "fine_runs", "replaced_members"), 0)
         self.rows: list[dict[str, Any]] = []
         self.fits: dict[str, Any] = {}
-        """The prior's readings, and the best trial's readings and states."""
+        """The prior's readings, the model's left alone, and the best trial's readings and states."""
 
     def _member_count(self) -> int:
         tuning = self._tuning
@@ -172,7 +172,13 @@ class Calibration:
         ends_by_itself = self.half_width or self.settings.iterations
         return bool(ends_by_itself) and self._spare_runs > self.most_iterations - len(self.rows)
 
-    def _fine_run(self, centre: Tensor, coarse: Tensor) -> Asking[Outcome | None]:
+    def _beyond(self, fine: Outcome, coarse: Outcome) -> tuple[Tensor, Tensor | None]:
+        """What one fine run has beyond the coarse one at its place, in its readings and its state."""
+        if not isinstance(self.fine, Simulation) or fine.state is None or coarse.state is None:
+            return fine.predicted - coarse.predicted, None
+        return fine.predicted - coarse.predicted, fine.state - self.fine.from_ensemble(coarse.state[None])[0]
+
+    def _fine_run(self, centre: Tensor, coarse: Outcome) -> Asking[Outcome | None]:
         if self.fine is None or not self._fine_run_is_due:
             return None
         try:
@@ -184,8 +190,8 @@ class Calibration:
                 raise DivergenceError(f"the first fine run failed: {error}") from None
             warnings.warn(f"a fine run failed, and the earlier ones stand in for it: {error}", stacklevel=2)
             return None
-        self.bias.add(centre[0], outcome.predicted[0] - coarse)
-        return outcome
+        self.bias.add(centre[0], *self._beyond(outcome.of(0), coarse))
+        return outcome.of(0)
 
     def _explore(self, smoother: IterativeSmoother) -> Asking[None]:
         """Near the end, spare fine runs measure the slopes of the bias. A few would make no dent in a field."""
@@ -199,18 +205,19 @@ class Calibration:
         with contextlib.suppress(DivergenceError):
             fine = yield Request(self.fine, places)
             coarse = yield Request(self.ensemble, places)
-            for place, difference in zip(places, fine.predicted - coarse.predicted, strict=True):
+            for run, place in enumerate(places):
+                difference, state = self._beyond(fine.of(run), coarse.of(run))
                 if self.record.finite(difference):
-                    self.bias.add(place, difference)
+                    self.bias.add(place, difference, state)
 
     def _trial(self, members: Tensor) -> Asking[tuple[Trial, dict[str, Tensor | None]]]:
         centre, count = members.mean(0, keepdim=True), len(members)
-        predicted, states = yield Request(self.ensemble, torch.cat([members, centre]))
+        predicted, states = coarse = yield Request(self.ensemble, torch.cat([members, centre]))
         failed = self._failed(predicted)
         lost, flags = failed[:count], failed[:count].numpy(force=True)
         if too_many(flags, self._tuning.most_failed):
             raise DivergenceError(f"{flags.sum()} of {count} members failed; narrow the priors, or lower the time step")
-        fine = None if failed[-1] else (yield from self._fine_run(centre, predicted[-1]))
+        fine = None if failed[-1] else (yield from self._fine_run(centre, coarse.of(-1)))
         self.counts["replaced_members"] += int(flags.sum())
         random = generator(self.settings.seed, "repair", len(self.rows))
         repair = redrawing(lost, members.new_tensor(redrawing_weights(flags, random))) if flags.any() else torch.clone
@@ -222,8 +229,15 @@ class Calibration:
         )
         fits = {"members": corrected, "centre": at_centre, "states": None if states is None else states[:count][~lost]}
         fits |= {"theta": members[~lost], "uncorrected": predicted[:count][~lost]}
-        fits |= {} if fine is None else {"fine": fine.predicted[0], "fine_state": fine.state}
+        if self.smoother is None:
+            self._keep_alone(fine or coarse.of(-1), "coarse" if fine is None else "fine")
+            self.fits["prior"] = corrected
         return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual), fits
+
+    def _keep_alone(self, run: Outcome, level: str) -> None:
+        """The model left alone is its run at the priors' centre."""
+        state = None if run.state is None else run.state.clone()
+        self.fits |= {"alone": run.predicted.clone(), "alone_state": state, "alone_level": level}
 
     def _updater(self, localisation: Localisation | None) -> ParameterUpdater:
         return ParameterUpdater(self.space, localisation, self.record.positions)
@@ -269,7 +283,7 @@ class Calibration:
         if self.smoother is None:
             assert trial is not None
             self.half_width = self.half_width or (yield from self._chosen_half_width(trial))
-            self.smoother, self.fits = self._new_smoother(self.method == "ies"), {"prior": fits["members"]}
+            self.smoother = self._new_smoother(self.method == "ies")
         self.smoother.take(trial)
         if isinstance(self.smoother, IterativeSmoother):
             yield from self._explore(self.smoother)
@@ -282,6 +296,17 @@ class Calibration:
         }
         row |= {"chi_square": (math.nan if trial is None else trial.misfit) / len(self.record.values), "step": step}
         self.rows = [*self.rows, row | {"accepted": int(self.smoother.accepted), "fine_runs": self.counts["fine_runs"]}]
+
+    def completion(self) -> Asking[None]:
+        """Makes the runs whose states the checkpoint of an earlier release lacks. At most one is a fine one."""
+        if "alone" not in self.fits:
+            self._keep_alone((yield Request(self.ensemble, self.prior.mean(0, keepdim=True))).of(0), "coarse")
+        if not (isinstance(self.fine, Simulation) and self.bias.places):
+            return
+        if self.bias.states[run := self.bias.nearest(self.members.mean(0))] is None:
+            fine = yield Request(self.fine, self.bias.places[run][None])
+            coarse = yield Request(self.ensemble, self.bias.places[run][None])
+            self.bias.states[run] = self._beyond(fine.of(0), coarse.of(0))[1]
 
     def state_dict(self) -> dict[str, Any]:
         assert self.smoother is not None

@@ -1,4 +1,4 @@
-"""What the fine model reads beyond the coarse one, learned from the few fine runs."""
+"""What the fine model reads and holds beyond the coarse one, learned from the few fine runs."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,14 +22,28 @@ class GridBias:
         self._measured, self._whiten, self._tuning = measured, whiten, tuning
         self.places: list[Tensor] = []
         self.differences: list[Tensor] = []
+        self.states: list[Tensor | None] = []
+        """The differences of the last states, on the fine grid. A function has none."""
 
-    def add(self, place: Tensor, difference: Tensor) -> None:
+    def add(self, place: Tensor, difference: Tensor, state: Tensor | None = None) -> None:
         self.places, self.differences = [*self.places, place], [*self.differences, difference]
+        self.states = [*self.states, state]
+
+    def with_states(self) -> "GridBias":
+        """From the runs whose states are known."""
+        known = GridBias(self._measured, self._whiten, self._tuning)
+        for place, difference, state in zip(self.places, self.differences, self.states, strict=True):
+            if state is not None and state.isfinite().all():
+                known.add(place, difference, state)
+        return known
+
+    def nearest(self, centre: Tensor) -> int:
+        return int((self._measured(torch.stack(self.places)) - self._measured(centre)).norm(dim=-1).argmin())
 
     def _around(self, centre: Tensor) -> tuple[int, Tensor, Tensor, Tensor]:
         """The nearest run; the steps to the others, the bias's changes over them, and those changes' covariance."""
         places, differences = self._measured(torch.stack(self.places)), torch.stack(self.differences)
-        nearest = int((places - self._measured(centre)).norm(dim=-1).argmin())
+        nearest = self.nearest(centre)
         others = [run for run in range(len(places)) if run != nearest]
         steps, changes = places[others] - places[nearest], differences[others] - differences[nearest]
         gram, whitened = steps @ steps.T, self._whiten(changes)
@@ -57,6 +71,25 @@ class GridBias:
         ).T
         return self.differences[nearest] + torch.tensordot(shares, changes, 1)
 
+    def weights(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The same plane for anything that the runs gave, as weights on them, `(member, run)`; and its doubt.
+
+        The doubt is the error of kriging, for a bias that changes along the directions which no runs span as much as
+        along those they do. Its rows weigh the runs too, and the squares of what they give sum to a variance.
+        """
+        runs = torch.eye(len(self.places)).to(theta)
+        if len(runs) < 2:
+            return runs.expand(len(theta), -1), runs[:0]
+        nearest, steps, _, covariance = self._around(theta.mean(0))
+        changes = torch.cat([runs[:nearest], runs[nearest + 1 :]]) - runs[nearest]
+        offsets = self._measured(theta) - self._measured(self.places[nearest])
+        root = torch.linalg.cholesky(covariance)
+        along, changes = (
+            torch.linalg.solve_triangular(root, each, upper=False) for each in (steps @ offsets.T, changes)
+        )
+        unspanned = (offsets.square().sum(-1) - along.square().sum(0)).mean().clamp(min=0)
+        return runs[nearest] + along.T @ changes, changes * (unspanned / len(changes)).sqrt()
+
     def unexplored(self, members: Tensor) -> Tensor:
         """Steps of one std along the members' main axes, `(step, width)`, where the slope is still in doubt."""
         anomalies = (members - members.mean(0)) / (len(members) - 1) ** 0.5
@@ -72,7 +105,8 @@ class GridBias:
         return (mixtures.T @ anomalies)[order[((doubt > self._tuning.unexplored) & (sizes > 1e-9 * sizes[0]))[order]]]
 
     def state_dict(self) -> dict[str, Any]:
-        return {"places": self.places, "differences": self.differences}
+        return {"places": self.places, "differences": self.differences, "states": self.states}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.places, self.differences = state["places"], state["differences"]
+        self.states = state.get("states", [None] * len(self.places))

@@ -30,6 +30,9 @@ class Outcome(NamedTuple):
     state: Tensor | None = None
     """At the last reading."""
 
+    def of(self, member: int) -> "Outcome":
+        return Outcome(self.predicted[member], None if self.state is None else self.state[member])
+
 
 class Runner(ABC):
     """Runs members through the whole record."""
@@ -78,7 +81,7 @@ class Course(NamedTuple):
 
 
 class Simulation(Runner):
-    """`initial` has a row for each experiment. `from_ensemble` brings an unknown part of it to this grid."""
+    """`initial` has a row for each experiment. `from_ensemble` brings the members' fields to this grid."""
 
     grid: Space
 
@@ -96,12 +99,12 @@ class Simulation(Runner):
         )
         self.model, self.grid, self.own_threads = model, model.grid, model.own_threads
         self.initial, self._space, self._record, self.course = initial, space, record, course
-        self._level, self._from_ensemble = Level(model), from_ensemble
+        self._level, self.from_ensemble = Level(model), from_ensemble
 
     def _start(self, theta: Tensor, experiments: Sequence[int]) -> tuple[Tensor, Named]:
         state = self.initial[list(experiments)]
         if block := self._space.blocks.get(INITIAL_STATE):
-            state = state + self._from_ensemble(theta[:, block].to(state))
+            state = state + self.from_ensemble(theta[:, block].to(state))
         return state, {name: each.to(state) for name, each in self._space.named(theta, self.grid).items()}
 
     def prepare(self, priors: Tensor, coarse_dx: float) -> None:
@@ -112,10 +115,14 @@ class Simulation(Runner):
         self.model.settle_step(*unflattened(self.grid, *self._start(priors.flatten(0, 1), experiments)), coarse_dx)
         prepared_flat(self.model, *self._start(priors.mean(1), range(len(priors))), self.course.start)
 
-    def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
+    def beginning(self, theta: Tensor, experiments: Sequence[int]) -> tuple[Tensor, Named]:
+        """Each member's first state, as its model prepares it for its own parameters, and those."""
         state, parameters = self._start(theta, experiments)
-        state = self.model.prepared(*unflattened(self.grid, state, parameters), self.course.start).reshape(state.shape)
-        return self.course.run(self._level, state, parameters, self._record)
+        prepared = self.model.prepared(*unflattened(self.grid, state, parameters), self.course.start)
+        return prepared.reshape(state.shape), parameters
+
+    def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
+        return self.course.run(self._level, *self.beginning(theta, experiments), self._record)
 
 
 def _called(function: Callable[..., Any], parameters: dict[str, Any]) -> tuple[np.ndarray, set[str]]:

@@ -11,17 +11,15 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.calibration.levels import Simulation
+from mgenkf_torch.calibration.posterior import Moments, Posterior
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
-from mgenkf_torch.numerics.transfer import resampling
-from mgenkf_torch.priors.parameters import INITIAL_STATE
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
-from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
+from mgenkf_torch.report.calibration_states import state_variables
+from mgenkf_torch.report.dataset import field_axes, geometry
 from mgenkf_torch.report.fields import field_scores, field_variables
-from mgenkf_torch.report.scores import ensemble_scores
 from mgenkf_torch.report.summary import held_out_scores
 from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
@@ -43,9 +41,9 @@ def _samples(calibration: Calibration, members: Tensor) -> Tensor:
     return numbers.mean(0) + (count - 1) ** 0.5 * torch.linalg.qr(draws).Q @ root
 
 
-def _fit_variables(calibration: Calibration) -> dict[str, Any]:
+def _fit_variables(calibration: Calibration, readings: Moments) -> dict[str, Any]:
     record, fits = calibration.record, calibration.fits
-    columns = {"mean": fits["members"].mean(0), "std": fits["members"].std(0), "centre": fits["centre"]}
+    columns = {"mean": readings.mean, "std": readings.std, "centre": fits["centre"]}
     columns |= {"prior_mean": fits["prior"].mean(0), "prior_std": fits["prior"].std(0)}
     own, held = slice(record.assimilated), slice(record.assimilated, None)
     axes = ["cycle_time", "sensor"]
@@ -55,54 +53,13 @@ def _fit_variables(calibration: Calibration) -> dict[str, Any]:
         variables[f"{prefix}reading"] = axes, part.values[record.rows]
         variables["held_std" if prefix else "reading_std"] = axes, part.std[record.rows]
     if len(record.parts) > 1:
-        shown = {"coarse": columns["mean"], "spread": columns["std"]} | {
-            key: fits[key] for key in ("fine",) if key in fits
-        }
+        shown = {"coarse": readings.mean, "spread": readings.std} | (
+            {"fine": readings.mean} if calibration.fine else {}
+        )
         variables |= {f"held_{name}": (axes, _host(values[:, held])) for name, values in shown.items()}
     if record.observations.sensors.located:
         variables["sensor_position"] = ["sensor", "dimension"], record.observations.sensors.positions
     return variables
-
-
-def _states(problem: Problem, posterior: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The variables, and their scores."""
-    calibration, states = problem.calibration, problem.calibration.fits["states"]
-    grid, fine = calibration.ensemble.grid, calibration.fine_grid
-    if grid is None or states is None:
-        return {}, {}
-    levels = {"coarse": grid} | ({"fine": fine} if fine else {})
-    finest = list(levels)[-1]
-    fields = {"ensemble_mean": (states.mean(0), "coarse"), "ensemble_spread": (states.std(0), "coarse")}
-    estimates = {"coarse": states.mean(0)}
-    if "fine_state" in calibration.fits:
-        estimates["fine"] = calibration.fits["fine_state"][0]
-        fields["fine_state"] = estimates["fine"], "fine"
-    spread = float(states[:, : grid.evolved].var(0).mean().sqrt())
-    scores: dict[str, Any] = {"spread": spread, "members_spread": spread, "added_spread": 0.0}
-    if problem.true_state is not None and problem.source.truth_grid is not None:
-        truths = {
-            level: resampling(problem.source.truth_grid, own)(problem.true_state)[0] for level, own in levels.items()
-        }
-        fields["true_state"] = truths[finest], finest
-
-        def size_of(values: Tensor, level: str) -> float:
-            return float(rms(values[: levels[level].evolved]))
-
-        scores["rmse"] = {level: size_of(estimate - truths[level], level) for level, estimate in estimates.items()}
-        if grid.constrained and (size := size_of(truths[finest], finest)):
-            scores["relative_rmse"] = {level: error / size for level, error in scores["rmse"].items()}
-        evolved = slice(grid.evolved)
-        scores["crps"] = float(ensemble_scores(states[:, evolved], truths["coarse"][evolved], None)["crps"])
-    variables = {name: each for level, own in levels.items() for name, each in geometry(own, level).items()}
-    for name, (values, level) in fields.items():
-        axes, shaped = labelled_field(name, _host(values)[None], levels[level], level)
-        variables[name] = ["time", *axes], shaped
-    if isinstance(calibration.ensemble, Simulation) and (block := calibration.space.blocks.get(INITIAL_STATE)):
-        first = posterior[:, block].to(states) + calibration.ensemble.initial[calibration.experiment]
-        for name, values in (("initial_ensemble_mean", first.mean(0)), ("initial_ensemble_spread", first.std(0))):
-            axes, shaped = labelled_field(name, _host(values)[None], grid, "coarse")
-            variables[name] = axes, shaped[0]
-    return variables, scores
 
 
 def _grid_errors(calibration: Calibration) -> list[float] | None:
@@ -185,7 +142,7 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
     return found
 
 
-def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.Dataset:
+def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readings: Moments) -> xr.Dataset:
     calibration, source = problem.calibration, problem.source
     space, record, grid = calibration.space, calibration.record, calibration.ensemble.grid
     coordinates: dict[str, Any] = {
@@ -194,7 +151,7 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
         "cycle_time": record.times,
         **{name: part.names for name, part in zip(("sensor", "held_sensor"), record.parts, strict=False)},
     }
-    variables = states | _fit_variables(calibration)
+    variables = states | _fit_variables(calibration, readings)
     for name in calibration.rows[0]:
         values = np.array([row[name] for row in calibration.rows])
         variables[name] = ["iteration", "parameter"][: values.ndim], values
@@ -224,8 +181,9 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
 def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any], xr.Dataset]:
     calibration, record = problem.calibration, problem.calibration.record
     posterior = calibration.members if calibration.space.blocks else _samples(calibration, calibration.members)
-    states, scores = _states(problem, posterior)
-    dataset, parameters = _dataset(problem, posterior, states), dict[str, Any]()
+    predictions = Posterior(calibration)
+    readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
+    dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
     grid_errors = _grid_errors(calibration)
     for column, name in enumerate(calibration.space.names):
         values = dataset["parameter_samples"].values[:, column]

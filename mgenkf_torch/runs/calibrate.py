@@ -11,7 +11,7 @@ import xarray as xr
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
-from mgenkf_torch.calibration.batch import iterate_together
+from mgenkf_torch.calibration.batch import work_together
 from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.config.calibration import build_calibrations
@@ -210,7 +210,7 @@ def run_jobs(jobs: Sequence[Job], again: str, progress: bool = False) -> list[Re
             stack.callback(job.close)
         while going := [job for job in jobs if not job.calibration.done]:
             began = running_seconds()
-            iterate_together([job.calibration for job in going])
+            work_together([job.calibration for job in going], Calibration.iteration)
             if first.failure and all(job.calibration.failure for job in jobs):
                 raise first.failure
             seconds = (running_seconds() - began) / len(going)
@@ -219,4 +219,5 @@ def run_jobs(jobs: Sequence[Job], again: str, progress: bool = False) -> list[Re
                     job.iterated(seconds, progress)
             if jobs[0].folder:
                 current_workspace().checkpointed()
+        work_together([job.calibration for job in jobs if not job.calibration.failure], Calibration.completion)
     return [job.result() for job in jobs]

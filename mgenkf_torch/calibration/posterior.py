@@ -1,0 +1,100 @@
+"""What the fine model would read and hold for each member of the posterior, without running it for them."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.levels import Simulation
+from mgenkf_torch.devices import moved
+from mgenkf_torch.numerics.space import LinearMap
+
+_ENTRIES_AT_ONCE = 1 << 22
+
+
+class Moments(NamedTuple):
+    mean: Tensor
+    std: Tensor
+
+
+class FineMembers(NamedTuple):
+    """All of them on the fine grid may not fit the memory, so `states` makes those of a few rows at a time."""
+
+    states: Callable[[Tensor], Tensor]
+    rows: tuple[Tensor, ...]
+    doubt: Tensor | None = None
+    """Fields whose squares sum to a variance that the members do not carry."""
+
+    def seen(self, view: LinearMap) -> Iterator[Tensor]:
+        return (view(self.states(rows)) for rows in self.rows)
+
+    def moments(self, view: LinearMap) -> Moments:
+        count, origin = sum(map(len, self.rows)), view(self.states(self.rows[0][:1]))[0]
+        total, squares = torch.zeros_like(origin), torch.zeros_like(origin)
+        for members in self.seen(view):
+            total, squares = total + (members - origin).sum(0), squares + (members - origin).square().sum(0)
+        variance = (squares - total.square() / count).clamp(min=0) / (count - 1)
+        if self.doubt is not None and len(self.doubt):
+            variance += view(self.doubt).square().sum(0)
+        return Moments(origin + total / count, variance.sqrt())
+
+
+def _last_step(ran: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+    """For each member the nearest that `ran`, and the way from that one as weights on the anomalies of all who did."""
+    anomalies = ran - ran.mean(0)
+    # A fixed parameter's anomalies are only rounding error.
+    sizes = anomalies.norm(dim=0).where((ran != ran[0]).any(0), torch.inf)
+    scaled, wanted = anomalies / sizes, (members - ran.mean(0)) / sizes
+    nearest = torch.cdist(wanted, scaled).argmin(1)
+    inverse = torch.linalg.pinv(scaled @ scaled.T, rtol=1e-11, hermitian=True)
+    return nearest, (wanted - scaled[nearest]) @ scaled.T @ inverse
+
+
+class Posterior:
+    """The last step is not run, so the members that last ran are carried along it by their own slopes.
+
+    To each is added what the fine runs have shown of the grids' bias at its own parameters.
+    """
+
+    def __init__(self, calibration: Calibration) -> None:
+        self._calibration, self._members = calibration, calibration.members
+        self._nearest, self._step = _last_step(calibration.fits["theta"], self._members)
+
+    def _carried(self, ran: Tensor) -> Tensor:
+        return ran[self._nearest.to(ran.device)] + torch.tensordot(moved(self._step, ran), ran - ran.mean(0), 1)
+
+    def readings(self) -> Moments:
+        """`(time, sensor)`."""
+        bias = self._calibration.bias
+        members = self._carried(self._calibration.fits["uncorrected"]) + bias(self._members)
+        variance = members.var(0)
+        if bias.places:
+            variance += (
+                torch.tensordot(bias.weights(self._members)[1], torch.stack(bias.differences), 1).square().sum(0)
+            )
+        return Moments(members.mean(0), variance.sqrt())
+
+    def _rows(self, level: Simulation) -> tuple[Tensor, ...]:
+        return torch.arange(len(self._members)).split(max(1, _ENTRIES_AT_ONCE // level.grid.size))
+
+    def first_states(self, level: Simulation) -> FineMembers:
+        def states(rows: Tensor) -> Tensor:
+            return level.beginning(self._members[rows], [self._calibration.experiment] * len(rows))[0]
+
+        return FineMembers(states, self._rows(level))
+
+    def last_states(self, level: Simulation) -> FineMembers:
+        coarse, bias = self._carried(self._calibration.fits["states"]), self._calibration.bias.with_states()
+        if not bias.places:
+            return FineMembers(lambda rows: level.from_ensemble(coarse[rows]), self._rows(level))
+        differences = torch.stack(bias.states)  # type: ignore[arg-type]
+        weights, doubt = (moved(each, differences) for each in bias.weights(self._members))
+        # The weights of a member sum to one, and may be large.
+        last, changes = differences[-1], differences - differences[-1]
+        return FineMembers(
+            lambda rows: level.from_ensemble(coarse[rows]) + last + weights[rows] @ changes,
+            self._rows(level),
+            doubt @ changes,
+        )
