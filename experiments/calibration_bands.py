@@ -9,6 +9,7 @@ import torch
 from study import main
 
 import mgenkf_torch as mg
+from mgenkf_torch.report.fields import field_names
 
 NINETY = 1.645
 
@@ -27,7 +28,12 @@ def twins(model, cells, seeds, priors, twin, initial=0.0, **options):
     truth, fine, coarse = map(functools.cache(model), cells)
     noise = {key: value for key, value in options.items() if key.startswith("initial_")}
     readings = mg.Twin(truth, initial, truth=drawn(priors, seeds), seed=seeds, **twin, **noise)
-    return mg.calibrate(fine, readings, coarse=coarse, parameters=priors, initial=initial, seed=seeds, **options)
+    results = mg.calibrate(fine, readings, coarse=coarse, parameters=priors, initial=initial, seed=seeds, **options)
+    if noise:
+        firsts = readings.beginning(torch.zeros(0).double())[2][:, 0, :: cells[0] // cells[1]]
+        for result, first in zip(results, firsts, strict=True):
+            result.dataset["initial_true_state"] = "x_fine", first.numpy()
+    return results
 
 
 def _rod(cells):
@@ -82,22 +88,34 @@ def viscosity_field(cells, seeds):
     return [mg.calibrate("viscosity-field", keys | {"seed": seed}) for seed in seeds]
 
 
-def shares(result):
-    """Of the fine nodes within the last state's band, and of the sites within each unknown field's."""
-    data = result.dataset
-    misses, spread = abs(data["fine_state"] - data["true_state"]).values, data["fine_spread"].values
-    # A prescribed boundary value has no band.
-    state = np.mean((misses <= NINETY * spread)[spread > 1e-12])
-    return [state, *(field["coverage"] for field in result.summary.get("fields", {}).values())]
+def covered(data):
+    """For each band, whether it holds the truth at each place. A prescribed boundary value has no band."""
+    found = {}
+    for name, prefix in (("last state", ""), ("first state", "initial_")):
+        if f"{prefix}fine_state" in data:
+            mean, spread, truth = (data[prefix + key].values for key in ("fine_state", "fine_spread", "true_state"))
+            found[name] = np.where(spread > 1e-12, abs(mean - truth) <= NINETY * spread, np.nan).ravel()
+    for name in field_names(data):
+        lower, truth, upper = (data[f"field_{part}_{name}"].values for part in ("lower", "truth", "upper"))
+        found[name] = ((lower <= truth) & (truth <= upper)).ravel()
+    return found
+
+
+def figures(results):
+    """Each band's share with its standard error, and with many twins that of the worst place."""
+    bands, parts = [covered(each.dataset) for each in results], []
+    for name in bands[0]:
+        inside = np.array([each[name] for each in bands], float)
+        shares = np.nanmean(inside, 1)
+        worst = f" (worst place {np.nanmin(np.nanmean(inside, 0)):.0%})" * (len(results) >= 100)
+        parts.append(f"{name} {shares.mean():.0%} ± {shares.std(ddof=1) / len(shares) ** 0.5:.0%}{worst}")
+    return f"{', '.join(parts)}; {sum('warning' in each.summary for each in results)} warned"
 
 
 def _table(case, grids, seeds):
     print(case.__doc__)
     for cells in grids:
-        covered = np.array([shares(result) for result in case(cells, list(seeds))])
-        errors = covered.std(0, ddof=1) / len(covered) ** 0.5
-        parts = zip(("state", "field"), covered.mean(0), errors, strict=False)
-        print(f"  {cells}: " + ", ".join(f"{name} {mean:.0%} ± {error:.0%}" for name, mean, error in parts), flush=True)
+        print(f"  {cells}: {figures(case(cells, list(seeds)))}", flush=True)
 
 
 def lines(first):

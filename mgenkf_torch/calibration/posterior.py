@@ -10,6 +10,7 @@ from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.devices import moved
 from mgenkf_torch.numerics.space import LinearMap
+from mgenkf_torch.randomness import Stream
 
 _ENTRIES_AT_ONCE = 1 << 22
 
@@ -61,27 +62,34 @@ class Posterior:
     def __init__(self, calibration: Calibration) -> None:
         self._calibration, self._members = calibration, calibration.members
         self._nearest, self._step = _last_step(calibration.fits["theta"], self._members)
+        bias = calibration.bias
+        self._predicted = self._carried(calibration.fits["uncorrected"]) + bias(self._members)
+        self._doubt = self._predicted[:0]
+        if bias.places:
+            self._doubt = torch.tensordot(bias.weights(self._members)[1], torch.stack(bias.differences), 1)
+        self.members = self._widened() if calibration.space.blocks and len(self._doubt) else self._members
 
     def _carried(self, ran: Tensor) -> Tensor:
         return ran[self._nearest.to(ran.device)] + torch.tensordot(moved(self._step, ran), ran - ran.mean(0), 1)
 
+    def _widened(self) -> Tensor:
+        """A few fine runs cannot span a field, and what stays in doubt of the readings' bias is in doubt of it too."""
+        members, whiten = self._members, self._calibration.record.whiten
+        # The posterior's covariance with the readings, over their error's, is the gain.
+        mixtures = whiten(self._doubt) @ whiten(self._predicted - self._predicted.mean(0)).T / (len(members) - 1)
+        stream = Stream(self._calibration.settings.seed, "doubt", members.dtype, members.device, centred=True)
+        return members + stream.normal(len(members), len(mixtures)) @ (mixtures @ (members - members.mean(0)))
+
     def readings(self) -> Moments:
         """`(time, sensor)`."""
-        bias = self._calibration.bias
-        members = self._carried(self._calibration.fits["uncorrected"]) + bias(self._members)
-        variance = members.var(0)
-        if bias.places:
-            variance += (
-                torch.tensordot(bias.weights(self._members)[1], torch.stack(bias.differences), 1).square().sum(0)
-            )
-        return Moments(members.mean(0), variance.sqrt())
+        return Moments(self._predicted.mean(0), (self._predicted.var(0) + self._doubt.square().sum(0)).sqrt())
 
     def _rows(self, level: Simulation) -> tuple[Tensor, ...]:
         return torch.arange(len(self._members)).split(max(1, _ENTRIES_AT_ONCE // level.grid.size))
 
     def first_states(self, level: Simulation) -> FineMembers:
         def states(rows: Tensor) -> Tensor:
-            return level.beginning(self._members[rows], [self._calibration.experiment] * len(rows))[0]
+            return level.beginning(self.members[rows], [self._calibration.experiment] * len(rows))[0]
 
         return FineMembers(states, self._rows(level))
 

@@ -180,15 +180,16 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readin
 @torch.no_grad()
 def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any], xr.Dataset]:
     calibration, record = problem.calibration, problem.calibration.record
-    posterior = calibration.members if calibration.space.blocks else _samples(calibration, calibration.members)
-    predictions = Posterior(calibration)
+    predictions, space = Posterior(calibration), calibration.space
+    posterior = predictions.members if space.blocks else _samples(calibration, predictions.members)
     readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
     dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
     grid_errors = _grid_errors(calibration)
-    for column, name in enumerate(calibration.space.names):
+    for column, name in enumerate(space.names):
         values = dataset["parameter_samples"].values[:, column]
         mean, std = float(values.mean()), float(values.std(ddof=1))
-        parameters[name] = {"mean": mean, "std": std, "members_std": std, "added_std": 0.0}
+        own = min(std, float(space.values(calibration.members)[:, column].std())) if space.blocks else std
+        parameters[name] = {"mean": mean, "std": std, "members_std": own, "added_std": math.sqrt(std**2 - own**2)}
         parameters[name] |= {"grid_error": grid_errors[column]} if grid_errors else {}
         if name in problem.source.true_parameters:
             truth = float(problem.source.true_parameters[name])
