@@ -11,7 +11,7 @@ from study import main
 import mgenkf_torch as mg
 from mgenkf_torch.report.fields import field_names
 
-NINETY = 1.645
+NINETY, WITH_GRID_ERROR = 1.645, "with the grid's error"
 
 
 def drawn(priors, seeds):
@@ -36,7 +36,7 @@ def twins(model, cells, seeds, priors, twin, initial=0.0, **options):
     return results
 
 
-def _rod(cells):
+def rod_model(cells):
     scheme = mg.diffusion("diffusivity", decay=4.0, left=mg.Fixed(1), right=mg.Fixed(0))
     return mg.StencilModel(scheme, mg.Grid((0, 1), cells))
 
@@ -44,14 +44,14 @@ def _rod(cells):
 def rod(cells, seeds):
     """Steady diffusion with one unknown number."""
     twin = {"sensors": [0.25, 0.5, 0.75], "interval": 1, "end_time": 1, "std": 0.001}
-    return twins(_rod, cells, seeds, {"diffusivity": mg.LogUniform(0.05, 0.5)}, twin, steady=True)
+    return twins(rod_model, cells, seeds, {"diffusivity": mg.LogUniform(0.05, 0.5)}, twin, steady=True)
 
 
 def rod_field(cells, seeds):
     """Diffusion with an unknown field of diffusivity."""
     twin = {"sensors": np.linspace(0.07, 0.8, 6), "interval": 0.1, "end_time": 0.3, "std": 0.003}
     priors = {"diffusivity": mg.RandomField(mg.LogNormal(0.15, 0.05), 0.25)}
-    return twins(_rod, cells, seeds, priors, twin)
+    return twins(rod_model, cells, seeds, priors, twin)
 
 
 def wave(cells, seeds):
@@ -95,6 +95,10 @@ def covered(data):
         if f"{prefix}fine_state" in data:
             mean, spread, truth = (data[prefix + key].values for key in ("fine_state", "fine_spread", "true_state"))
             found[name] = np.where(spread > 1e-12, abs(mean - truth) <= NINETY * spread, np.nan).ravel()
+    if "fine_grid_error" in data:
+        wider = np.hypot(data["fine_spread"], data["fine_grid_error"])
+        inside = abs(data["fine_state"] - data["true_state"]) <= NINETY * wider
+        found[WITH_GRID_ERROR] = found["last state"] * 0 + inside.values.ravel()
     for name in field_names(data):
         lower, truth, upper = (data[f"field_{part}_{name}"].values for part in ("lower", "truth", "upper"))
         found[name] = ((lower <= truth) & (truth <= upper)).ravel()

@@ -329,7 +329,12 @@ def test_a_released_calibration_opens_and_resumes(method, stage, tmp_path):
     then, now = (each.summary["parameters"]["amplitude"] for each in (released, resumed))
     assert now["mean"] == pytest.approx(then["mean"], abs=0.1 * then["std"])
     assert now["std"] == pytest.approx(then["std"], rel=0.05)
-    assert set(released.dataset) == set(resumed.dataset) and released.dataset["parameter_samples"].notnull().all()
+    assert set(resumed.dataset) ^ set(released.dataset) == {"fine_spread", "fine_grid_error"}
+    assert released.dataset["parameter_samples"].notnull().all()
+    fresh = mg.calibrate(stored / f"{method}-finished" / "config.yaml")
+    assert (abs(resumed.dataset - fresh.dataset)["fine_state"] <= 0.3 * fresh.dataset["fine_spread"] + 1e-9).all()
+    assert resumed.summary["fine_runs"] <= max(each.summary["fine_runs"] for each in (released, fresh)) + 1
+    assert (resumed.summary["skill"]["left_alone"], resumed.summary["skill"]["verdict"]) == ("coarse", "better")
     assert resumed.dataset["chi_square"][0] == released.dataset["chi_square"][0]
 
 

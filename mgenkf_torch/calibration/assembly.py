@@ -1,9 +1,10 @@
 """Joins models or functions, priors and readings into a calibration."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ from mgenkf_torch.observations.measured import Observations, plain_readings
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.observations.twin import Twin
 from mgenkf_torch.priors.distributions import Normal, Prior
-from mgenkf_torch.priors.parameters import Parameter, ParameterSpace, Priors
+from mgenkf_torch.priors.fields import RandomField
+from mgenkf_torch.priors.parameters import INITIAL_STATE, Parameter, ParameterSpace, Priors
 from mgenkf_torch.randomness import Seed, batch_shape
 from mgenkf_torch.stopwatch import running_seconds
 
@@ -43,6 +45,8 @@ class Problem:
     """Whether the members count as fine runs where there is a single level."""
     own_restriction: LinearMap | None = None
     """That of the user's own transfer, between spaces that may have nothing else in common."""
+    unresolved: list[str] = field(default_factory=list)
+    """The unknown fields that vary more finely than their unknowns lie, where the fine grid would see that."""
 
 
 def _by_transform(parameters: Priors) -> dict[str, Parameter | Prior]:
@@ -74,6 +78,11 @@ def _calibrations(
     for runner in runners:
         runner.prepare(torch.stack([each.prior for each in batch]), ensemble.grid.cell_size if ensemble.grid else 0.0)
     return batch
+
+
+def _unresolved(space: ParameterSpace, lengths: dict[str, float], fine: Space) -> list[str]:
+    coarser = {name: each.cell_size for name, each in space.spaces.items() if each.cell_size > 1.5 * fine.cell_size}
+    return [name for name, cell in coarser.items() if lengths.get(name, cell) < cell]
 
 
 def _true_run(twin: Twin, course: Course, record: Record, like: Tensor) -> Outcome:
@@ -168,6 +177,9 @@ def of_models(
         coarse_first = transfer.restrict(first) if coarse_initial is None else flat_field(coarse_initial, coarse.grid)
         levels = [(coarse, coarse_first, torch.clone), (fine, first, transfer.prolong)]
     own = transfer.restrict if transfer and type(transfer) is not Transfer else None
+    lengths = {name: each.length for name, each in space.priors.items() if isinstance(each, RandomField)}
+    unresolved = _unresolved(space, lengths | {INITIAL_STATE: initial_length or 0.0}, fine.grid)
+    problem = functools.partial(Problem, own_restriction=own, unresolved=unresolved)
 
     def calibrations_on(readings: list[Observations]) -> list[Calibration]:
         records = [Record(each, exact, *span) for each in readings]
@@ -179,9 +191,7 @@ def of_models(
 
     if not isinstance(observations, Twin):
         assert isinstance(observations, Observations)
-        return [
-            Problem(each, observations, own_restriction=own) for each in calibrations_on([observations] * len(chosen))
-        ]
+        return [problem(each, observations) for each in calibrations_on([observations] * len(chosen))]
     twins = [observations.experiment(index) for index in range(len(chosen))]
     # The truth may share a model whose step is chosen for the priors, so its readings come second.
     blank = twins[0].as_observations()
@@ -194,4 +204,4 @@ def of_models(
     values[:, record.rows] = predicted.numpy(force=True)
     seconds, true_states = (running_seconds() - began) / len(twins), states.expand(len(twins), -1).split(1)
     batch = calibrations_on(list(map(Twin.as_observations, twins, values)))
-    return [Problem(*each, seconds, own_restriction=own) for each in zip(batch, twins, true_states, strict=True)]
+    return [problem(*each, seconds) for each in zip(batch, twins, true_states, strict=True)]

@@ -300,7 +300,9 @@ class Calibration:
     def completion(self) -> Asking[None]:
         """Makes the runs whose states the checkpoint of an earlier release lacks. At most one is a fine one."""
         if "alone" not in self.fits:
-            self._keep_alone((yield Request(self.ensemble, self.prior.mean(0, keepdim=True))).of(0), "coarse")
+            # A member beside it keeps the call from failing as a whole.
+            both = torch.stack([self.prior.mean(0), self.fits["theta"][0]])
+            self._keep_alone((yield Request(self.ensemble, both)).of(0), "coarse")
         if not (isinstance(self.fine, Simulation) and self.bias.places):
             return
         if self.bias.states[run := self.bias.nearest(self.members.mean(0))] is None:

@@ -27,6 +27,8 @@ class FineMembers(NamedTuple):
     rows: tuple[Tensor, ...]
     doubt: Tensor | None = None
     """Fields whose squares sum to a variance that the members do not carry."""
+    coarse_grid_error: Tensor | None = None
+    """How far the mean would be off on the coarse grid alone, where the unknowns take up a part of its bias."""
 
     def seen(self, view: LinearMap) -> Iterator[Tensor]:
         return (view(self.states(rows)) for rows in self.rows)
@@ -72,13 +74,28 @@ class Posterior:
     def _carried(self, ran: Tensor) -> Tensor:
         return ran[self._nearest.to(ran.device)] + torch.tensordot(moved(self._step, ran), ran - ran.mean(0), 1)
 
+    def _gain(self, change: Tensor) -> Tensor:
+        """How far a `change` of the readings moves the estimate, as weights on the members that sum to zero."""
+        whiten = self._calibration.record.whiten
+        # The posterior's covariance with the readings, over their error's, is the gain.
+        return whiten(change) @ whiten(self._predicted - self._predicted.mean(0)).T / (len(self._members) - 1)
+
+    def _shift(self, weights: Tensor) -> Tensor:
+        return weights @ (self._members - self._members.mean(0))
+
     def _widened(self) -> Tensor:
         """A few fine runs cannot span a field, and what stays in doubt of the readings' bias is in doubt of it too."""
-        members, whiten = self._members, self._calibration.record.whiten
-        # The posterior's covariance with the readings, over their error's, is the gain.
-        mixtures = whiten(self._doubt) @ whiten(self._predicted - self._predicted.mean(0)).T / (len(members) - 1)
+        members = self._members
         stream = Stream(self._calibration.settings.seed, "doubt", members.dtype, members.device, centred=True)
-        return members + stream.normal(len(members), len(mixtures)) @ (mixtures @ (members - members.mean(0)))
+        return members + stream.normal(len(members), len(self._doubt)) @ self._shift(self._gain(self._doubt))
+
+    def _moved_by_bias(self) -> Tensor:
+        calibration = self._calibration
+        return self._gain(calibration.bias(self._members.mean(0, keepdim=True)).reshape(calibration.record.shape))
+
+    def coarse_grid_error(self) -> Tensor:
+        """How far θ would be off on the coarse grid alone."""
+        return self._shift(self._moved_by_bias())
 
     def readings(self) -> Moments:
         """`(time, sensor)`."""
@@ -101,8 +118,11 @@ class Posterior:
         weights, doubt = (moved(each, differences) for each in bias.weights(self._members))
         # The weights of a member sum to one, and may be large.
         last, changes = differences[-1], differences - differences[-1]
+        pull = moved(self._moved_by_bias(), differences)
+        absorbed = level.from_ensemble(pull[None] @ (coarse - coarse.mean(0)))[0] + pull @ weights @ changes
         return FineMembers(
             lambda rows: level.from_ensemble(coarse[rows]) + last + weights[rows] @ changes,
             self._rows(level),
             doubt @ changes,
+            last + weights.mean(0) @ changes - absorbed,
         )

@@ -17,10 +17,12 @@ from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
+from mgenkf_torch.report.calibration_skill import REMEDY, calibration_skill
 from mgenkf_torch.report.calibration_states import state_variables
 from mgenkf_torch.report.dataset import field_axes, geometry
 from mgenkf_torch.report.fields import field_scores, field_variables
-from mgenkf_torch.report.summary import held_out_scores
+from mgenkf_torch.report.skill import harm_warning
+from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
 from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
 _POOR_FIT, _CHANCE, _WRONG_SLOPES, _ENOUGH_VARIANCE = 1.5, 1e-3, 0.5, 0.97
@@ -62,16 +64,13 @@ def _fit_variables(calibration: Calibration, readings: Moments) -> dict[str, Any
     return variables
 
 
-def _grid_errors(calibration: Calibration) -> list[float] | None:
+def _grid_errors(calibration: Calibration, predictions: Posterior) -> list[float] | None:
     """How far the fine grid's own error may move each number, from how far the coarse one's would."""
-    coarse, fine, fits = calibration.ensemble.grid, calibration.fine_grid, calibration.fits
-    if coarse is None or fine is None or fine is coarse or not calibration.space.count:
+    coarse, fine, space = calibration.ensemble.grid, calibration.fine_grid, calibration.space
+    if coarse is None or fine is None or fine is coarse or not (space.count and calibration.bias.places):
         return None
-    predicted, theta = calibration.record.whiten(fits["members"]), fits["theta"]
-    bias = calibration.record.whiten(calibration.bias(theta.mean(0, keepdim=True)).reshape(calibration.record.shape))
-    # The posterior's covariance with the readings, over their error's, is the gain.
-    shift = (predicted - predicted.mean(0)) @ bias @ theta / (len(theta) - 1) * richardson_share(fine, coarse)
-    return calibration.space.in_values(calibration.space.numbers(shift)[None], theta).abs()[0].tolist()
+    shift = space.numbers(predictions.coarse_grid_error()) * richardson_share(fine, coarse)
+    return space.in_values(shift[None], calibration.members).abs()[0].tolist()
 
 
 def _slope_error(calibration: Calibration) -> float:
@@ -88,14 +87,18 @@ def _slope_error(calibration: Calibration) -> float:
 
 def _verified(calibration: Calibration, posterior: Tensor) -> bool:
     """Whether some fine run was made near the estimate: of each number, or else of the fields as a whole."""
-    space, ran = calibration.space, torch.stack(calibration.bias.places)
+    bias = calibration.bias if calibration.fits["states"] is None else calibration.bias.with_states()
+    if not bias.places:
+        return False
+    space, ran = calibration.space, torch.stack(bias.places)
     if space.count:
         ran, posterior = space.values(ran), space.values(posterior)
     distances = ((ran - posterior.mean(0)) / posterior.std(0)).nan_to_num().abs()
     return bool((distances.amax(-1) if space.count else rms(distances)).min() <= _UNVERIFIED)
 
 
-def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
+def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
+    calibration = problem.calibration
     found, space, count = [], calibration.space, len(calibration.record.values)
     assert calibration.smoother is not None
     if chi_square > _POOR_FIT and chdtrc(count, count * chi_square) < _CHANCE:
@@ -114,6 +117,12 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
             "Use more, or for a field give the readings positions and let it be localised"
         )
+    if problem.unresolved:
+        found.append(
+            f"the prior of {listed(problem.unresolved)} varies within one cell of its unknowns, so the error bars "
+            "leave out what the fine grid sees between them. Refine the coarse grid, or give a longer correlation "
+            "length, or a parameter's field more cells"
+        )
     few_runs = 1 < len(calibration.bias.places) <= space.count and not space.blocks
     if few_runs and (error := _slope_error(calibration)) > _WRONG_SLOPES:
         found.append(
@@ -127,7 +136,7 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
         )
     elif not calibration.smoother.converged:
         found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")
-    elif calibration.bias.places and not _verified(calibration, posterior):
+    elif calibration.fine and not _verified(calibration, posterior):
         found.append("no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs")
     prior, after = space.numbers(calibration.prior), space.numbers(posterior)
     if space.count:
@@ -184,7 +193,7 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     posterior = predictions.members if space.blocks else _samples(calibration, predictions.members)
     readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
     dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
-    grid_errors = _grid_errors(calibration)
+    grid_errors = _grid_errors(calibration, predictions)
     for column, name in enumerate(space.names):
         values = dataset["parameter_samples"].values[:, column]
         mean, std = float(values.mean()), float(values.std(ddof=1))
@@ -216,6 +225,10 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     }
     if calibration.fine is None and problem.on_fine_grid:
         summary["fine_runs"] = summary["ensemble_runs"]
-    if problems := _problems(calibration, dataset, posterior, chi_square) + misfit_warnings(summary):
+    if "variable" in dataset.dims and states:
+        summary["spread_by_variable"] = spread_by_variable(dataset.get("fine_spread", dataset["ensemble_spread"]))
+    summary["skill"] = skill = calibration_skill(problem, readings.mean, estimate)
+    problems = list(filter(None, [harm_warning(skill, REMEDY)]))
+    if problems := problems + _problems(problem, dataset, posterior, chi_square) + misfit_warnings(summary):
         summary["warning"] = "; and ".join(problems)
     return summary, dataset

@@ -11,6 +11,7 @@ from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.calibration.posterior import FineMembers, Moments, Posterior
 from mgenkf_torch.numerics.interpolation import SparseMap
 from mgenkf_torch.numerics.mesh import Mesh
+from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.space import LinearMap, Space, lattice_points
 from mgenkf_torch.numerics.tensors import rms
 from mgenkf_torch.numerics.transfer import resampling, variable_by_variable
@@ -75,6 +76,9 @@ def state_variables(problem: Problem, posterior: Posterior) -> tuple[dict[str, A
         if INITIAL_STATE in calibration.space.blocks:
             for name, values in zip(_NAMES[axes.level], axes.moments(posterior.first_states(runner)), strict=True):
                 variables[f"initial_{name}"] = axes.variable(values)
+    if last.coarse_grid_error is not None and (own := calibration.ensemble.grid) and own.size < runner.grid.size:
+        error = finest.view(last.coarse_grid_error).abs() * richardson_share(runner.grid, own)
+        variables["fine_grid_error"] = finest.variable(error, "time")
     estimate, spread = last.moments(torch.clone).mean, float(rms(finest.evolved(moments[finest].std)))
     scores: dict[str, Any] = {"spread": spread, "members_spread": spread, "added_spread": 0.0}
     if problem.true_state is None or problem.source.truth_grid is None:

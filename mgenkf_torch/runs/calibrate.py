@@ -12,7 +12,7 @@ import xarray as xr
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
 from mgenkf_torch.calibration.batch import work_together
-from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.calibration import Asking, Calibration
 from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
@@ -202,6 +202,12 @@ def run_jobs(jobs: Sequence[Job], again: str, progress: bool = False) -> list[Re
     """Iterates a batch to its end. A failure is raised only if all fail. `again` says how to go on after a signal."""
     first = jobs[0].calibration
     values = len(jobs) * len(first.prior) * (first.ensemble.grid.size if first.ensemble.grid else 1)
+
+    def work(chosen: Sequence[Job], task: Callable[[Calibration], Asking[None]]) -> None:
+        work_together([job.calibration for job in chosen], task)
+        if first.failure and all(job.calibration.failure for job in jobs):
+            raise first.failure
+
     with contextlib.ExitStack() as stack:
         stack.enter_context(tuned_for(values, first.ensemble.own_threads))
         if jobs[0].folder:
@@ -210,14 +216,12 @@ def run_jobs(jobs: Sequence[Job], again: str, progress: bool = False) -> list[Re
             stack.callback(job.close)
         while going := [job for job in jobs if not job.calibration.done]:
             began = running_seconds()
-            work_together([job.calibration for job in going], Calibration.iteration)
-            if first.failure and all(job.calibration.failure for job in jobs):
-                raise first.failure
+            work(going, Calibration.iteration)
             seconds = (running_seconds() - began) / len(going)
             for job in going:
                 if not job.calibration.failure:
                     job.iterated(seconds, progress)
             if jobs[0].folder:
                 current_workspace().checkpointed()
-        work_together([job.calibration for job in jobs if not job.calibration.failure], Calibration.completion)
+        work([job for job in jobs if not job.calibration.failure], Calibration.completion)
     return [job.result() for job in jobs]
