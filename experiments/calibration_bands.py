@@ -134,7 +134,7 @@ def lines(first):
 def flows(first):
     """A cavity, 40 twins, and the preset `viscosity-field`, five."""
     _table(cavity, [(32, 32, 16), (32, 32, 8), (64, 32, 16)], range(first, first + 40))
-    _table(viscosity_field, [(96, 96, 24), (160, 96, 24)], range(first, first + 5))
+    _table(viscosity_field, [(96, 96, 24), (160, 96, 24), (64, 64, 16), (48, 48, 12)], range(first, first + 5))
 
 
 if __name__ == "__main__":

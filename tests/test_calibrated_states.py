@@ -162,6 +162,22 @@ def test_the_first_state_is_the_one_that_the_model_prepares_for_each_member():
         mg.calibrate(Held(16), readings, coarse=Held(4), initial_length=0.1, **options)
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_the_states_keep_their_bounds_and_totals():
+    seen = []
+
+    def model(cells):
+        share = mg.Variable("share", lower=0, upper=1, conserved=True)
+        grid = mg.Grid((0, 1), cells, periodic=True, variables=[share])
+        return mg.TorchModel(lambda state, parameters, start, stop: seen.append(state) or state.clone(), grid)
+
+    options = {"initial": lambda x: (x < 0.5).double(), "initial_std": 0.2, "initial_length": 0.2}
+    found = mg.calibrate(model(32), mg.Observations([1], [[0.9]], [0.25], std=0.1), coarse=model(8), **options).dataset
+    for state in (*seen, found["fine_state"].values, found["initial_fine_state"].values):
+        assert state.min() >= 0 and state.max() <= 1
+        assert_allclose(state.mean(-1), 0.5, atol=1e-3)
+
+
 def test_an_own_transfer_takes_the_fine_state_to_the_coarse_axes():
     class Doubling(mg.Transfer):
         def __init__(self):

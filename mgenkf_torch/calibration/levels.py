@@ -15,6 +15,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.models.members import results_of
+from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import Model, WatchedParameters, prepared_flat, refuse_unused, unflattened
 from mgenkf_torch.numerics.space import LinearMap, Space
 from mgenkf_torch.observations.levels import Forecast, Level, Named
@@ -99,12 +100,12 @@ class Simulation(Runner):
         )
         self.model, self.grid, self.own_threads = model, model.grid, model.own_threads
         self.initial, self._space, self._record, self.course = initial, space, record, course
-        self._level, self.from_ensemble = Level(model), from_ensemble
+        self._level, self.from_ensemble, self.bounded = Level(model), from_ensemble, StateBounds(model.grid, None)
 
     def _start(self, theta: Tensor, experiments: Sequence[int]) -> tuple[Tensor, Named]:
         state = self.initial[list(experiments)]
         if block := self._space.blocks.get(INITIAL_STATE):
-            state = state + self.from_ensemble(theta[:, block].to(state))
+            state = self.bounded.moved(state, self.from_ensemble(theta[:, block].to(state)), None)
         return state, {name: each.to(state) for name, each in self._space.named(theta, self.grid).items()}
 
     def prepare(self, priors: Tensor, coarse_dx: float) -> None:

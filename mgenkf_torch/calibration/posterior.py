@@ -113,7 +113,7 @@ class Posterior:
     def last_states(self, level: Simulation) -> FineMembers:
         coarse, bias = self._carried(self._calibration.fits["states"]), self._calibration.bias.with_states()
         if not bias.places:
-            return FineMembers(lambda rows: level.from_ensemble(coarse[rows]), self._rows(level))
+            return FineMembers(lambda rows: level.bounded(level.from_ensemble(coarse[rows])), self._rows(level))
         differences = torch.stack(bias.states)  # type: ignore[arg-type]
         weights, doubt = (moved(each, differences) for each in bias.weights(self._members))
         # The weights of a member sum to one, and may be large.
@@ -121,7 +121,7 @@ class Posterior:
         pull = moved(self._moved_by_bias(), differences)
         absorbed = level.from_ensemble(pull[None] @ (coarse - coarse.mean(0)))[0] + pull @ weights @ changes
         return FineMembers(
-            lambda rows: level.from_ensemble(coarse[rows]) + last + weights[rows] @ changes,
+            lambda rows: level.bounded(level.from_ensemble(coarse[rows]) + last + weights[rows] @ changes),
             self._rows(level),
             doubt @ changes,
             last + weights.mean(0) @ changes - absorbed,

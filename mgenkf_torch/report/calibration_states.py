@@ -49,7 +49,7 @@ class _Axes:
         return values[..., : values.shape[-1] // len(self._shown) * sum(not each.derived for each in self._shown)]
 
     def moments(self, members: FineMembers) -> Moments:
-        """Interpolation and the bias's plane may overshoot a variable's bounds."""
+        """Interpolation may overshoot a variable's bounds."""
         mean, std = members.moments(self.view)
         parts = zip(mean.chunk(len(self._shown)), self._shown, strict=True)
         return Moments(torch.cat([part.clamp(each.lower, each.upper) for part, each in parts]), std)
