@@ -15,7 +15,7 @@ from mgenkf_torch.errors import InputError, require, require_count, require_kind
 from mgenkf_torch.filters.cycle import Filter
 from mgenkf_torch.filters.steered import FineRun
 from mgenkf_torch.numerics.bounds import StateBounds
-from mgenkf_torch.numerics.model import FieldSource, Model, flat_field, prepared_flat, require_model
+from mgenkf_torch.numerics.model import FieldSource, Model, first_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.transfer import SameSpace
 from mgenkf_torch.planning.plan import make_plan
@@ -59,7 +59,7 @@ class EnKF(Filter):
     def __init__(
         self,
         model: Model,
-        initial: FieldSource,
+        initial: FieldSource = None,
         *,
         members: int | None = None,
         parameters: Priors | None = None,
@@ -100,7 +100,7 @@ class EnKF(Filter):
         said |= {"inflation": inflation, "adaptation": adaptation, "gross_error": gross_error, "lag": lag}
         said |= {"own_stages": tuple(stages), "update": update}
         said = {name: value for name, value in (said | self._said).items() if value is not None}
-        field = flat_field(initial, model.grid)
+        field = first_field(initial, model)
         noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
         known_start = not noise.active and (field.ndim == 1 or field.shape[-2] == 1)
         super().__init__(make_plan(model, parameters or {}, auto, said, known_start), start_time, seed)
@@ -162,6 +162,8 @@ class DualEnKF(EnKF):
     the only way for a model that cannot be rewound. Other arguments as for `EnKF`.
     """
 
-    def __init__(self, model: Model, initial: FieldSource, *, reforecast: bool | None = None, **options: Any) -> None:
+    def __init__(
+        self, model: Model, initial: FieldSource = None, *, reforecast: bool | None = None, **options: Any
+    ) -> None:
         self._said = self._said | {"reforecast": reforecast}
         super().__init__(model, initial, **options)
