@@ -225,6 +225,10 @@ class Ensemble:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         state = state if "stages" in state else upgraded(state, self.state_dict())
+        require(
+            ("reruns" in state) == bool(self._reruns),
+            f"the stored filter had another update than {self.plan.update}; give this one the same update",
+        )
         for name in self.stages:
             # A stage that waits for the sensors may be missing on either side, but remembers nothing.
             waits = "inflation" in self.plan.chosen and name == "Relaxation"
@@ -246,10 +250,6 @@ class Ensemble:
         if self._fine:
             theta = self._theta.mean(-2, keepdim=True)
             self._fine.load_state_dict({"state": state["fine"], "pieces": state["fine_pieces"], "theta": theta})
-        require(
-            ("reruns" in state) == bool(self._reruns),
-            f"the stored filter did not update its {self.plan.update}; give this one the same update",
-        )
         if self._reruns:
             self._reruns.load_state_dict(state["reruns"])
         if self._learner:

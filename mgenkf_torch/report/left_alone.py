@@ -33,7 +33,7 @@ def level_left_alone(plan: Plan, wanted: str) -> str | None:
     models = {"fine": plan.fine, "coarse": plan.model} if plan.fine else {"fine": plan.model}
     able = [level for level, model in models.items() if model.rewindable]
     if wanted == "auto":
-        dear = plan.fine is not None and _is_dear(plan.fine, plan.model, plan.members)
+        dear = plan.fine is not None and plan.update == "state" and _is_dear(plan.fine, plan.model, plan.members)
         return able[-dear] if able else None
     require(
         wanted in ("none", *able),

@@ -151,6 +151,8 @@ def judged(
     else:
         verdict, text = "unknown", "there is nothing to score the run on"
     text = f"{text[0].upper()}{text[1:]}."
+    if left_alone == "coarse" and name == "left_alone" and verdict == "better":
+        text += " The finer grid accounts for part of that."
     if left_alone and name != "left_alone" and rows:
         text += " Left alone, the model blew up."
     return {"verdict": verdict, "text": text, "left_alone": left_alone, "over": when.strip(), "rows": rows}
