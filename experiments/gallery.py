@@ -7,7 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import mgenkf_torch as mg
-from mgenkf_torch.report.panels import draw_plane
+
+
+def draw_plane(panel, field, title, **style):
+    panel.figure.colorbar(panel.pcolormesh(*(field[axis] for axis in field.dims), field.values.T, **style))
+    panel.set(title=title, xlabel="x", ylabel="y", aspect="equal")
 
 
 def profile(panel, data):
@@ -28,19 +32,16 @@ def vorticity(panel, data):
     u, v = (data.fine_state.isel(time=-1).sel(variable=name) for name in "uv")
     curl = v.differentiate("x_fine") - u.differentiate("y_fine")
     limit = float(np.nanquantile(abs(curl), 0.95))
-    draw_plane(panel, data, curl, "vorticity of the fine run", cmap="RdBu_r", vmin=-limit, vmax=limit)
-    panel.set_aspect("equal")
+    draw_plane(panel, curl, "vorticity of the fine run", cmap="RdBu_r", vmin=-limit, vmax=limit)
 
 
 def field(panel, data):
-    draw_plane(panel, data, data.field_mean_eddy, "estimated eddy viscosity")
-    panel.set_aspect("equal")
+    draw_plane(panel, data.field_mean_eddy, "estimated eddy viscosity")
 
 
 def true_field(panel, data):
     limits = {"vmin": float(data.field_mean_eddy.min()), "vmax": float(data.field_mean_eddy.max())}
-    draw_plane(panel, data, data.field_truth_eddy, "truth", **limits)
-    panel.set_aspect("equal")
+    draw_plane(panel, data.field_truth_eddy, "truth", **limits)
 
 
 def parameter(panel, data):

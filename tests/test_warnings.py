@@ -7,8 +7,8 @@ import torch
 from PIL import Image
 
 import mgenkf_torch as mg
-from mgenkf_torch.report.figures import state_figure
 from mgenkf_torch.report.panels import dated
+from mgenkf_torch.report.state_figures import state_figures
 from mgenkf_torch.report.warnings import divergence_warning
 
 GRID = mg.Grid((0, 1), 10)
@@ -161,4 +161,4 @@ def test_figures_show_dates_when_the_readings_have_them(tmp_path):
     mg.assimilate(mg.EnKF(still, 0.0, initial_std=1), readings, out=tmp_path / "run")
     dataset = dated(mg.Result.load(tmp_path / "run").dataset)
     assert (dataset["cycle_time"].values == times.values).all()
-    assert state_figure(dataset).get_suptitle() == "State at 2024-03-03 18:00:00"
+    assert state_figures(dataset)["state"].get_suptitle() == "State at 2024-03-03 18:00:00"

@@ -233,9 +233,8 @@ class OpenFOAM(ProgramModel):
                     f"the entry {target.address} is part of the state; drop {name} from the fields, or use initial.std",
                 )
         domain = np.stack([lowest, highest], -1)[self.axes]
-        self.grid = Mesh(
-            mesh.centres[:, self.axes], variables, volumes=mesh.volumes, domain=domain, boxes=mesh.boxes[:, self.axes]
-        )
+        shapes = {"boxes": mesh.boxes[:, self.axes], "vertices": mesh.points[:, self.axes], "corners": mesh.corners}
+        self.grid = Mesh(mesh.centres[:, self.axes], variables, volumes=mesh.volumes, domain=domain, **shapes)
         self.grid.plane = [math.nan if axis in self.axes else mesh.centres[:, axis].mean() for axis in range(3)]
         self.initial = np.concatenate(rows).reshape(self.grid.shape)
 

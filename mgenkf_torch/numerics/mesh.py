@@ -24,7 +24,8 @@ class Mesh(Space):
 
     `volumes` weigh the cells when they are averaged to a coarser mesh. Sensors may lie anywhere in `domain`,
     which defaults to the box around the centres. With `boxes` around the cells, `(cell, dimension, 2)`, a sensor
-    outside all of them is refused.
+    outside all of them is refused. Figures draw the cells' true shapes if they are given as `vertices`,
+    `(vertex, dimension)`, and each cell's `corners` among those, `(cell, corner)`, in any order and with any repeats.
     """
 
     plane: Sequence[float] | None = None
@@ -38,6 +39,8 @@ class Mesh(Space):
         volumes: Any = 1.0,
         domain: Any = None,
         boxes: Any = None,
+        vertices: Any = None,
+        corners: Any = None,
     ) -> None:
         centres, volumes = as_array(centres), as_array(volumes)
         self.centres = centres[:, None] if centres.ndim == 1 else centres
@@ -57,6 +60,26 @@ class Mesh(Space):
         self.size = len(centres) * len(self.layout)
         self.tree = cKDTree(self.centres)
         self._boxes = None if boxes is None else as_array(boxes)
+        self.outline = None if vertices is None and corners is None else self._checked_outline(vertices, corners)
+
+    def _checked_outline(self, vertices: Any, corners: Any) -> tuple[np.ndarray, np.ndarray]:
+        require(vertices is not None and corners is not None, "give both vertices and corners, or neither")
+        vertices, count = as_array(vertices), len(self.centres)
+        vertices = vertices[:, None] if vertices.ndim == 1 else vertices
+        require(
+            vertices.shape[1:] == (self.dimensions,) and np.isfinite(vertices).all(),
+            f"vertices have shape {vertices.shape}; give finite positions, (vertex, {self.dimensions})",
+        )
+        try:
+            numbers = np.asarray(corners)
+        except ValueError:
+            raise InputError("the cells differ in their count of corners; repeat a corner to fill a row") from None
+        whole = numbers.dtype.kind in "iu" and numbers.ndim == 2 and len(numbers) == count and numbers.size
+        require(
+            whole and numbers.min() >= 0 and numbers.max() < len(vertices),
+            f"corners have shape {numbers.shape}; give ({count}, corner) whole numbers from 0 to {len(vertices) - 1}",
+        )
+        return vertices, numbers.astype(np.int32)
 
     @property
     def output_axes(self) -> dict[str, np.ndarray]:

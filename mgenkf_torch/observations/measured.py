@@ -121,6 +121,10 @@ class Observations(Source):
     def sensors_as_read(self) -> Sensors:
         return self._in_standard_order().sensors
 
+    @property
+    def names_as_read(self) -> list[str]:
+        return self._in_standard_order().names
+
     def readings(self, after: float, like: Tensor) -> Iterator[tuple[Reading, None]]:
         return ((reading, None) for reading in self._in_standard_order().as_given(after, like))
 

@@ -78,6 +78,10 @@ class Source(ABC):
         """Those of the `readings`, which may be fewer or in another order."""
         return self.sensors
 
+    @property
+    def names_as_read(self) -> list[str]:
+        return list(map(str, range(len(self.sensors))))
+
     def fingerprint(self, until: float) -> int:
         """Changes if the readings up to this time do."""
         return 0

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.calibration.levels import Simulation
+from mgenkf_torch.calibration.levels import Function, Simulation
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
@@ -19,7 +19,7 @@ from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.priors.parameters import INITIAL_STATE
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
-from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
+from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field, sensor_variables
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.scores import ensemble_scores
 from mgenkf_torch.report.summary import held_out_scores
@@ -209,6 +209,8 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": calibration.method}
     if grid is not None:
         coordinates |= field_axes(grid, "coarse")
+        located, modelled = "sensor_position" in variables, not isinstance(calibration.ensemble, Function)
+        variables |= sensor_variables(record.observations, grid) if located and modelled else {}
         variables |= geometry(grid, "coarse") | field_variables(
             space, posterior, grid, source.true_fields, samples=True
         )

@@ -1,5 +1,6 @@
 """A run's tables as one labelled xarray dataset."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,8 +12,10 @@ from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.space import Space, lattice_points
+from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.fields import field_variables
@@ -62,14 +65,48 @@ def _sensor_labels(sensors: Sensors, grid: Space) -> list[str]:
     ]
 
 
+def sensor_variables(source: Source, grid: Space) -> dict[str, Any]:
+    """What each sensor is called, which variable or output it reads, and where: NaN if that was not given."""
+    names = source.names if isinstance(source, Observations) else source.names_as_read
+    variables: dict[str, Any] = {"sensor_name": ("sensor", np.array(names))}
+    for stem, axis, part in (("sensor", "sensor", source), ("held", "held_sensor", source.held_out)):
+        if part is not None:
+            sensors = part.sensors
+            read = np.where(sensors.outputs == "", np.array(grid.names)[sensors.numbers_on(grid)], sensors.outputs)
+            places = sensors.positions if sensors.located else np.full((len(sensors), grid.dimensions), np.nan)
+            variables |= {f"{stem}_variable": (axis, read), f"{stem}_position": ([axis, "dimension"], places)}
+    return variables
+
+
+def _volumes(grid: UniformSpace) -> np.ndarray:
+    """A node stands for what is nearest to it, so one at a wall has half a cell."""
+    widths = []
+    for places, (start, stop), spacing, wraps in zip(
+        grid.sites.axes, grid.domain, grid.spacing, grid.periodic, strict=True
+    ):
+        edges = np.r_[start, (places[1:] + places[:-1]) / 2, stop]
+        widths.append(np.full(len(places), spacing) if wraps else np.diff(edges))
+    return functools.reduce(np.multiply.outer, widths)
+
+
 def geometry(grid: Space, level: str) -> dict[str, Any]:
+    """All that it takes to draw a field, or to sum it over the domain."""
     axes = [name for name in field_axes(grid, level) if name != "variable"]
+    count = len(grid.output_axes.get("variable", ()))
+    found: dict[str, Any] = {"variable_name": ("variable", grid.names[:count]) if count else ((), grid.names[0])}
+    if isinstance(grid, UniformSpace):
+        found[f"volume_{level}"] = axes, _volumes(grid)
     if isinstance(grid, StaggeredGrid) and grid.bodies:
-        return {"solid": (axes, grid.in_solid(lattice_points(grid.centres)).reshape(grid.cells).astype(np.int8))}
-    if grid.layout[0].axes:
-        return {}
-    plane = {"plane": np.array(grid.plane)} if isinstance(grid, Mesh) and grid.plane else {}
-    return {f"position_{level}": ([*axes, "dimension"], grid.layout[0].points, plane)}
+        found["solid"] = axes, grid.in_solid(lattice_points(grid.centres)).reshape(grid.cells).astype(np.int8)
+    if not grid.layout[0].axes:
+        plane = {"plane": np.array(grid.plane)} if isinstance(grid, Mesh) and grid.plane else {}
+        found[f"position_{level}"] = [*axes, "dimension"], grid.layout[0].points, plane
+    if isinstance(grid, Mesh):
+        found[f"volume_{level}"] = axes, np.array(grid.volumes)
+        if grid.outline:
+            found[f"vertices_{level}"] = [f"vertex_{level}", "dimension"], grid.outline[0]
+            found[f"corners_{level}"] = [*axes, f"corner_{level}"], grid.outline[1]
+    return found
 
 
 def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) -> xr.Dataset:
@@ -113,7 +150,8 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
         )
     if "shown_reading" in variables:
         coordinates["shown_sensor"] = _sensor_labels(source.sensors_as_read, coarse[0])
-    variables["sensor_position"] = (["sensor", "dimension"], source.sensors.positions)
+        variables["shown_name"] = "shown_sensor", np.array(source.names_as_read)[shown_sensors(source.sensors_as_read)]
+    variables |= sensor_variables(source, coarse[0])
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION}
     if source.time_origin:
         attributes["time_origin"] = source.time_origin

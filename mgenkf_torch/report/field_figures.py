@@ -6,8 +6,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from mgenkf_torch.report.cells import cells_of, space_axes
 from mgenkf_torch.report.fields import field_names
-from mgenkf_torch.report.panels import draw_plane, literal, panels
+from mgenkf_torch.report.maps import Compared, Maps
+from mgenkf_torch.report.panels import literal, panels
+from mgenkf_torch.report.sensor_marks import SensorMarks
+from mgenkf_torch.report.state_figures import curve, each_variable
 
 Parts = dict[str, xr.DataArray]
 
@@ -17,51 +21,49 @@ def _estimates(dataset: xr.Dataset) -> dict[str, Parts]:
     for name in field_names(dataset):
         parts = ("mean", "std", "lower", "upper", "truth")
         found[name] = {part: dataset[key] for part in parts if (key := f"field_{part}_{name}") in dataset}
-    if "initial_ensemble_mean" in dataset:
-        mean, std = dataset["initial_ensemble_mean"], dataset["initial_ensemble_spread"]
-        parts_of = {"mean": mean, "std": std, "lower": mean - 1.645 * std, "upper": mean + 1.645 * std}
-        for variable in mean["variable"].values if "variable" in mean.dims else [None]:
-            own = {} if variable is None else {"variable": variable}
-            label = "state" if variable is None else variable
-            found[f"initial {label}"] = {key: each.sel(own) for key, each in parts_of.items()}
+    for name, _, part in each_variable(dataset) if "initial_ensemble_mean" in dataset else ():
+        mean, std = part["initial_ensemble_mean"], part["initial_ensemble_spread"]
+        found[f"initial {name}"] = {"mean": mean, "std": std, "lower": mean - 1.645 * std, "upper": mean + 1.645 * std}
     return found
 
 
-def _along_varying_axes(parts: Parts) -> Parts:
-    std = parts["std"]
-    uniform = [
-        axis for axis in std.dims if std.ndim > 1 and np.allclose(std, std.isel({axis: [0]}).values, rtol=1e-9, atol=0)
-    ]
-    return {part: values.isel(dict.fromkeys(uniform[: std.ndim - 1], 0)) for part, values in parts.items()}
+def _as_curve(dataset: xr.Dataset, parts: Parts) -> Parts | None:
+    """If the domain is a line, or the field varies along one axis only."""
+    std, axes = parts["std"], space_axes(parts["std"])
+    if len(axes) == 1:
+        return parts if len(cells_of(dataset, std).bounds) == 1 else None
+    uniform = [axis for axis in axes if np.allclose(std, std.isel({axis: [0]}).values, rtol=1e-9, atol=0)]
+    if len(uniform) < len(axes) - 1:
+        return None
+    return {part: values.isel(dict.fromkeys(uniform[: len(axes) - 1], 0)) for part, values in parts.items()}
 
 
-def _draw_line(panel: Any, name: str, parts: Parts) -> None:
-    axis = parts["mean"].dims[0]
-    places = parts["mean"][axis]
-    panel.fill_between(places, parts["lower"], parts["upper"], alpha=0.25, linewidth=0, label="90% band")
-    panel.plot(places, parts["mean"], label="mean")
-    if "truth" in parts:
-        panel.plot(places, parts["truth"], "k--", linewidth=1, label="truth")
-    panel.set(xlabel=str(axis)[0], ylabel=literal(name))
+def _draw_curve(panel: Any, dataset: xr.Dataset, name: str, parts: Parts) -> None:
+    curves, axis = {part: curve(dataset, values) for part, values in parts.items()}, str(parts["mean"].dims[0])
+    panel.fill_between(*curves["lower"], curves["upper"][1], alpha=0.25, linewidth=0, label="90% band")
+    panel.plot(*curves["mean"], label="estimate")
+    if "truth" in curves:
+        panel.plot(*curves["truth"], "k--", linewidth=1, label="truth")
+    if dataset.sizes.get("dimension") == 1:
+        marks = SensorMarks(dataset, 1)
+        marks.name(panel, np.ones(len(marks.places), bool), None, None, np.array([10, 2.5]))
+    panel.set(xlabel="x" if axis.startswith("cell") else axis[0], ylabel=literal(name))
     panel.legend()
 
 
-def fields_figure(dataset: xr.Dataset) -> Figure | None:
-    estimates = {name: _along_varying_axes(parts) for name, parts in _estimates(dataset).items()}
-    if not estimates:
-        return None
-    figure, axes = panels(len(estimates), width=11, height=3.2)
-    for (whole,), (name, parts) in zip(axes, estimates.items(), strict=True):
-        if parts["mean"].ndim == 1 and "cell_coarse" not in parts["mean"].dims:
-            _draw_line(whole, name, parts)
-            continue
-        shown = [part for part in ("truth", "mean", "std") if part in parts]
-        ends = [float(end(parts[part])) for part in shown[:-1] for end in (np.min, np.max)]
-        for place, part in zip(whole.get_subplotspec().subgridspec(1, len(shown)), shown, strict=True):
-            style = {"cmap": "magma"} if part == "std" else {"vmin": min(ends), "vmax": max(ends)}
-            panel = figure.add_subplot(place)
-            draw_plane(panel, dataset, parts[part], f"{literal(name)}, {part}", **style)
-            if part == "std" and dataset.sizes.get("dimension") == 2 and "sensor_position" in dataset:
-                panel.plot(*dataset["sensor_position"].values.T, "c.", markersize=2)
-        whole.remove()
-    return figure
+def fields_figures(dataset: xr.Dataset) -> dict[str, Figure]:
+    estimates, figures = _estimates(dataset), dict[str, Figure]()
+    curves = {name: line for name, parts in estimates.items() if (line := _as_curve(dataset, parts))}
+    rows = [
+        Compared(name, parts["mean"], parts.get("truth"), parts["std"])
+        for name, parts in estimates.items()
+        if name not in curves
+    ]
+    if rows:
+        figures = Maps(dataset, rows).figures("fields", "Estimated fields")
+    if curves:
+        figure, axes = panels(len(curves), width=11, height=3.2)
+        for (panel,), (name, parts) in zip(axes, curves.items(), strict=True):
+            _draw_curve(panel, dataset, name, parts)
+        figures["profiles" if rows else "fields"] = figure
+    return figures

@@ -1,6 +1,6 @@
 """The figures that a run leaves: parameters, state and correction."""
 
-from pathlib import Path
+import io
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.calibration_figures import calibration_figures
-from mgenkf_torch.report.field_figures import fields_figure
+from mgenkf_torch.report.field_figures import fields_figures
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
-from mgenkf_torch.report.panels import GREEK, dated, draw_plane, literal, panels, when
+from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
+from mgenkf_torch.report.state_figures import state_figures
 
 _MOST_PANELS = 12
 
@@ -70,43 +71,12 @@ def readings_figure(dataset: xr.Dataset) -> Figure:
         panel.fill_between(dataset["time"], estimate - 2 * spread, estimate + 2 * spread, alpha=0.25, linewidth=0)
         panel.plot(dataset["time"], estimate, linewidth=0.9, label="estimate ± 2 std of the members")
         panel.plot(dataset["time"], sensor["shown_reading"], "k.", markersize=3, label="readings")
-        panel.set(ylabel=literal(sensor["shown_sensor"].item()), xlabel="time" * (column == count - 1))
+        where = sensor["shown_sensor"].item()
+        title = f"sensor {sensor['shown_name'].item()}" if "shown_name" in sensor else ""
+        panel.set_title(literal(title if title and where.startswith("sensor ") else f"{title}, {where}".removeprefix(", ")), fontsize=10, loc="left")
+        panel.set(xlabel="time" * (column == count - 1))
     figure.suptitle(f"{count} of {dataset.sizes['sensor']} sensors, at the times of the snapshots")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    return figure
-
-
-def _draw_line_state(axes: Any, last: xr.Dataset) -> None:
-    mean, spread, x = last["ensemble_mean"], last["ensemble_spread"], last["x_coarse"]
-    if "true_state" in last:
-        axes.plot(last[last["true_state"].dims[0]], last["true_state"], color="black", linewidth=2, label="truth")
-    if "fine_state" in last:
-        axes.plot(last["x_fine"], last["fine_state"], color="C1", linewidth=1.2, label="fine run")
-    axes.plot(x, mean, ".-", color="C0", linewidth=0.8, label="ensemble mean ± 2 std")
-    axes.fill_between(x, mean - 2 * spread, mean + 2 * spread, color="C0", alpha=0.2, linewidth=0)
-    sensors = last["sensor_position"].values[:, 0] if "sensor_position" in last else np.zeros(0)
-    heights = np.full(len(sensors), 0.02)
-    axes.plot(sensors, heights, "^", color="C2", transform=axes.get_xaxis_transform(), label="sensors")
-    axes.set(xlabel="x", ylabel="u")
-
-
-def state_figure(dataset: xr.Dataset) -> Figure:
-    last = dataset.isel(time=-1)
-    variables: Any = last["variable"].values if "variable" in last.dims else []
-    per_variable = [last.sel(variable=each) for each in variables] or [last]
-    if "y_coarse" in last.dims or "cell_coarse" in last.dims:
-        names = [name for name in ("true_state", "fine_state", "ensemble_mean") if name in last]
-        figure, axes = panels(len(per_variable), len(names), width=3.6 * len(names))
-        for row, fields in enumerate(per_variable):
-            for column, name in enumerate(names):
-                title = name.replace("_", " ") + (f", variable {variables[row]}" if len(variables) else "")
-                draw_plane(axes[row, column], dataset, fields[name], title)
-    else:
-        figure, axes = panels(len(per_variable), height=3.4)
-        for panel, fields in zip(axes[:, 0], per_variable, strict=True):
-            _draw_line_state(panel, fields)
-        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(f"State at {when(last['time'])}")
     return figure
 
 
@@ -178,10 +148,8 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[str, Figure]:
-    figures = (
-        {"state": picture.figure, "spectra": spectrum_figure(dataset)} if picture else {"state": state_figure(dataset)}
-    )
+def _run_figures(dataset: xr.Dataset) -> dict[str, Figure]:
+    figures, is_flow = {}, "vorticity_spread" in dataset
     if "force" in dataset.dims:
         figures["forces"] = forces_figure(dataset)
     if "crps" in dataset:
@@ -190,7 +158,7 @@ def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[
         figures["readings"] = readings_figure(dataset)
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
-    if "coefficient" in dataset.dims and picture:
+    if "coefficient" in dataset.dims and is_flow:
         figures["correction"] = terms_figure(dataset)
     elif "coefficient" in dataset.dims:
         terms = dict.fromkeys(name.rpartition("_")[0] for name in dataset["coefficient"].values.tolist())
@@ -200,23 +168,24 @@ def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[
     return figures
 
 
-def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    dataset = dated(on_lattices(dataset) if "vorticity_spread" in dataset else dataset)
-    picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
-    if "iteration" in dataset.dims:
-        figures = calibration_figures(dataset) | ({"state": state_figure(dataset)} if "time" in dataset.dims else {})
-    else:
-        figures = _run_figures(dataset, picture)
+def all_figures(dataset: xr.Dataset) -> tuple[dict[str, Figure], VorticityPicture | None]:
+    """By name, with the picture that can be animated."""
+    dataset, picture, figures = dated(dataset), None, {}
+    if "vorticity_spread" in dataset:
+        picture = VorticityPicture(flow := on_lattices(dataset))
+        figures = {"state": picture.figure, "spectra": spectrum_figure(flow)}
+    if "time" in dataset.dims:
+        figures |= state_figures(dataset, "variables" if picture else "state")
+    figures |= calibration_figures(dataset) if "iteration" in dataset.dims else _run_figures(dataset)
     if "held_reading" in dataset and dataset.sizes["cycle_time"] > 1:
         figures["held_out"] = held_out_figure(dataset)
-    if fields := fields_figure(dataset):
-        figures["fields"] = fields
-    directory.mkdir(exist_ok=True)
-    for name, figure in figures.items():
-        for axis in (axes.xaxis for axes in figure.axes):
-            if isinstance(axis.get_major_locator(), AutoDateLocator):
-                axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-                axis.set_major_formatter(ConciseDateFormatter(locator))
-        figure.savefig(directory / f"{name}.png")
-    if picture and dataset.sizes["time"] > 1:
-        picture.save_animation(directory / "vorticity.gif")
+    return figures | fields_figures(dataset), picture
+
+
+def as_png(figure: Figure) -> bytes:
+    for axis in (axes.xaxis for axes in figure.axes):
+        if isinstance(axis.get_major_locator(), AutoDateLocator):
+            axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+            axis.set_major_formatter(ConciseDateFormatter(locator))
+    figure.savefig(content := io.BytesIO(), format="png")
+    return content.getvalue()

@@ -11,20 +11,21 @@ from PIL import Image
 
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.space import lattice_points
-from mgenkf_torch.report.panels import GREEK, panels, when
+from mgenkf_torch.report.cells import cells_of, edges
+from mgenkf_torch.report.panels import GREEK, literal, panels, when
+from mgenkf_torch.report.sensor_marks import SensorMarks
 
 STATES = {"true_state": "truth", "fine_state": "fine run", "ensemble_mean": "ensemble mean"}
-_MOST_FRAMES, _MOST_SENSORS_DRAWN = 60, 1000
+_MOST_FRAMES, _DIFFERENCE = 60, "estimate − truth"
 _POINTS_PER_COARSE_CELL = {2: 4, 3: 1}
 
 
-def _middle_plane(field: xr.DataArray) -> xr.DataArray:
-    return field.isel({axis: field.sizes[axis] // 2 for axis in field.dims if str(axis).startswith("z_")})
+def _plane(field: xr.DataArray, height: float | None) -> xr.DataArray:
+    return field.sel({axis: height for axis in field.dims if str(axis).startswith("z_")}, method="nearest", drop=True)
 
 
-def vorticity(state: xr.DataArray) -> xr.DataArray:
-    """Its z component, in the middle plane of a three-dimensional flow."""
-    plane = _middle_plane(state)
+def vorticity(plane: xr.DataArray) -> xr.DataArray:
+    """Its z component."""
     x, y = plane.dims[-2:]
     return plane.sel(variable="v", drop=True).differentiate(x) - plane.sel(variable="u", drop=True).differentiate(y)
 
@@ -38,7 +39,7 @@ def on_lattices(dataset: xr.Dataset) -> xr.Dataset:
     axes = {}
     for axis in "xyz"[: centres.shape[1]]:
         coarse = dataset[f"{axis}_coarse"].values
-        low, high = _edges(coarse)
+        low, high = edges(coarse)[[0, -1]]
         axes[f"{axis}_fine"] = np.linspace(low, high, 2 * ratio * len(coarse) + 1)[1::2]
     nearby, weights = Mesh(centres).tame_stencils(lattice_points(list(axes.values())))
     states, shape = {}, [len(each) for each in axes.values()]
@@ -48,46 +49,44 @@ def on_lattices(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.drop_dims("cell_fine").assign_coords(axes).assign(states).assign_attrs(fine_cells=len(centres))
 
 
-def _edges(centres: np.ndarray) -> list[float]:
-    half = (centres[1] - centres[0]) / 2
-    return [centres[0] - half, centres[-1] + half]
-
-
 class VorticityPicture:
-    """The states side by side on one colour scale, and the members' spread."""
+    """Truth and estimate on one colour scale, their difference, and the members' spread.
+
+    Without a truth, the fine run stands beside the ensemble's mean.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._times = dataset["time"].values
-        self._fields = {label: vorticity(dataset[name]) for name, label in STATES.items() if name in dataset}
-        self._fields["ensemble spread"] = spread = _middle_plane(dataset["vorticity_spread"])
-        self._extent = [edge for axis in spread.dims[1:] for edge in _edges(spread[axis].values)]
+        self._times, cells = dataset["time"].values, cells_of(dataset, dataset["vorticity_spread"])
+        self._marks = SensorMarks(dataset, len(cells.bounds))
+        self._cut, self._shown = self._marks.cuts(cells, normals=(2,))[0]
+        names = [name for name in STATES if name in dataset][:2]
+        self._fields = {STATES[name]: vorticity(_plane(dataset[name], self._cut.place)) for name in names}
+        if "true_state" in dataset:
+            self._fields[_DIFFERENCE] = self._fields[STATES[names[1]]] - self._fields["truth"]
+        self._fields["ensemble spread"] = spread = _plane(dataset["vorticity_spread"], self._cut.place)
+        self._extent = cells.bounds[:2].ravel().tolist()
         aspect = (self._extent[3] - self._extent[2]) / (self._extent[1] - self._extent[0])
         count = len(self._fields)
-        columns = 1 if aspect < 0.3 else 2 if aspect < 0.7 and count == 4 else count
-        rows, width = -(-count // columns), 10.4 / columns
-        height = rows * (width * min(aspect, 2) + 0.35) + (1.25 if columns == count else 0.3)
-        self.figure = Figure(figsize=(11, height), layout="constrained", dpi=100)
-        axes = list(self.figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
+        columns = 1 if aspect < 0.3 else 2 if count == 4 or aspect < 0.7 else count
+        rows, width = -(-count // columns), min(11 / columns - 1.2, 4 / aspect)
+        size = max(columns * (width + 1.2), 8), rows * (width * aspect + 0.55) + 0.4
+        self.figure = Figure(figsize=size, layout="constrained", dpi=100)
+        axes = list(self.figure.subplots(rows, columns, squeeze=False).flat)
         for unused in axes[count:]:
             unused.remove()
-        late = slice(len(self._times) // 2, None)
-        strongest, widest = (
-            float(np.percentile(np.abs(field[late]), 99.3)) or 1.0
-            for field in (next(iter(self._fields.values())), spread)
-        )
         self._images = []
         for panel, (label, field) in zip(axes, self._fields.items(), strict=False):
-            scale = ("Purples", 0, widest) if field is spread else ("RdBu_r", -strongest, strongest)
+            scaled_by = field if field is spread or label == _DIFFERENCE else next(iter(self._fields.values()))
+            limit = float(np.nanpercentile(np.abs(scaled_by[len(self._times) // 2 :]), 99.3)) or 1.0
+            scale = ("Purples", 0, limit) if field is spread else ("RdBu_r", -limit, limit)
             self._images.append(self._draw(panel, dataset, label, field, *scale))
-        bar: dict[str, Any] = {"location": "bottom", "aspect": 45, "shrink": 0.6}
-        if columns == count:
-            self.figure.colorbar(self._images[0], ax=axes[: count - 1], label="vorticity", **bar)
-            self.figure.colorbar(self._images[-1], ax=axes[count - 1], label="its std", location="bottom", aspect=20)
-        else:
-            self.figure.colorbar(self._images[-1], ax=axes[:count], label="std of the vorticity", aspect=30, pad=0.01)
-            self.figure.colorbar(self._images[0], ax=axes[:count], label="vorticity", aspect=30, pad=0.01)
-        self._title = self.figure.suptitle("")
-        self._note = ", in the middle plane" * ("z_coarse" in dataset.dims)
+            self.figure.colorbar(self._images[-1], cax=panel.inset_axes([1 + 0.08 / width, 0, 0.12 / width, 1]))
+            if label == STATES[names["true_state" in dataset]]:
+                self._marks.name(panel, self._shown, self._cut, None, width * np.array([1, aspect]))
+            else:
+                self._marks.mark(panel, self._shown, self._cut)
+        self._title = self.figure.suptitle("", fontsize=11)
+        self._note = self._marks.note(self._shown, self._cut)
         self.show(-1)
 
     def _draw(
@@ -96,32 +95,25 @@ class VorticityPicture:
         placed = {"origin": "lower", "extent": self._extent}
         image = axes.imshow(field[-1].T, cmap=colours, vmin=limits[0], vmax=limits[1], **placed)
         if "solid" in dataset:
-            solid = _middle_plane(dataset["solid"]).values.T
+            solid = _plane(dataset["solid"], self._cut.place).values.T
             axes.imshow(np.ma.masked_equal(solid, 0), cmap="gray", vmin=0, vmax=3, interpolation="nearest", **placed)
-        sensors = np.unique(dataset["sensor_position"].values[:, :2], axis=0)
-        if len(sensors) <= _MOST_SENSORS_DRAWN:
-            axes.plot(*sensors.T, "o", color="black", markersize=2 if len(sensors) > 30 else 3.5, markeredgewidth=0)
-            self._dots = "; dots are sensors"
-        else:
-            (left, bottom), (right, top) = sensors.min(0), sensors.max(0)
-            axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "k--", lw=0.8)
-            self._dots = "; the sensors fill the dashed box"
         size = " × ".join(map(str, field.shape[1:]))
         if label == "fine run" and "fine_cells" in dataset.attrs:
             size = f"{dataset.attrs['fine_cells']:,} cells"
-        axes.set_title(f"{label}, {size}" if label != "truth" else label, fontsize=10)
+        axes.set_title(label if label in ("truth", _DIFFERENCE) else f"{label}, {size}", fontsize=10)
         return image
 
     def show(self, snapshot: int) -> None:
         for image, field in zip(self._images, self._fields.values(), strict=True):
             image.set_data(field.values[snapshot].T)
-        self._title.set_text(f"Vorticity at {when(self._times[snapshot])}{self._note}{self._dots}")
+        self._title.set_text(f"Vorticity at {when(self._times[snapshot])}{self._note}")
 
     def save_animation(self, path: Path) -> None:
         """Only what changes is drawn again for each frame."""
         canvas, frames = FigureCanvasAgg(self.figure), []
         self.figure.set_dpi(80)
-        moving = [self._title, *(each for image in self._images for each in (*image.axes.images, *image.axes.lines))]
+        panes = [image.axes for image in self._images]
+        moving = [self._title, *(each for axes in panes for each in (*axes.images, *axes.lines, *axes.texts))]
         self._title.set_alpha(0)
         canvas.draw()
         self._title.set_alpha(1)
@@ -177,7 +169,7 @@ def spectrum_figure(dataset: xr.Dataset) -> Figure:
 def terms_figure(dataset: xr.Dataset) -> Figure:
     figure, ((axes,),) = panels(1)
     for name in dataset["coefficient"].values.tolist():
-        axes.plot(dataset["cycle_time"], dataset["psi_mean"].sel(coefficient=name), label=GREEK.get(name, name))
+        axes.plot(dataset["cycle_time"], dataset["psi_mean"].sel(coefficient=name), label=GREEK.get(name, literal(name)))
     axes.set(xlabel="time", ylabel="the correction's terms")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure

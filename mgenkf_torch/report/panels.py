@@ -34,16 +34,3 @@ def when(time: Any) -> str:
 def panels(rows: int, columns: int = 1, width: float = 8, height: float = 2.8) -> tuple[Figure, np.ndarray]:
     figure = Figure(figsize=(width, height * rows + 0.3), layout="constrained", dpi=110)
     return figure, figure.subplots(rows, columns, squeeze=False)
-
-
-def draw_plane(axes: Any, dataset: xr.Dataset, field: xr.DataArray, title: str, **style: Any) -> None:
-    """A field on a lattice, or its middle plane; or on a mesh, as a dot for each cell."""
-    field = field.isel({axis: field.sizes[axis] // 2 for axis in field.dims[2:]})
-    if field.ndim == 1:
-        places = dataset[str(field.dims[0]).replace("cell", "position")].values
-        size = min(40, 20_000 / len(places))
-        drawn = axes.scatter(places[:, 0], places[:, 1] if places.shape[1] > 1 else field, c=field, s=size, **style)
-    else:
-        drawn = axes.pcolormesh(*(field[axis] for axis in field.dims), field.values.T, **style)
-    axes.figure.colorbar(drawn, ax=axes)
-    axes.set(title=title, xlabel="x", ylabel="y")

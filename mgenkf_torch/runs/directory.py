@@ -8,11 +8,13 @@ from mgenkf_torch.external.workspace import is_workspace
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 CORRECTION_FILE = "correction.safetensors"
+PAGE_FILE = "report.html"
 _FIGURES = (
     *("state", "diagnostics", "held_out", "parameters", "correction", "inner", "spectra", "forces", "readings"),
-    *("fields", "fit", "iterations", "pairs"),
+    *("fields", "fit", "iterations", "pairs", "profiles", "skill", "variables"),
+    *("state_[23]", "fields_[23]", "variables_[23]"),
 )
-RESULT_FILES = ("summary.json", "results.nc", "figures/vorticity.gif", *(f"figures/{name}.png" for name in _FIGURES))
+RESULT_FILES = ("summary.json", "results.nc", PAGE_FILE, "figures/vorticity.gif", *(f"figures/{name}.png" for name in _FIGURES))
 SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", CORRECTION_FILE)
 RUN_FILES = (*RESULT_FILES, *SHARED_FILES, CHECKPOINT_FILE, *(f"forecast/{name}" for name in RESULT_FILES))
 

@@ -47,8 +47,9 @@ def _levels(dataset: xr.Dataset) -> Iterator[_Level]:
     for name in _LEVELS:
         axes = [axis for stem in ("x", "y", "z", "w", "cell") if (axis := f"{stem}_{name}") in dataset.dims]
         places = f"position_{name}"
-        keys = [key for key, each in dataset.items() if axes and set(axes) <= set(each.dims) and key != places]
-        if not set(keys) - {"solid"}:
+        keys = [key for key, each in dataset.items() if axes and set(axes) <= set(each.dims)]
+        keys = [key for key in keys if key not in (places, f"corners_{name}")]
+        if not set(keys) - {"solid", f"volume_{name}"}:
             continue
         scattered, fields = f"cell_{name}" in axes, dataset[keys]
         require(not scattered or places in dataset, f"the results lack {places}, the cells' centres; repeat the run")

@@ -74,7 +74,8 @@ def _forecast(config: Config, directory: Path, until: float | None) -> Result:
     if source.held_out and source.sensors.window:
         # The open windows hold their sums too.
         silence.held_out = _silent(times, source.held_out.sensors)
-    silence.time_origin = source.time_origin
+        silence.held_out.names = source.held_out.names
+    silence.time_origin, silence.names = source.time_origin, source.names_as_read
     snapshots = snapshots_of(config, getattr(estimator, "fine_model", estimator.model).grid)
     assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until)
     assimilation.run()

@@ -69,6 +69,9 @@ class PolyMesh:
     patch_cells: dict[str, np.ndarray]
     moving_axes: list[int]
     """Those along which the solver has a velocity: all that no empty patch faces."""
+    points: np.ndarray
+    corners: np.ndarray
+    """Each cell's points, `(cell, corner)`. One with fewer than the most repeats its last."""
 
 
 def _corners(file: FoamFile) -> tuple[np.ndarray, np.ndarray]:
@@ -107,6 +110,15 @@ def _face_geometry(corners: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray,
     return _sums(sizes * (corners + after + middle) / 3, face) / _sums(sizes, face), _sums(triangles, face)
 
 
+def _cell_corners(cells: np.ndarray, sides: np.ndarray, starts: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    from scipy import sparse
+
+    on_faces = sparse.csr_array((np.ones(len(labels), bool), labels, starts))
+    on_cells = sparse.csr_array((np.ones(len(cells), bool), (cells, sides))) @ on_faces
+    first, after = on_cells.indptr[:-1, None], on_cells.indptr[1:, None]
+    return on_cells.indices[np.minimum(first + np.arange((after - first).max()), after - 1)]
+
+
 def read_mesh(folder: Path) -> PolyMesh:
     def opened(name: str) -> FoamFile:
         return FoamFile.read(folder / name, body=False)
@@ -137,7 +149,8 @@ def read_mesh(folder: Path) -> PolyMesh:
         empty += np.abs(areas[first : first + count]).sum(0) * (boundary.word(name, "type") == "empty")
     moving = np.flatnonzero(empty <= 1e-6 * empty.max() + 1e-12 * np.abs(areas).sum()).tolist()
     faces = Faces(owner[:inner], neighbour, areas[:inner], other / (own + other), conductances)
-    return PolyMesh(centres, volumes[:, 0], boxes, faces, patch_cells, moving)
+    cell_corners = _cell_corners(cells, sides, starts, labels)
+    return PolyMesh(centres, volumes[:, 0], boxes, faces, patch_cells, moving, points, cell_corners)
 
 
 def coarsen_blocks(file: FoamFile, factor: float) -> None:
