@@ -38,6 +38,7 @@ _LABELLED_AXES = {
     "held": "held_sensor",
     "force": "force",
     "shown": "shown_sensor",
+    "score": "score",
 }
 
 
