@@ -55,11 +55,15 @@ def _train(arguments: argparse.Namespace) -> None:
         print(card)
 
 
-def _report(summary: dict[str, Any], out: Path) -> None:
+def _print_result(summary: dict[str, Any], out: Path) -> None:
     from mgenkf_torch.report.console import print_summary
 
     print_summary(summary)
-    print(f"Results are in {out}")
+    print(_where(out))
+
+
+def _where(out: Path) -> str:
+    return f"Results are in {out}" + f"; open {out / 'report.html'} in a browser" * (out / "report.html").exists()
 
 
 def _run(arguments: argparse.Namespace) -> None:
@@ -68,13 +72,13 @@ def _run(arguments: argparse.Namespace) -> None:
         result = mg.resume(out, overrides, progress=True)
     else:
         result = mg.run(arguments.experiment, overrides, out=out, overwrite=arguments.overwrite, progress=True)
-    _report(result.summary, out)
+    _print_result(result.summary, out)
 
 
 def _calibrate(arguments: argparse.Namespace) -> None:
     resuming, out = _resuming(arguments), arguments.resume or arguments.out
     options = {"out": out, "overwrite": arguments.overwrite, "resume": resuming, "progress": True}
-    _report(mg.calibrate(arguments.experiment, _overrides(arguments), **options).summary, out)
+    _print_result(mg.calibrate(arguments.experiment, _overrides(arguments), **options).summary, out)
 
 
 def _sweep(arguments: argparse.Namespace) -> None:
@@ -123,12 +127,19 @@ def _forecast(arguments: argparse.Namespace) -> None:
     summary = mg.forecast(
         arguments.directory, arguments.until, overrides=_overrides(arguments), out=out, overwrite=arguments.overwrite
     ).summary
-    print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. Results are in {out}")
+    print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. {_where(out)}")
 
 
 def _export(arguments: argparse.Namespace) -> None:
     series = mg.export(arguments.directory, arguments.out, overwrite=arguments.overwrite)
     print(f"Open in ParaView: {', '.join(map(str, series))}")
+
+
+def _report(arguments: argparse.Namespace) -> None:
+    out = arguments.out
+    free = out is None or arguments.overwrite or not (out / "report.html" if out.is_dir() else out).exists()
+    require(free, f"{out} is taken; choose another --out, or pass --overwrite")
+    print(f"Open in a browser: {mg.Result.load(arguments.directory).report(out or arguments.directory)}")
 
 
 def _init(arguments: argparse.Namespace) -> None:
@@ -205,6 +216,11 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("directory", type=Path, metavar="DIR")
     export.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/vtk")
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
+
+    report = command("report", _report, "write one page about a run, a calibration or a forecast")
+    report.add_argument("directory", type=Path, metavar="DIR")
+    report.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/report.html, which is replaced")
+    report.add_argument("--overwrite", action="store_true", help="replace FILE")
 
     init = command("init", _init, "write an experiment file, from a preset or an OpenFOAM case")
     init.add_argument("source", metavar="NAME", help=f"the folder of a case, or a preset: {', '.join(presets)}")

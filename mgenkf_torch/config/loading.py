@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from mgenkf_torch.config.defaults import as_released, left_out, with_flow_defaults, with_implied_keys, without
+from mgenkf_torch.config.paths import anchor_paths, missing_paths, relate_paths
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
@@ -19,13 +20,10 @@ from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import write_text
 from mgenkf_torch.io.text import read_text
 from mgenkf_torch.io.versions import FORMAT_VERSION, check_version
-from mgenkf_torch.presets import preset_paths, trained_paths
+from mgenkf_torch.presets import preset_paths
 
 ConfigSource = str | Path | Mapping[str, Any]
 
-_PATH_KEYS = ("file", "data")
-_FOLDER_KEYS = ("openfoam", "program")
-_CODE_KEYS = ("net", "name", "transform", "function", "profile", "executor", "input", "output", "stages")
 _TIME_KEYS = ("start_time", "end_time", "outer.start", "inner.start", "calibrate.start", "output.average_from")
 _ALTERNATIVES = (
     ("grid.cfl", "grid.dt"),
@@ -49,20 +47,6 @@ def plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def _anchor_paths(section: Any, folder: Path, key: str = "") -> None:
-    places = list(section) if isinstance(section, dict) else range(len(section)) if isinstance(section, list) else ()
-    for place in places:
-        value, own = section[place], key if isinstance(section, list) else place
-        is_code = (own in _CODE_KEYS or key == "truth") and isinstance(value, str) and ".py:" in value
-        if (key, place) == ("correction", "file") and isinstance(value, str) and not (folder / value).is_file():
-            value = str(trained_paths().get(value, value))
-        is_folder = key in ("fine", "coarse") and place in _FOLDER_KEYS
-        if is_code or (isinstance(value, str) and (place in _PATH_KEYS or is_folder)):
-            section[place] = str((folder / Path(value).expanduser()).resolve())
-        elif key != "equation" or not isinstance(value, list) or place == "forces":
-            _anchor_paths(value, folder, str(own))
-
-
 def read_config(source: ConfigSource) -> dict[str, Any]:
     """The raw keys. Paths in a file are relative to that file."""
     if isinstance(source, Mapping):
@@ -73,7 +57,7 @@ def read_config(source: ConfigSource) -> dict[str, Any]:
     raw = parse_yaml(read_text(path, most_bytes=MOST_BYTES)[0], str(path))
     require(isinstance(raw, dict), f"{path} holds no keys; start from `mgenkf init burgers`")
     check_version(unquoted(str(raw.get("format_version", FORMAT_VERSION))), path)
-    _anchor_paths(raw, path.parent)
+    anchor_paths(raw, path.parent)
     return raw
 
 
@@ -152,7 +136,7 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     for given, other in (*_ALTERNATIVES, *(pair[::-1] for pair in _ALTERNATIVES)):
         if (overrides or {}).get(given) is not None and other not in (overrides or {}):
             _override(raw, other, None)
-    _anchor_paths(raw, Path.cwd())
+    anchor_paths(raw, Path.cwd())
     dated = _dates_to_seconds(raw)
     try:
         config = Config.model_validate(raw := with_flow_defaults(with_implied_keys(raw)))
@@ -168,7 +152,24 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
 def save_config(config: Config, path: Path) -> None:
     """A key that is still to be chosen stays left out."""
     content = without(config.model_dump(), [key for key in left_out(config) if key not in config.chosen])
-    # A correction beside the config stays relative, so that the directory can be moved.
-    if config.correction.file and Path(config.correction.file).parent == path.parent.resolve():
-        content["correction"]["file"] = Path(config.correction.file).name
+    relate_paths(content, path.parent)
     write_text(path, dump_yaml(content))
+
+
+def lost_input(config: Config, stored: Path, command: str = "run") -> str | None:
+    """What to tell the user if a file that the `stored` experiment reads is not where that says."""
+    unused = tuple(f"{section}." for section in (*unused_sections(config, command), *["data"] * bool(config.twin)))
+    for key, path in missing_paths(config.model_dump()):
+        if not f"{key}.".startswith(unused):
+            return (
+                f"{key} leads to {path}, which does not exist. The paths in {stored} are relative to its folder; "
+                "move that together with its inputs, or correct the path there"
+            )
+    return None
+
+
+def load_stored(path: Path, overrides: Mapping[str, Any] | None, command: str = "run") -> Config:
+    config = load_config(path, overrides, command)
+    if problem := lost_input(config, path, command):
+        raise InputError(problem)
+    return config

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mgenkf_torch.report.cells import cells_of, space_axes
 from mgenkf_torch.report.fields import field_names
-from mgenkf_torch.report.maps import Compared, Maps
+from mgenkf_torch.report.maps import Compared, map_figures
 from mgenkf_torch.report.panels import literal, panels
 from mgenkf_torch.report.sensor_marks import SensorMarks
 from mgenkf_torch.report.state_figures import curve, each_variable
@@ -60,7 +60,7 @@ def fields_figures(dataset: xr.Dataset) -> dict[str, Figure]:
         if name not in curves
     ]
     if rows:
-        figures = Maps(dataset, rows).figures("fields", "Estimated fields")
+        figures = map_figures(dataset, rows, "fields", "Estimated fields")
     if curves:
         figure, axes = panels(len(curves), width=11, height=3.2)
         for (panel,), (name, parts) in zip(axes, curves.items(), strict=True):

@@ -1,6 +1,7 @@
 """The figures that a run leaves: parameters, state and correction."""
 
 import io
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from mgenkf_torch.report.calibration_figures import calibration_figures
 from mgenkf_torch.report.field_figures import fields_figures
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
 from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
+from mgenkf_torch.report.skill_figure import skill_figure
 from mgenkf_torch.report.state_figures import state_figures
 
 _MOST_PANELS = 12
@@ -71,9 +73,9 @@ def readings_figure(dataset: xr.Dataset) -> Figure:
         panel.fill_between(dataset["time"], estimate - 2 * spread, estimate + 2 * spread, alpha=0.25, linewidth=0)
         panel.plot(dataset["time"], estimate, linewidth=0.9, label="estimate ± 2 std of the members")
         panel.plot(dataset["time"], sensor["shown_reading"], "k.", markersize=3, label="readings")
-        where = sensor["shown_sensor"].item()
-        title = f"sensor {sensor['shown_name'].item()}" if "shown_name" in sensor else ""
-        panel.set_title(literal(title if title and where.startswith("sensor ") else f"{title}, {where}".removeprefix(", ")), fontsize=10, loc="left")
+        where, name = sensor["shown_sensor"].item(), sensor.get("shown_name")
+        title = where if name is None else f"sensor {name.item()}" + f", {where}" * (not where.startswith("sensor "))
+        panel.set_title(literal(title), fontsize=10, loc="left")
         panel.set(xlabel="time" * (column == count - 1))
     figure.suptitle(f"{count} of {dataset.sizes['sensor']} sensors, at the times of the snapshots")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
@@ -168,8 +170,8 @@ def _run_figures(dataset: xr.Dataset) -> dict[str, Figure]:
     return figures
 
 
-def all_figures(dataset: xr.Dataset) -> tuple[dict[str, Figure], VorticityPicture | None]:
-    """By name, with the picture that can be animated."""
+def drawn_figures(dataset: xr.Dataset) -> tuple[dict[str, bytes], VorticityPicture | None]:
+    """PNG files by name, and the picture that can be animated."""
     dataset, picture, figures = dated(dataset), None, {}
     if "vorticity_spread" in dataset:
         picture = VorticityPicture(flow := on_lattices(dataset))
@@ -179,13 +181,25 @@ def all_figures(dataset: xr.Dataset) -> tuple[dict[str, Figure], VorticityPictur
     figures |= calibration_figures(dataset) if "iteration" in dataset.dims else _run_figures(dataset)
     if "held_reading" in dataset and dataset.sizes["cycle_time"] > 1:
         figures["held_out"] = held_out_figure(dataset)
-    return figures | fields_figures(dataset), picture
+    if skill := skill_figure(dataset):
+        figures["skill"] = skill
+    return {name: _as_png(figure) for name, figure in (figures | fields_figures(dataset)).items()}, picture
 
 
-def as_png(figure: Figure) -> bytes:
+def _as_png(figure: Figure) -> bytes:
     for axis in (axes.xaxis for axes in figure.axes):
         if isinstance(axis.get_major_locator(), AutoDateLocator):
             axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
             axis.set_major_formatter(ConciseDateFormatter(locator))
     figure.savefig(content := io.BytesIO(), format="png")
     return content.getvalue()
+
+
+def save_figures(dataset: xr.Dataset, directory: Path) -> dict[str, bytes]:
+    images, picture = drawn_figures(dataset)
+    directory.mkdir(exist_ok=True)
+    for name, content in images.items():
+        (directory / f"{name}.png").write_bytes(content)
+    if picture and dataset.sizes["time"] > 1:
+        picture.save_animation(directory / "vorticity.gif")
+    return images

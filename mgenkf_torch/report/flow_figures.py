@@ -12,7 +12,7 @@ from PIL import Image
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.space import lattice_points
 from mgenkf_torch.report.cells import cells_of, edges
-from mgenkf_torch.report.panels import GREEK, literal, panels, when
+from mgenkf_torch.report.panels import GREEK, MapGrid, literal, panels, when
 from mgenkf_torch.report.sensor_marks import SensorMarks
 
 STATES = {"true_state": "truth", "fine_state": "fine run", "ensemble_mean": "ensemble mean"}
@@ -56,7 +56,10 @@ class VorticityPicture:
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._times, cells = dataset["time"].values, cells_of(dataset, dataset["vorticity_spread"])
+        self._times, cells = (
+            dataset["time"].values,
+            cells_of(dataset, dataset.get("fine_state", dataset["ensemble_mean"])),
+        )
         self._marks = SensorMarks(dataset, len(cells.bounds))
         self._cut, self._shown = self._marks.cuts(cells, normals=(2,))[0]
         names = [name for name in STATES if name in dataset][:2]
@@ -68,24 +71,20 @@ class VorticityPicture:
         aspect = (self._extent[3] - self._extent[2]) / (self._extent[1] - self._extent[0])
         count = len(self._fields)
         columns = 1 if aspect < 0.3 else 2 if count == 4 or aspect < 0.7 else count
-        rows, width = -(-count // columns), min(11 / columns - 1.2, 4 / aspect)
-        size = max(columns * (width + 1.2), 8), rows * (width * aspect + 0.55) + 0.4
-        self.figure = Figure(figsize=size, layout="constrained", dpi=100)
-        axes = list(self.figure.subplots(rows, columns, squeeze=False).flat)
-        for unused in axes[count:]:
-            unused.remove()
+        grid = MapGrid(columns, aspect)
+        self.figure, axes = grid.figure(count)
         self._images = []
         for panel, (label, field) in zip(axes, self._fields.items(), strict=False):
             scaled_by = field if field is spread or label == _DIFFERENCE else next(iter(self._fields.values()))
             limit = float(np.nanpercentile(np.abs(scaled_by[len(self._times) // 2 :]), 99.3)) or 1.0
             scale = ("Purples", 0, limit) if field is spread else ("RdBu_r", -limit, limit)
             self._images.append(self._draw(panel, dataset, label, field, *scale))
-            self.figure.colorbar(self._images[-1], cax=panel.inset_axes([1 + 0.08 / width, 0, 0.12 / width, 1]))
+            grid.colour_bar(self._images[-1])
             if label == STATES[names["true_state" in dataset]]:
-                self._marks.name(panel, self._shown, self._cut, None, width * np.array([1, aspect]))
+                self._marks.name(panel, self._shown, self._cut, None, grid.inches)
             else:
                 self._marks.mark(panel, self._shown, self._cut)
-        self._title = self.figure.suptitle("", fontsize=11)
+        self._title = self.figure.texts[0]
         self._note = self._marks.note(self._shown, self._cut)
         self.show(-1)
 
@@ -169,7 +168,9 @@ def spectrum_figure(dataset: xr.Dataset) -> Figure:
 def terms_figure(dataset: xr.Dataset) -> Figure:
     figure, ((axes,),) = panels(1)
     for name in dataset["coefficient"].values.tolist():
-        axes.plot(dataset["cycle_time"], dataset["psi_mean"].sel(coefficient=name), label=GREEK.get(name, literal(name)))
+        axes.plot(
+            dataset["cycle_time"], dataset["psi_mean"].sel(coefficient=name), label=GREEK.get(name, literal(name))
+        )
     axes.set(xlabel="time", ylabel="the correction's terms")
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return figure

@@ -1,6 +1,7 @@
 """Fields in a plane as filled cells: truth and estimate on one colour scale, beside their difference."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.cells import BLANK, Cut, Lattice, Scattered, cells_of, space_axes
-from mgenkf_torch.report.panels import literal
+from mgenkf_torch.report.panels import MapGrid, literal
 from mgenkf_torch.report.sensor_marks import SensorMarks
 
-BLANK_COLOUR = "0.8"
-_PIXELS, _WIDTH = 900, 11
+_BLANK_COLOUR, _PIXELS = "0.8", 1000
+# In inches. A taller figure would be too small on a printed page.
+_TALLEST_FIGURE = 13
 # Height over width. A domain beyond these is stretched.
 _FLATTEST, _TALLEST = 1 / 12, 4.0
 
@@ -36,11 +38,13 @@ class Plane:
         width, height = np.ptp(self.bounds, axis=1)
         self.aspect = float(np.clip(height / width, _FLATTEST, _TALLEST))
         self.stretched = not np.isclose(self.aspect, height / width)
-        counts = (_PIXELS * np.array([1, self.aspect]) / max(1, self.aspect) ** 0.5 / max(1, 3 * self.aspect) ** 0.5).round()
-        self._pixels = [np.linspace(*ends, 2 * int(count) + 1)[1::2] for ends, count in zip(self.bounds, counts, strict=True)]
+        counts = _PIXELS * np.array([1, self.aspect]) / max(1, 2.5 * self.aspect)
+        self._pixels = [
+            np.linspace(*ends, 2 * round(count) + 1)[1::2] for ends, count in zip(self.bounds, counts, strict=True)
+        ]
         # The axes of a case's plane mesh keep the names that they have in the case.
         plane = next((each.attrs["plane"] for each in dataset.values() if "plane" in each.attrs), [np.nan] * 3)
-        self._labels = np.array(list("xyz"))[np.isnan(plane)][cut.axes]
+        self.labels = np.array(list("xyz"))[np.isnan(plane)][cut.axes]
 
     def image(self, field: xr.DataArray) -> np.ndarray:
         """NaN outside the cells and in solids."""
@@ -54,9 +58,8 @@ class Plane:
 
     def draw(self, axes: Any, image: np.ndarray, **style: Any) -> Any:
         placed = {"origin": "lower", "extent": self.bounds.ravel(), "interpolation": "nearest", "aspect": "auto"}
-        drawn = axes.imshow(image, **placed, **style)
-        axes.set(box_aspect=self.aspect, facecolor=BLANK_COLOUR, xlabel=self._labels[0], ylabel=self._labels[1])
-        return drawn
+        axes.set_facecolor(_BLANK_COLOUR)
+        return axes.imshow(image, **placed, **style)
 
 
 def _range(*images: np.ndarray) -> tuple[float, float]:
@@ -64,83 +67,59 @@ def _range(*images: np.ndarray) -> tuple[float, float]:
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
 
 
-def _scales(plane: Plane, row: Compared) -> list[tuple[dict[str, np.ndarray], dict[str, Any]]]:
-    """The images by title, grouped by the colour scale that they share."""
+def _panels(plane: Plane, row: Compared) -> dict[str, tuple[np.ndarray, dict[str, Any]]]:
+    """By title, each image with its colour scale."""
     images = {name: plane.image(field) for name in ("truth", "estimate") if (field := getattr(row, name)) is not None}
     lowest, highest = _range(*images.values())
     margin = 0 if highest > lowest else 1e-3 * abs(highest) or 1
-    scales = [(images, {"vmin": lowest - margin, "vmax": highest + margin})]
+    found = {name: (image, {"vmin": lowest - margin, "vmax": highest + margin}) for name, image in images.items()}
     if row.truth is not None:
         difference = images["estimate"] - images["truth"]
         limit = _range(np.abs(difference))[1] or 1.0
-        scales.append(({"estimate − truth": difference}, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}))
+        found["estimate − truth"] = difference, {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     if row.std is not None:
         std = plane.image(row.std)
-        scales.append(({"its std": std}, {"cmap": "Purples", "vmin": 0, "vmax": _range(std)[1] or 1.0}))
-    return scales
+        found["its std"] = std, {"cmap": "Purples", "vmin": 0, "vmax": _range(std)[1] or 1.0}
+    return found
 
 
-class Maps:
-    """Quantities that share a domain, and the planes in which to show them."""
-
-    def __init__(self, dataset: xr.Dataset, rows: Sequence[Compared]) -> None:
-        cells = cells_of(dataset, rows[0].estimate)
-        self._rows, self._marks = rows, SensorMarks(dataset, len(cells.bounds))
-        self._planes = [(Plane(dataset, cells, cut), shown) for cut, shown in self._marks.cuts(cells)]
-
-    def figures(self, name: str, title: str) -> dict[str, Figure]:
-        """One for each plane, called `name`, `name_2` and so on."""
-        return {
-            name + f"_{number}" * (number > 1): self._figure(plane, shown, title)
-            for number, (plane, shown) in enumerate(self._planes, 1)
-        }
-
-    def _figure(self, plane: Plane, shown: np.ndarray, title: str) -> Figure:
-        scales = [_scales(plane, row) for row in self._rows]
-        count = max(sum(len(images) for images, _ in each) for each in scales)
-        columns = 1 if plane.aspect < 0.25 else 2 if count == 4 else count
-        rows = -(-count // columns)
-        width = min(_WIDTH / columns - 1.15, 3.6 / plane.aspect)
-        size = max(columns * (width + 1.15), 8), len(scales) * rows * (width * plane.aspect + 0.62) + 0.6
-        figure = Figure(figsize=size, layout="constrained", dpi=110)
-        grid = figure.subplots(len(scales) * rows, columns, squeeze=False)
-        for row, own, block in zip(self._rows, scales, grid.reshape(len(scales), -1), strict=True):
-            free = iter(block)
-            for images, style in own:
-                self._draw(plane, shown, row, dict(zip(images, free, strict=False)), images, style, width)
-            for unused in free:
+def _figures_in(
+    plane: Plane, rows: Sequence[Compared], marks: SensorMarks, shown: np.ndarray, title: str
+) -> Iterator[Figure]:
+    count = max(1 + 2 * (row.truth is not None) + (row.std is not None) for row in rows)
+    columns = 1 if plane.aspect < 0.25 else 2 if count == 4 else count
+    grid = MapGrid(columns, plane.aspect, first_has_bar=columns != 3)
+    pages = math.ceil(len(rows) / max(1, _TALLEST_FIGURE // (grid.row_height * count / columns)))
+    for numbers in np.array_split(np.arange(len(rows)), pages):
+        figure, axes = grid.figure(len(numbers) * count)
+        for panel in axes[::columns]:
+            panel.set_ylabel(plane.labels[1])
+        for panel in axes[-columns:]:
+            panel.set_xlabel(plane.labels[0])
+        for first, row in zip(range(0, len(axes), count), (rows[each] for each in numbers), strict=True):
+            own = _panels(plane, row)
+            for panel, (name, (image, style)) in zip(axes[first:], own.items(), strict=False):
+                drawn = plane.draw(panel, image, **style)
+                panel.set_title(f"{literal(row.title)}: {name}", fontsize=10, y=1)
+                if name == "estimate":
+                    marks.name(panel, shown, plane.cut, row.variable, grid.inches)
+                else:
+                    marks.mark(panel, shown, plane.cut)
+                if name != "truth" or columns == 1:
+                    grid.colour_bar(drawn)
+            for unused in axes[first + len(own) : first + count]:
                 unused.remove()
-        for panel in grid[:-1].flat:
-            panel.set_xlabel("")
-        for panel in grid[:, 1:].flat:
-            panel.set_ylabel("")
-            panel.tick_params(labelleft=False)
-        note = self._marks.note(shown, plane.cut) + "; not to scale" * plane.stretched
-        figure.suptitle(title + note, fontsize=11, wrap=True)
-        return figure
+        figure.texts[0].set_text(title + marks.note(shown, plane.cut) + "; not to scale" * plane.stretched)
+        yield figure
 
-    def _draw(
-        self,
-        plane: Plane,
-        shown: np.ndarray,
-        row: Compared,
-        panels: Mapping[str, Any],
-        images: Mapping[str, np.ndarray],
-        style: dict[str, Any],
-        width: float,
-    ) -> None:
-        for name, panel in panels.items():
-            drawn = plane.draw(panel, images[name], **style)
-            panel.set_title(f"{literal(row.title)}: {name}", fontsize=10)
-            panel.tick_params(labelsize=8)
-            panel.locator_params(nbins=5)
-            if name == "estimate":
-                self._marks.name(panel, shown, plane.cut, row.variable, width * np.array([1, plane.aspect]))
-            else:
-                self._marks.mark(panel, shown, plane.cut)
-            if name != "truth":
-                bar = panel.figure.colorbar(drawn, cax=panel.inset_axes([1 + 0.08 / width, 0, 0.12 / width, 1]))
-                bar.ax.tick_params(labelsize=8)
-                bar.formatter.set_useOffset(False)
-                bar.formatter.set_powerlimits((-3, 7))
-                bar.ax.yaxis.get_offset_text().set(fontsize=8, ha="left")
+
+def map_figures(dataset: xr.Dataset, rows: Sequence[Compared], name: str, title: str) -> dict[str, Figure]:
+    """Called `name`, `name_2` and so on: three dimensions take a few planes, and many rows a few figures in each."""
+    cells = cells_of(dataset, rows[0].estimate)
+    marks = SensorMarks(dataset, len(cells.bounds))
+    figures = [
+        figure
+        for cut, shown in marks.cuts(cells)
+        for figure in _figures_in(Plane(dataset, cells, cut), rows, marks, shown, title)
+    ]
+    return {name + f"_{number}" * (number > 1): figure for number, figure in enumerate(figures, 1)}

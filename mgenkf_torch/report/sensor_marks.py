@@ -9,8 +9,8 @@ import xarray as xr
 from mgenkf_torch.report.cells import Cut, Lattice, Scattered
 from mgenkf_torch.report.panels import literal
 
-_MOST_DOTS, _MOST_NAMES, _LONGEST_NAME, _MOST_CUTS = 1000, 24, 20, 3
-_FONT = 7
+_FEW, _MOST_DOTS, _LONGEST_NAME, _MOST_CUTS, _FONT = 40, 1000, 24, 3, 7
+_SIDES = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
 
 
 class SensorMarks:
@@ -33,7 +33,7 @@ class SensorMarks:
         """A few wide planes that between them hold many sensors, each with those within half a cell of it."""
         if len(cells.bounds) < 3:
             return [(Cut(), np.ones(len(self.places), bool))]
-        lengths, left, found = np.ptp(cells.bounds, axis=1), np.ones(len(self.places), bool), []
+        lengths, left, found = np.ptp(cells.bounds, axis=1), np.ones(len(self.places), bool), list[tuple[Cut, Any]]()
         slack = lengths / cells.counts / 2
         while left.any() and len(found) < _MOST_CUTS:
             offers = []
@@ -42,7 +42,9 @@ class SensorMarks:
                 counts = places.searchsorted(places + slack[normal]) - places.searchsorted(places - slack[normal])
                 best = places[counts == counts.max()]
                 place = float(best[np.abs(best - cells.bounds[normal].mean()).argmin()])
-                offers.append((counts.max() / lengths[normal], Cut(normal, place)))
+                # A plane across those already chosen shows more that is new.
+                alike = sum(each.normal == normal for each, _ in found)
+                offers.append((counts.max() / lengths[normal] / (1 + 2 * alike), Cut(normal, place)))
             cut = max(offers, key=lambda offer: offer[0])[1]
             near = np.abs(self.places[:, cut.normal] - cut.place) <= slack[cut.normal]
             found.append((cut, near))
@@ -50,14 +52,14 @@ class SensorMarks:
         return found or [(Cut(2, float(cells.bounds[2].mean())), left)]
 
     def _labels(self, chosen: np.ndarray, points: np.ndarray, variable: str | None) -> Iterator[tuple[int, str]]:
-        """One for each place, from the sensors there that read the variable, or else from all of them."""
+        """One for each place, from the sensors there that read the variable, or else from all. One number will do."""
         _, firsts, groups = np.unique(points, axis=0, return_index=True, return_inverse=True)
         for first in np.sort(firsts)[:: -(-len(firsts) // _MOST_DOTS)]:
             here = chosen[groups.ravel() == groups.ravel()[first]]
             names = self._names[here[self._variables[here] == variable]].tolist() or self._names[here].tolist()
             stems = {name.rpartition(".")[0] for name in names}
             text = stems.pop() if len(names) > 1 and len(stems) == 1 and "" not in stems else ", ".join(names)
-            text = f"{names[0]}–{names[-1]}" if len(names) > 2 and _consecutive(names) else text
+            text = names[0] if "".join(names).isdecimal() else text
             yield int(first), text if len(text) <= _LONGEST_NAME else f"{text[: _LONGEST_NAME - 1]}…"
 
     def mark(self, axes: Any, shown: np.ndarray, cut: Cut | None, **style: Any) -> np.ndarray:
@@ -69,7 +71,7 @@ class SensorMarks:
             (left, bottom), (right, top) = points.min(0), points.max(0)
             axes.plot([left, right, right, left, left], [bottom, bottom, top, top, bottom], "k--", lw=0.8)
             return points
-        style |= {"markersize": 3 if count > 40 else 5, "markeredgewidth": 0.6, "scaley": False}
+        style |= {"markersize": 3 if count > _FEW else 5, "markeredgewidth": 0.6, "scaley": False}
         kinds = (False, "o", "black", "white", "sensors"), (True, "D", "white", "black", "held-out sensors")
         for held, shape, face, edge, label in kinds:
             if len(own := points[self._held[shown] == held]):
@@ -83,15 +85,15 @@ class SensorMarks:
             return
         limits = np.array([axes.get_xlim(), axes.get_ylim() if cut else (0, 1)])
         shares = (points - limits[:, 0]) / np.ptp(limits, axis=1)
-        taken: list[np.ndarray] = []
+        # Among many, names keep further apart, and so spread over the whole panel.
+        apart, taken = 0.06 * (len(np.unique(points, axis=0)) > _FEW), np.zeros((0, 4))
         for row, text in self._labels(np.flatnonzero(shown), points, variable):
-            size = np.array([0.65 * len(text) + 1.2, 1.9]) * _FONT / 72 / inches
-            sides = np.where(shares[row] + size > 1, -1, 1)
-            box = np.r_[shares[row] + sides * size / 2, size / 2]
-            # Among many, names keep further apart, and so spread over the whole panel.
-            apart = 0.5 / _MOST_NAMES ** (0.5 if cut else 1) * (len(points) > 3 * _MOST_NAMES)
-            if all((np.abs(box[:2] - each[:2]) > box[2:] + each[2:] + apart).any() for each in taken):
-                taken.append(box)
+            half = np.array([0.65 * len(text) + 0.8, 1.6]) * _FONT / 144 / inches
+            middles = shares[row] + _SIDES * half
+            clear = (np.abs(middles[:, None] - taken[:, :2]) > half + taken[:, 2:] + apart).any(2).all(1)
+            inside = (np.abs(middles - 0.5) + half < 0.505).all(1)
+            for sides in _SIDES[clear & inside][:1]:
+                taken = np.vstack([taken, np.r_[shares[row] + sides * half, half]])
                 axes.annotate(
                     literal(text),
                     points[row],
@@ -111,9 +113,5 @@ class SensorMarks:
         where = "" if cut.place is None else f", in the plane {'xyz'[cut.normal]} = {cut.place:.4g}"
         if len(np.unique(self.places[shown][:, cut.axes], axis=0)) > _MOST_DOTS:
             return f"{where}; the sensors fill the dashed box"
-        dots = "dots are sensors" if shown.all() else f"dots are its {count} of the {len(shown)} sensors"
+        dots = "dots are sensors" if shown.all() else f"dots are the sensors in it, {count} of {len(shown)}"
         return where + f"; {dots}" * bool(count) + ", diamonds are held out" * bool(self._held[shown].any())
-
-
-def _consecutive(names: list[str]) -> bool:
-    return names[0].isdecimal() and names == [str(int(names[0]) + step) for step in range(len(names))]

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.cells import cells_of
-from mgenkf_torch.report.maps import Compared, Maps
+from mgenkf_torch.report.maps import Compared, map_figures
 from mgenkf_torch.report.panels import literal, panels, when
 from mgenkf_torch.report.sensor_marks import SensorMarks
 
@@ -16,7 +16,7 @@ _MOST_VARIABLES = 12
 
 
 def each_variable(dataset: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:
-    """The name to show, the name that sensors give it, and its part. Numbered ones are called u, or u0, u1 and so on."""
+    """The name to show, the one that sensors use, and its part. Numbered ones are shown as u, or u0, u1 and so on."""
     several = "variable" in dataset.dims
     for part in (dataset.isel(variable=each) for each in range(dataset.sizes["variable"])) if several else [dataset]:
         name = str(np.asarray(part.get("variable_name", part.get("variable", 0))))
@@ -59,7 +59,7 @@ def _curves_figure(last: xr.Dataset, estimate: str) -> Figure:
 
 
 def state_figures(dataset: xr.Dataset, name: str = "state") -> dict[str, Figure]:
-    """Three dimensions take several. The estimate is the fine run, if there is one."""
+    """The estimate is the fine run, if there is one."""
     last, estimate = dataset.isel(time=-1), "fine_state" if "fine_state" in dataset else "ensemble_mean"
     count = last.sizes.get("variable", 1)
     title = f"State at {when(last['time'])}" + f", {_MOST_VARIABLES} of {count} variables" * (count > _MOST_VARIABLES)
@@ -72,4 +72,4 @@ def state_figures(dataset: xr.Dataset, name: str = "state") -> dict[str, Figure]
         for shown, variable, part in each_variable(last)
         for truth in [part.get("true_state")]
     ]
-    return Maps(last, rows[:_MOST_VARIABLES]).figures(name, title)
+    return map_figures(last, rows[:_MOST_VARIABLES], name, title)

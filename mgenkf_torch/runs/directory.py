@@ -12,9 +12,15 @@ PAGE_FILE = "report.html"
 _FIGURES = (
     *("state", "diagnostics", "held_out", "parameters", "correction", "inner", "spectra", "forces", "readings"),
     *("fields", "fit", "iterations", "pairs", "profiles", "skill", "variables"),
-    *("state_[23]", "fields_[23]", "variables_[23]"),
+    *(f"{name}_{number}" for name in ("state", "fields", "variables") for number in ("[0-9]", "[0-9][0-9]")),
 )
-RESULT_FILES = ("summary.json", "results.nc", PAGE_FILE, "figures/vorticity.gif", *(f"figures/{name}.png" for name in _FIGURES))
+RESULT_FILES = (
+    "summary.json",
+    "results.nc",
+    PAGE_FILE,
+    "figures/vorticity.gif",
+    *(f"figures/{name}.png" for name in _FIGURES),
+)
 SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", CORRECTION_FILE)
 RUN_FILES = (*RESULT_FILES, *SHARED_FILES, CHECKPOINT_FILE, *(f"forecast/{name}" for name in RESULT_FILES))
 

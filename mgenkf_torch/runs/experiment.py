@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +72,7 @@ def _run_in(out: Path, config: Config, assimilation: Assimilation, progress: boo
     save_config(config, out / "config.yaml")
     if config.output.tensorboard:
         assimilation.log_to([out / "tensorboard"])
-    return assimilation.run_and_save(out, progress, config.output.figures)
+    return replace(assimilation.run_and_save(out, progress, config.output.figures), _directory=out.resolve())
 
 
 def resume(directory: str | Path, overrides: Mapping[str, Any] | None = None, *, progress: bool = False) -> Result:

@@ -80,4 +80,4 @@ def _forecast(config: Config, directory: Path, until: float | None) -> Result:
     assimilation = Assimilation(estimator, silence, snapshots=snapshots, average_from=until, baseline="none")
     assimilation.run()
     (result,) = assimilation.results()
-    return Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]))
+    return Result(result.summary, result.dataset.drop_vars(["crps", "rank_counts"]), directory.resolve())

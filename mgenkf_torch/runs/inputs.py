@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mgenkf_torch.config.external_schema import RUNNING_KEYS
-from mgenkf_torch.config.loading import ConfigSource, load_config
+from mgenkf_torch.config.loading import ConfigSource, load_stored
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
 from mgenkf_torch.io.atomic import replacing
@@ -56,7 +56,7 @@ def stored_config(directory: Path, overrides: Mapping[str, Any] | None) -> Confi
     for key in overrides or {}:
         require(_may_change(key), f"{key} cannot change once a run has begun; only {', '.join(RESUMABLE_KEYS)} can")
     require((directory / "config.yaml").is_file(), f"{directory} has no config.yaml; give the directory of a run")
-    return load_config(directory / "config.yaml", overrides)
+    return load_stored(directory / "config.yaml", overrides)
 
 
 def fixed_settings(config: Config) -> dict[str, Any]:

@@ -3,15 +3,17 @@
 import contextlib
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from mgenkf_torch.config.yaml_text import parse_yaml
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.io.atomic import replacing, write_json
+from mgenkf_torch.io.atomic import replacing, write_json, write_text
 from mgenkf_torch.io.versions import check_version
+from mgenkf_torch.runs.directory import PAGE_FILE
 
 
 def write_dataset(dataset: xr.Dataset, path: Path) -> None:
@@ -28,22 +30,61 @@ class Result:
 
     summary: dict[str, Any]
     dataset: xr.Dataset
+    _directory: Path | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def _has_figures(self) -> bool:
+        return bool({"time", "iteration"} & set(self.dataset.dims)) and "experiment" not in self.dataset.dims
 
     def save(self, directory: str | Path, *, figures: bool = True) -> None:
-        """Write `results.nc`, `summary.json` and the figures."""
+        """Write `results.nc` and `summary.json`, and with `figures` those and `report.html`."""
         directory = Path(directory)
         directory.mkdir(parents=True, exist_ok=True)
         write_dataset(self.dataset, directory / "results.nc")
         write_json(directory / "summary.json", self.summary)
-        if figures and {"time", "iteration"} & set(self.dataset.dims) and "experiment" not in self.dataset.dims:
+        # It would give the verdict of the run before it was resumed.
+        (directory / PAGE_FILE).unlink(missing_ok=True)
+        if figures and self._has_figures:
             from mgenkf_torch.report.figures import save_figures
 
-            save_figures(self.dataset, directory / "figures")
+            images = save_figures(self.dataset, directory / "figures")
+            self._write_page(directory / PAGE_FILE, images, self._directory or directory)
+
+    def report(self, path: str | Path) -> Path:
+        """Write the self-contained page, as `mgenkf report` does: to a file, or as `report.html` into a directory."""
+        from mgenkf_torch.report.figures import drawn_figures
+
+        path = Path(path, PAGE_FILE) if Path(path).is_dir() else Path(path)
+        require(path.suffix.lower() in (".html", ".htm"), f"{path} is neither a directory nor named *.html; give one")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self._write_page(path, drawn_figures(self.dataset)[0] if self._has_figures else {}, self._directory)
+        return path
+
+    def _write_page(self, path: Path, images: dict[str, bytes], directory: Path | None) -> None:
+        from mgenkf_torch.report.page import page
+        from mgenkf_torch.report.settings import kind_of
+
+        directory = directory and directory.resolve()
+        if directory and directory.name == kind_of(self.summary, self.dataset) == "forecast":
+            directory = directory.parent
+        keys, name = (_stored_keys(directory), directory.name) if directory else ({}, "")
+        write_text(path, page(self.summary, self.dataset, images, keys, name))
 
     @classmethod
     def load(cls, directory: str | Path) -> "Result":
         """Open the directory of a run, a calibration or a forecast."""
-        return cls(load_summary(Path(directory)), load_dataset(Path(directory) / "results.nc"))
+        directory = Path(directory)
+        return cls(load_summary(directory), load_dataset(directory / "results.nc"), directory.resolve())
+
+
+def _stored_keys(directory: Path) -> dict[str, Any]:
+    """Unchecked, as a page needs none of the files that they name. A `config.yaml` may also be the user's own."""
+    path = directory / "config.yaml"
+    try:
+        keys = parse_yaml(path.read_text(encoding="utf-8"), str(path))
+    except (InputError, OSError, ValueError):
+        return {}
+    return keys if isinstance(keys, dict) and {"format_version", "observations"} <= set(keys) else {}
 
 
 @contextlib.contextmanager

@@ -13,7 +13,8 @@ from torch.utils.tensorboard.summary import hparams
 
 from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.defaults import left_out, without
-from mgenkf_torch.config.loading import ConfigSource, load_config, plain, save_config
+from mgenkf_torch.config.loading import ConfigSource, load_config, lost_input, plain, save_config
+from mgenkf_torch.config.paths import anchor_paths, relate_paths, swept_paths
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.yaml_text import dump_yaml, parse_yaml
 from mgenkf_torch.devices import checked_device
@@ -175,13 +176,20 @@ def _check_one_can_run(runs: Sequence[Run]) -> None:
                 raise
 
 
+def _store_plan(plan: Mapping[str, Any], out: Path) -> None:
+    relate_paths(base := plain(plan["base"]), out)
+    paths = swept_paths(plan["paths"], relate_paths, out)
+    write_text(out / "sweep.yaml", dump_yaml({**plan, "base": base, "paths": paths}))
+
+
 def _stored_plan(out: Path) -> dict[str, Any]:
     path = out / "sweep.yaml"
     require(path.is_file(), f"{out} has no sweep.yaml; give the directory of a sweep")
     plan = parse_yaml(read_text(path)[0], str(path))
     require(isinstance(plan, dict) and {"base", "axes"} <= set(plan), f"{path} is damaged; restore it from a copy")
     check_version(plan.get("format_version"), path)
-    return plan
+    anchor_paths(plan["base"], out)
+    return plan | {"paths": swept_paths(plan.get("paths", {}), anchor_paths, out)}
 
 
 def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
@@ -192,7 +200,8 @@ def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
     inner = base["inner"]["enkf"]
     if plan["base"]["inner"]["enkf"]["surrogate_std"] is None and inner["surrogate_std"] == _RELEASED_SURROGATE_STD:
         inner["surrogate_std"] = None
-    return (stored["axes"], base, stored.get("command", "run")) == (plan["axes"], plan["base"], plan["command"])
+    same_axes = stored["axes"] | stored["paths"] == plan["axes"] | (plan["paths"] if stored["paths"] else {})
+    return same_axes and (base, stored.get("command", "run")) == (plan["base"], plan["command"])
 
 
 def carry_out(
@@ -202,12 +211,15 @@ def carry_out(
     if batch is not None:
         require_count("batch", batch)
     resuming, plan = plan is None, plan or _stored_plan(out)
-    runs = planned_runs(plan["base"], plan["axes"], plan.get("command", "run"))
+    command = plan.get("command", "run")
+    runs = planned_runs(plan["base"], plan["axes"] | plan["paths"], command)
+    if resuming and all(lost := [lost_input(run.config, out / "sweep.yaml", command) for run in runs]):
+        raise InputError(lost[0])
 
     def begin() -> None:
         _check_one_can_run(runs)
         prepare(out, overwrite, _OWN_FILES)
-        write_text(out / "sweep.yaml", dump_yaml(plan))
+        _store_plan(plan, out)
 
     with joined_processes() as processes:
         # Every process checks its device, before anything is written.
@@ -245,10 +257,13 @@ def plan_of(
     base = load_config(experiment, overrides, command)
     require(isinstance(seeds, int) or "seed" not in overrides, "seed is only the first of a count of seeds; drop it")
     listed = list(range(base.seed, base.seed + seeds)) if isinstance(seeds, int) else seeds
+    axes = plain({**over, "seed": listed})
     return {
         "format_version": FORMAT_VERSION,
         "command": command,
-        "axes": plain({**over, "seed": listed}),
+        # A swept path labels its runs as it was typed, and is read from `paths`.
+        "axes": axes,
+        "paths": swept_paths(axes, anchor_paths, Path.cwd()),
         # What was left out is chosen for each run, as it may depend on what is swept.
         "base": without(base.model_dump(), left_out(base)),
         "left_out": left_out(base),

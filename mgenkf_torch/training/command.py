@@ -22,7 +22,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from mgenkf_torch.config.build import build_setup
 from mgenkf_torch.config.initial import FirstState
 from mgenkf_torch.config.inner import build_correction
-from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
+from mgenkf_torch.config.loading import ConfigSource, load_config, load_stored, save_config
 from mgenkf_torch.config.priors import parameters_of
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.corrections.stored import save_correction
@@ -238,7 +238,7 @@ def resume_training(directory: Path, overrides: Mapping[str, Any]) -> str | None
         (directory / "config.yaml").is_file() and not is_run, f"{directory} holds no training to resume; check the path"
     )
     config, last = (
-        load_config(directory / "config.yaml", overrides, command="train"),
+        load_stored(directory / "config.yaml", overrides, command="train"),
         directory / "checkpoints" / "last.safetensors",
     )
     with launched(config) as launch:
