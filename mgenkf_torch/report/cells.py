@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -52,7 +53,7 @@ class Lattice:
 
     def under(self, cut: Cut, across: np.ndarray, up: np.ndarray) -> np.ndarray:
         """Flat indices, `(up, across)`. A fourth axis is cut in its middle."""
-        places = {cut.axes[0]: across, cut.axes[1]: up[:, None], cut.normal: cut.place}
+        places: dict[int, Any] = {cut.axes[0]: across, cut.axes[1]: up[:, None], cut.normal: cut.place}
         indices = [
             np.searchsorted(edges(axis)[1:-1], places[number]) if number < 3 else len(axis) // 2
             for number, axis in enumerate(self._axes)

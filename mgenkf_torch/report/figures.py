@@ -1,6 +1,7 @@
 """The figures that a run leaves: parameters, state and correction."""
 
 import io
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from mgenkf_torch.report.field_figures import fields_figures
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
 from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
 from mgenkf_torch.report.skill_figure import skill_figure
-from mgenkf_torch.report.state_figures import state_figures
+from mgenkf_torch.report.state_figures import each_variable, state_figures
 
 _MOST_PANELS = 12
 
@@ -114,15 +115,34 @@ def inner_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def diagnostics_figure(dataset: xr.Dataset) -> Figure:
-    figure, ((spread, ranks), (innovations, crps)) = panels(2, 2, width=10)
+def _draw_spread(axes: Any, dataset: xr.Dataset) -> None:
     labels = {"rmse_coarse": "error of the mean", "rmse_fine": "error of the fine run", "spread": "spread"}
     for name, label in labels.items():
         if name in dataset and (dataset[name] > 0).any():
-            spread.semilogy(dataset["cycle_time"], dataset[name], linewidth=0.8, label=label)
-    spread.set(xlabel="time", ylabel="RMS")
+            axes.semilogy(dataset["cycle_time"], dataset[name], linewidth=0.8, label=label)
+    axes.set(xlabel="time", ylabel="RMS")
+
+
+def _draw_spread_by_variable(axes: Any, dataset: xr.Dataset) -> None:
+    """As ratios, since the variables' units differ."""
+
+    def size(field: xr.DataArray) -> xr.DataArray:
+        return (field**2).mean(field.dims[1:]) ** 0.5
+
+    for name, _, part in itertools.islice(each_variable(dataset), _MOST_PANELS):
+        spread, estimate = size(part["ensemble_spread"]), part.get("fine_state", part["ensemble_mean"])
+        unit = size(estimate - part["true_state"]) if "true_state" in part else spread.max()
+        if ((ratio := spread / unit.where(unit > 0)) > 0).any():
+            axes.semilogy(dataset["time"], ratio.where(ratio > 0), linewidth=0.8, label=literal(name))
+    axes.set(xlabel="time", ylabel="spread over " + ("error" if "true_state" in dataset else "its largest"))
+
+
+def diagnostics_figure(dataset: xr.Dataset) -> Figure:
+    figure, ((spread, ranks), (innovations, crps)) = panels(2, 2, width=10)
+    mixed = "variable" in dataset.dims and "vorticity_spread" not in dataset
+    (_draw_spread_by_variable if mixed else _draw_spread)(spread, dataset)
     if spread.lines:
-        spread.legend()
+        spread.legend(spread.lines, [line.get_label() for line in spread.lines], ncols=1 + len(spread.lines) // 5)
     target = "truth" if "true_state" in dataset else "readings"
     counts = dataset["rank_counts"][dataset.sizes["time"] // 2 :].sum("time")
     ranks.bar(np.arange(len(counts)), counts, width=1)

@@ -40,7 +40,8 @@ class Plane:
         self.stretched = not np.isclose(self.aspect, height / width)
         counts = _PIXELS * np.array([1, self.aspect]) / max(1, 2.5 * self.aspect)
         self._pixels = [
-            np.linspace(*ends, 2 * round(count) + 1)[1::2] for ends, count in zip(self.bounds, counts, strict=True)
+            np.linspace(low, high, 2 * round(count) + 1)[1::2]
+            for (low, high), count in zip(self.bounds, counts, strict=True)
         ]
         # The axes of a case's plane mesh keep the names that they have in the case.
         plane = next((each.attrs["plane"] for each in dataset.values() if "plane" in each.attrs), [np.nan] * 3)
@@ -72,7 +73,8 @@ def _panels(plane: Plane, row: Compared) -> dict[str, tuple[np.ndarray, dict[str
     images = {name: plane.image(field) for name in ("truth", "estimate") if (field := getattr(row, name)) is not None}
     lowest, highest = _range(*images.values())
     margin = 0 if highest > lowest else 1e-3 * abs(highest) or 1
-    found = {name: (image, {"vmin": lowest - margin, "vmax": highest + margin}) for name, image in images.items()}
+    shared: dict[str, Any] = {"vmin": lowest - margin, "vmax": highest + margin}
+    found = {name: (image, shared) for name, image in images.items()}
     if row.truth is not None:
         difference = images["estimate"] - images["truth"]
         limit = _range(np.abs(difference))[1] or 1.0

@@ -33,8 +33,10 @@ h1, p, li, .settings td, .settings th { overflow-wrap: anywhere }
 .better { border-color: #1a7f37; background: #eaf7ee } .worse { border-color: #c62828; background: #fdecec }
 .table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #ddd }
+td { white-space: nowrap } .settings td { white-space: normal }
 thead th { vertical-align: bottom } tbody th { font-weight: 600 } .settings th { width: 35% }
 .note, footer { color: #555; font-size: .875rem } footer { margin-top: 2rem }
+figcaption { margin-top: .3rem }
 figure { margin: 1rem 0 2rem } figure, tr { break-inside: avoid } img { display: block; max-width: 100%; height: auto }
 @media (max-width: 36rem) { table { font-size: .8rem } th, td { padding-right: .5rem } }
 @media print { body { font-size: 10pt; padding: 0 } img { max-height: 22cm; object-fit: contain }
@@ -126,6 +128,9 @@ def _estimates(summary: Summary, kind: str) -> Iterator[str]:
         ]
         for name, entry in summary.get("fields", {}).items()
     ]
+    if kind == "forecast":
+        spreads = summary.get("spread_by_variable") or {"the state": summary["spread"]}
+        yield _table(["At the end", "typical std"], list(spreads.items()))
     if fields:
         yield _table(["Unknown field", "mean", "typical std", "RMS error", "truth in the 90% band"], fields)
     notes = ["The truth should lie within two standard deviations (std) nineteen times in twenty."]
@@ -133,6 +138,8 @@ def _estimates(summary: Summary, kind: str) -> Iterator[str]:
         notes = ["No parameter was estimated." + " The figures show the state." * ("spread" in summary)]
     elif rows and kind == "run" and "averaged_from" in summary:
         notes.append(f"These are means from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}.")
+    if "update" in summary:
+        notes.append(f"The filter updated {summary['update']}.")
     if kind == "forecast":
         notes.append("A forecast's spread leaves out the model's own error.")
     elif "chi_square" in summary:
@@ -149,7 +156,10 @@ def _warnings(summary: Summary) -> str:
 def _figure(png: bytes, text: str) -> str:
     """With a palette, an image takes a third of the space."""
     with Image.open(io.BytesIO(png)) as image:
-        image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(small := io.BytesIO(), "png")
+        reduced = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
+        # The background's colour is a mean that takes in the palest greys, and would show in print.
+        reduced.putpalette([255 if each > 251 else each for each in reduced.getpalette() or ()])
+        reduced.save(small := io.BytesIO(), "png")
         size = f'width="{image.width}" height="{image.height}"'
     source = f"data:image/png;base64,{base64.b64encode(small.getvalue()).decode()}"
     return f'<figure><img alt="{html.escape(text)}" {size} src="{source}">{_tag("figcaption", text)}</figure>'

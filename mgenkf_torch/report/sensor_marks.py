@@ -46,7 +46,7 @@ class SensorMarks:
                 alike = sum(each.normal == normal for each, _ in found)
                 offers.append((counts.max() / lengths[normal] / (1 + 2 * alike), Cut(normal, place)))
             cut = max(offers, key=lambda offer: offer[0])[1]
-            near = np.abs(self.places[:, cut.normal] - cut.place) <= slack[cut.normal]
+            near = np.abs(self.places[:, cut.normal] - np.array(cut.place)) <= slack[cut.normal]
             found.append((cut, near))
             left &= ~near
         return found or [(Cut(2, float(cells.bounds[2].mean())), left)]

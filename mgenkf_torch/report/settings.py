@@ -67,7 +67,8 @@ def _of_keys(keys: Mapping[str, Any], kind: str) -> Iterator[tuple[str, str]]:
     yield "Readings from", origin + (f"; std {std:g}" if isinstance(std, int | float) else "")
     for name, prior in list(section("parameters").items())[:_MOST_NAMED]:
         if isinstance(prior, Mapping):
-            yield f"Prior of {name}", _numbers({key: value for key, value in prior.items() if key != "walk" or value})
+            stated = _numbers({key: value for key, value in prior.items() if key != "walk" or value})
+            yield f"Prior of {name}", stated.removeprefix("prior ")
     if kind != "calibration":
         yield (
             "Filter",

@@ -31,12 +31,16 @@ def curve(dataset: xr.Dataset, field: xr.DataArray) -> tuple[np.ndarray, np.ndar
 
 
 def _draw_curves(axes: Any, last: xr.Dataset) -> None:
-    (x, mean), (_, spread) = curve(last, last["ensemble_mean"]), curve(last, last["ensemble_spread"])
+    # A calibration has error bars on the fine grid too.
+    on_fine = "fine_spread" in last
+    names = ("fine_state", "fine_spread") if on_fine else ("ensemble_mean", "ensemble_spread")
+    (x, mean), (_, spread) = (curve(last, last[name]) for name in names)
     if "true_state" in last:
         axes.plot(*curve(last, last["true_state"]), color="black", linewidth=2, label="truth")
-    if "fine_state" in last:
+    if "fine_state" in last and not on_fine:
         axes.plot(*curve(last, last["fine_state"]), color="C1", linewidth=1.2, label="estimate (the fine run)")
-    axes.plot(x, mean, ".-" if len(x) <= 150 else "-", color="C0", linewidth=0.8, label="ensemble mean ± 2 std")
+    label = "ensemble mean" if "fine_state" in last and not on_fine else "estimate"
+    axes.plot(x, mean, ".-" if len(x) <= 150 else "-", color="C0", linewidth=0.8, label=f"{label} ± 2 std")
     axes.fill_between(x, mean - 2 * spread, mean + 2 * spread, color="C0", alpha=0.2, linewidth=0)
 
 
@@ -67,9 +71,8 @@ def state_figures(dataset: xr.Dataset, name: str = "state") -> dict[str, Figure]
         figure = _curves_figure(last, estimate)
         figure.suptitle(title)
         return {name: figure}
-    rows = [
-        Compared(shown, part[estimate], truth, part["ensemble_spread"] if truth is None else None, variable)
-        for shown, variable, part in each_variable(last)
-        for truth in [part.get("true_state")]
-    ]
+    rows, spread = [], "fine_spread" if "fine_spread" in last else "ensemble_spread"
+    for shown, variable, part in each_variable(last):
+        truth = part.get("true_state")
+        rows.append(Compared(shown, part[estimate], truth, part[spread] if truth is None else None, variable))
     return map_figures(last, rows[:_MOST_VARIABLES], name, title)
