@@ -22,7 +22,8 @@ def _estimates(dataset: xr.Dataset) -> dict[str, Parts]:
         parts = ("mean", "std", "lower", "upper", "truth")
         found[name] = {part: dataset[key] for part in parts if (key := f"field_{part}_{name}") in dataset}
     for name, _, part in each_variable(dataset) if "initial_ensemble_mean" in dataset else ():
-        mean, std = part["initial_ensemble_mean"], part["initial_ensemble_spread"]
+        mean = part.get("initial_fine_state", part["initial_ensemble_mean"])
+        std = part.get("initial_fine_spread", part["initial_ensemble_spread"])
         found[f"initial {name}"] = {"mean": mean, "std": std, "lower": mean - 1.645 * std, "upper": mean + 1.645 * std}
     return found
 

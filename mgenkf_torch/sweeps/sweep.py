@@ -200,6 +200,8 @@ def _is_stored(plan: Mapping[str, Any], out: Path) -> bool:
     inner = base["inner"]["enkf"]
     if plan["base"]["inner"]["enkf"]["surrogate_std"] is None and inner["surrogate_std"] == _RELEASED_SURROGATE_STD:
         inner["surrogate_std"] = None
+    if "update" not in stored["base"]["outer"] and plan["base"]["outer"]["update"] == "auto":
+        base["outer"]["update"] = "auto"
     same_axes = stored["axes"] | stored["paths"] == plan["axes"] | (plan["paths"] if stored["paths"] else {})
     return same_axes and (base, stored.get("command", "run")) == (plan["base"], plan["command"])
 
