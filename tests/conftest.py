@@ -20,7 +20,7 @@ settings.load_profile("seeded")
 SLOW = {
     *("calibration_models", "devices", "long_runs", "flow_runs", "untuned", "inner_loops", "packaging", "flow_solver"),
     *("slurm", "openfoam", "docs", "programs", "sweeps", "analyses", "backends", "training"),
-    *("own_models", "survival", "paper_cases", "measured_edge", "paper_figures", "bench"),
+    *("own_models", "survival", "paper_cases", "measured_edge", "paper_figures", "bench", "page"),
 }
 
 

@@ -131,7 +131,7 @@ class Scattered:
         distances, numbers = tree.query(points)
         seen, reach = np.unique(numbers), np.zeros(tree.n)
         reach[seen] = self._reach(tree, seen)
-        around = tree.query(self._centres[seen], min(2 * tree.m + 1, tree.n))[1]
+        around = tree.query(self._centres[seen], min(3**tree.m, tree.n))[1]
         reach[seen] = reach[around].max(1)
         gaps = ndimage.binary_propagation(distances > 2.5 * reach[numbers], mask=distances > 1.05 * reach[numbers])
         return np.where(gaps, BLANK, numbers)

@@ -14,7 +14,7 @@ from mgenkf_torch.report.sensor_marks import SensorMarks
 
 _BLANK_COLOUR, _PIXELS = "0.8", 1000
 # In inches. A taller figure would be too small on a printed page.
-_TALLEST_FIGURE = 13
+_TALLEST_FIGURE = 14
 # Height over width. A domain beyond these is stretched.
 _FLATTEST, _TALLEST = 1 / 12, 4.0
 
