@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.levels import Function
 from mgenkf_torch.calibration.posterior import Moments, Posterior
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.richardson import richardson_share
@@ -19,7 +20,7 @@ from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
 from mgenkf_torch.report.calibration_skill import REMEDY, calibration_skill
 from mgenkf_torch.report.calibration_states import state_variables
-from mgenkf_torch.report.dataset import field_axes, geometry
+from mgenkf_torch.report.dataset import field_axes, geometry, sensor_variables
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.skill import harm_warning
 from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
@@ -175,6 +176,8 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readin
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": calibration.method}
     if grid is not None:
         coordinates |= field_axes(grid, "coarse")
+        located, modelled = "sensor_position" in variables, not isinstance(calibration.ensemble, Function)
+        variables |= sensor_variables(record.observations, grid) if located and modelled else {}
         variables |= geometry(grid, "coarse") | field_variables(
             space, posterior, grid, source.true_fields, samples=True
         )
