@@ -184,8 +184,7 @@ if __name__ == "__main__":
     worse = [row for row in rows if not row["end"] <= 1.1]
     for row in worse:
         print({key: round(value, 2) if isinstance(value, float) else str(value)[:40] for key, value in row.items()})
-    print(
-        f"{len(worse)} of {len(rows)} end over 10% worse, and {sum(row['verdict'] == 'worse' for row in worse)} of those say so"
-    )
+    warned = sum(row["verdict"] == "worse" for row in worse)
+    print(f"{len(worse)} of {len(rows)} end over 10% worse, and {warned} of those say so")
     print(f"{sum(row['verdict'] == 'worse' and max(row['end'], row['run']) < 1 for row in rows)} say so and did better")
     print(f"median error over that of the model left alone: {np.median([row['end'] for row in rows]):.2f}")

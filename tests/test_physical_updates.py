@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_close, randn
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import mgenkf_torch as mg
 from mgenkf_torch.external.foam.variables import traits_of

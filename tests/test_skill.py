@@ -161,7 +161,7 @@ def test_a_model_that_blows_up_when_left_alone_does_not_stop_the_run(raises, tmp
         return state * np.exp(-RATES.numpy() * given["rate"] * (stop - start))
 
     result = mg.assimilate(filter_of(fine=mg.NumpyModel(advance, decaying(16).grid)), readings(), out=tmp_path)
-    assert "Left alone, the model blew up" in result.summary["skill"]["text"]
+    assert "Left alone, the model failed" in result.summary["skill"]["text"]
     assert "NaN" not in json.dumps(result.summary["skill"])
 
 
@@ -209,7 +209,8 @@ def test_the_command_shows_each_variable_and_pools_none(tmp_path, capsys):
     )
     (tmp_path / "own.yaml").write_text(
         "equation: {name: 'own.py:model'}\ninitial: {function: 'own.py:first'}\nend_time: 1\ntruth: {rate: 0.5}\n"
-        "grid: {domain: [0, 1], coarse_cells: 4, fine_cells: 8, dt: 0.1, variables: [{name: p}, {name: alpha, upper: 1}]}\n"
+        "grid: {domain: [0, 1], coarse_cells: 4, fine_cells: 8, dt: 0.1,\n"
+        "  variables: [{name: p}, {name: alpha, upper: 1}]}\n"
         "parameters: {rate: {mean: 0.7, std: 0.2}}\nobservations: {std: 100}\n"
         "twin: {interval: 0.1, positions: [0.5], variables: [p]}\noutput: {figures: false, tensorboard: false}\n"
     )

@@ -20,7 +20,7 @@ from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
 from mgenkf_torch.report.calibration_skill import REMEDY, calibration_skill
 from mgenkf_torch.report.calibration_states import state_variables
-from mgenkf_torch.report.dataset import field_axes, geometry, sensor_variables
+from mgenkf_torch.report.dataset import dataset_of, field_axes, geometry, sensor_variables
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.skill import harm_warning
 from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
@@ -186,7 +186,7 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readin
         fine = calibration.fine_grid
         coordinates |= {"time": record.times[-1:]} | (field_axes(fine, "fine") if fine else {})
     attributes |= {"time_origin": source.time_origin} if source.time_origin else {}
-    return xr.Dataset(variables, coordinates, attributes)
+    return dataset_of(variables, coordinates, attributes)
 
 
 @torch.no_grad()

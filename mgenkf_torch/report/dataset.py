@@ -1,6 +1,5 @@
 """A run's tables as one labelled xarray dataset."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,6 @@ from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.flows.grid import StaggeredGrid
 from mgenkf_torch.io.versions import FORMAT_VERSION
-from mgenkf_torch.numerics.grid import UniformSpace
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.space import Space, lattice_points
 from mgenkf_torch.observations.measured import Observations
@@ -79,35 +77,27 @@ def sensor_variables(source: Source, grid: Space) -> dict[str, Any]:
     return variables
 
 
-def _volumes(grid: UniformSpace) -> np.ndarray:
-    """A node stands for what is nearest to it, so one at a wall has half a cell."""
-    widths = []
-    for places, (start, stop), spacing, wraps in zip(
-        grid.sites.axes, grid.domain, grid.spacing, grid.periodic, strict=True
-    ):
-        edges = np.r_[start, (places[1:] + places[:-1]) / 2, stop]
-        widths.append(np.full(len(places), spacing) if wraps else np.diff(edges))
-    return functools.reduce(np.multiply.outer, widths)
-
-
 def geometry(grid: Space, level: str) -> dict[str, Any]:
     """All that it takes to draw a field, or to sum it over the domain."""
     axes = [name for name in field_axes(grid, level) if name != "variable"]
     count = len(grid.output_axes.get("variable", ()))
     found: dict[str, Any] = {"variable_name": ("variable", grid.names[:count]) if count else ((), grid.names[0])}
-    if isinstance(grid, UniformSpace):
-        found[f"volume_{level}"] = axes, _volumes(grid)
+    found[f"volume_{level}"] = axes, grid.site_volumes.reshape(grid.sites.shape)
     if isinstance(grid, StaggeredGrid) and grid.bodies:
         found["solid"] = axes, grid.in_solid(lattice_points(grid.centres)).reshape(grid.cells).astype(np.int8)
     if not grid.layout[0].axes:
         plane = {"plane": np.array(grid.plane)} if isinstance(grid, Mesh) and grid.plane else {}
         found[f"position_{level}"] = [*axes, "dimension"], grid.layout[0].points, plane
-    if isinstance(grid, Mesh):
-        found[f"volume_{level}"] = axes, np.array(grid.volumes)
-        if grid.outline:
-            found[f"vertices_{level}"] = [f"vertex_{level}", "dimension"], grid.outline[0]
-            found[f"corners_{level}"] = [*axes, f"corner_{level}"], grid.outline[1]
+    if isinstance(grid, Mesh) and grid.outline:
+        found[f"vertices_{level}"] = [f"vertex_{level}", "dimension"], grid.outline[0]
+        found[f"corners_{level}"] = [*axes, f"corner_{level}"], grid.outline[1]
     return found
+
+
+def dataset_of(variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]) -> xr.Dataset:
+    """Names are coordinates, so that one result can be subtracted from another."""
+    dataset = xr.Dataset(variables, coordinates, attributes)
+    return dataset.set_coords([name for name, values in dataset.items() if values.dtype.kind in "UO"])
 
 
 def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) -> xr.Dataset:
@@ -158,4 +148,4 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
         attributes["time_origin"] = source.time_origin
     if coarse[0].constrained:
         attributes["periodic"] = np.array(coarse[0].periodic, np.int8)
-    return xr.Dataset(variables, coordinates | field_axes(*coarse) | field_axes(*fine), attributes)
+    return dataset_of(variables, coordinates | field_axes(*coarse) | field_axes(*fine), attributes)

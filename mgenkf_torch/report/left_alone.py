@@ -1,5 +1,6 @@
 """The run that the model would have made without any reading."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.errors import DivergenceError, require, require_choice
+from mgenkf_torch.errors import require, require_choice
+from mgenkf_torch.external.jobs import quoted
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
@@ -56,7 +58,14 @@ class LeftAlone:
         if not self._lost:
             try:
                 self._now = self._advanced(stop)
-            except DivergenceError:
+            except (OSError, Warning):
+                raise
+            except Exception as error:
+                # A function that is written for the whole ensemble may refuse one member. The filter needs none.
+                message = (
+                    f"the model failed when it was left alone ({quoted(error)}), so the run is not compared with it"
+                )
+                warnings.warn(f"{message}; to skip that run, set the baseline to none", stacklevel=2)
                 self._now, self._lost = Forecast(torch.full_like(self._now.state, torch.nan), None), True
         return self._now
 

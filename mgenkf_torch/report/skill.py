@@ -55,7 +55,9 @@ def reading_sums(values: Tensor, std: Tensor, estimate: Tensor, baselines: Seque
     errors = [(each - values).square() for each in (estimate, *baselines)]
     chances = [(2 * std * (estimate - each)).square() for each in baselines]
     squares = _sums([torch.ones_like(values), std.square(), *errors, *chances])
-    return (squares.where(errors[0].isfinite().unsqueeze(-2), 0) @ groups.to(squares)).mT
+    # Unlike a product of matrices, these sums do not depend on how many rows are reduced together.
+    counted = (errors[0].isfinite() & (group > 0).to(values.device) for group in groups.T)
+    return torch.stack([squares.where(each.unsqueeze(-2), 0).sum(-1) for each in counted], -2)
 
 
 def scored_variables(space: Space) -> list[int]:
@@ -67,7 +69,7 @@ def mean_squares(field: Tensor, space: Space) -> Tensor:
     """Over the volume, for each scored variable of flat fields."""
     shares = field.new_tensor(space.site_volumes / space.site_volumes.sum()) if isinstance(space, Mesh) else None
     parts = [space.split(field.square())[number] for number in scored_variables(space)]
-    return torch.stack([part.mean(-1) if shares is None else part @ shares for part in parts], -1)
+    return torch.stack([part.mean(-1) if shares is None else (part * shares).sum(-1) for part in parts], -1)
 
 
 def truth_sums(estimate: Tensor, baselines: Sequence[Tensor], size: Tensor | float = 0.0) -> Tensor:
@@ -154,7 +156,7 @@ def judged(
     if left_alone == "coarse" and name == "left_alone" and verdict == "better":
         text += " The finer grid accounts for part of that."
     if left_alone and name != "left_alone" and rows:
-        text += " Left alone, the model blew up."
+        text += " Left alone, the model failed."
     return {"verdict": verdict, "text": text, "left_alone": left_alone, "over": when.strip(), "rows": rows}
 
 

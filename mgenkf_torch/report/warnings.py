@@ -107,7 +107,8 @@ def parameter_warnings(dataset: xr.Dataset, priors: Mapping[str, Parameter]) -> 
         return []
     collapsed, stuck, unseen = [], [], []
     means, stds = (dataset[name].values[analysed] for name in ("parameter_mean", "parameter_std"))
-    for (name, prior), mean, std in zip(priors.items(), means[-1], stds.T, strict=True):
+    owns = dataset["parameter_members_std"].values[analysed[-1]]
+    for (name, prior), mean, std, own in zip(priors.items(), means[-1], stds.T, owns, strict=True):
         if not prior.std:
             continue
         half, three_quarters, last = std[[len(std) // 2, 3 * len(std) // 4, -1]]
@@ -115,7 +116,7 @@ def parameter_warnings(dataset: xr.Dataset, priors: Mapping[str, Parameter]) -> 
             collapsed.append(name)
         elif min(mean - prior.lower, prior.upper - mean) < 2 * last < prior.std / 2:
             stuck.append(name)
-        elif last > UNSEEN_SHARE * prior.std:
+        elif own > UNSEEN_SHARE * prior.std:
             unseen.append(name)
     texts = (
         "the spread of {} has collapsed, so its error bar is too small. Give it a walk, or use more members",
