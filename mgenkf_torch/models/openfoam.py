@@ -46,6 +46,7 @@ _PROBE = "mgenkfProbe"
 _FIRST = re.compile(r"^0(\.orig)?/")
 _DERIVED = ("nut", "alphat")
 _CELL_FIELDS = ("volScalarField", "volVectorField")
+_RANDOM = re.compile(rb"\btype\s+(turbulent(?:DFSEM|DigitalFilter)?Inlet)\s*;")
 _ON = ("yes", "on", "true", "y", "1")
 
 
@@ -88,15 +89,17 @@ class OpenFOAM(ProgramModel):
             super().__init__(name or self.case.name, cores_each=processes, **options)
             own, fixed = original.copied(self._template), {f"{CONTROLS}/writeFormat": "binary"}
 
+            given = None if prepare is None else list(map(words_of, prepare))
+
             def unprepared(folder: Path) -> Case:
                 (case := original.copied(folder)).set({**fixed, **(set or {})})
-                case.make_mesh(coarsen, [])
+                case.coarsen(coarsen, given)
                 return case
 
             own.set(fixed)
             for address in own.set(set or {}):
                 warnings.warn(f"{address} is not in the case, and is added; check its spelling", stacklevel=2)
-            commands = own.make_mesh(coarsen, None if prepare is None else list(map(words_of, prepare)))
+            commands = own.make_mesh(coarsen, given)
             mesh = read_mesh(own.folder / "constant/polyMesh")
             require(len(mesh.centres) > 1, f"the mesh of {self.name} has a single cell; lower coarsen, or refine it")
             self._read_controls(own, coarsen)
@@ -198,6 +201,17 @@ class OpenFOAM(ProgramModel):
         if not (trial / ADJUSTED_FILE).exists():
             # Some solvers ignore adjustTimeStep.
             solver.longest_step = None
+        contents = (FoamFile.read(path, body=False).content for path in sorted(written.iterdir()) if path.is_file())
+        self._random = next((found[1].decode() for each in contents if (found := _RANDOM.search(each))), None)
+        if self._random:
+            self.restart_loss = (
+                f"{self._random} draws the same random numbers at each start, so its noise repeats after every "
+                "reading; prescribe the inflow with timeVaryingMappedFixedValue, or read less often"
+            )
+        elif solver.longest_step:
+            self.restart_loss = "the solver fits its steps to each stop, and they are too long; lower maxCo"
+        else:
+            self.restart_loss = "the solver does not write all that its next step needs; lower deltaT"
         if solver.preparation:
             state = [part.name for part in solver.parts]
             solver.preparation.find_lasting(template, written, state)
@@ -326,6 +340,9 @@ class OpenFOAM(ProgramModel):
         evolved = slice(self.grid.evolved)
         distances = {path: np.square(last - state.ravel())[evolved].sum() for path, last in self._last_states().items()}
         restart = min(distances, key=distances.__getitem__, default=None)
+        if restart and self._random and not self._warned:
+            self._warned = True
+            warnings.warn(f"in {self.name}, {self.restart_loss}", stacklevel=2)
         return functools.partial(self._solver.run, template, restart, state, parameters, course)
 
     def _last_states(self) -> dict[Path, np.ndarray]:

@@ -40,6 +40,8 @@ class ProgramModel(MemberModel):
     """
 
     runs_programs = True
+    restart_loss = "the program needs more than its state to go on; put that into the state, or read less often"
+    """Why a run in pieces may differ from an unbroken one, and what helps."""
     _original: "ProgramModel"
 
     def __init__(

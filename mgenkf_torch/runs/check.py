@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from mgenkf_torch.calibration.levels import Runner
+from mgenkf_torch.calibration.levels import Runner, Simulation
 from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.choices import chosen_values
 from mgenkf_torch.config.grids import build_grids
@@ -33,6 +33,7 @@ from mgenkf_torch.presets import preset_paths
 from mgenkf_torch.report.console import print_table, printable
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.experiment import build_assimilation
+from mgenkf_torch.runs.trials import try_filter, try_parameters, try_restart
 
 _MOST_SENSORS_SHOWN = 40
 _USUAL_ITERATIONS = 3
@@ -156,6 +157,17 @@ def _check_calibration(config: Config) -> None:
     ]
     if not isinstance(loads[0].model, ProgramModel):
         try_one(calibration.ensemble)
+    level, times = calibration.ensemble, calibration.record.times
+    try_parameters(
+        calibration.space, calibration.prior, lambda rows: [level(rows, [0] * len(rows)).predicted], "the readings"
+    )
+    if isinstance(level, Simulation) and isinstance(level.model, ProgramModel) and len(times) > 1:
+        centres, start = (
+            calibration.space.named(calibration.prior.mean(0, keepdim=True), level.grid),
+            level.course.start,
+        )
+        if not config.calibrate.steady:
+            try_restart(level.model, level.initial[0], centres, start, float(times[1] - start) / 2)
     if config.runs_programs:
         print_costs(loads, 0.0, 1 if config.calibrate.steady else len(calibration.record.times))
     print("One member ran. Start with: mgenkf calibrate")
@@ -213,6 +225,7 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
         _print_observations(source)
     else:
         print(f"Twin experiment: {len(source.sensors)} sensors, read every {source.interval(run.start_time):g}")
+    try_filter(estimator, source.interval(run.start_time), run.end_time)
     if config.runs_programs:
         _try_programs(config, run)
         return

@@ -27,21 +27,30 @@ _READINGS, _SENSORS, _ERROR, _TRIAL_SECONDS = 20, 12, 0.01, 60
 _FACTORS, _MISFIT = (2, 2.2, 1.8, 2.5, 1.5), 0.25
 
 
+def _is_velocity(name: str) -> bool:
+    return name in VELOCITIES or name.startswith("U.")
+
+
 def _ranges(case: Case, times: np.ndarray, options: dict[str, Any]) -> dict[str, float]:
-    """Of each variable in a trial run, which ends early on a large mesh. A few cells may lie far outside them."""
+    """Of each variable that changes in a trial run, but for a few extreme cells. A slow run ends early."""
     model = OpenFOAM(case.folder, workers=1, retries=0, timeout=_TRIAL_SECONDS, **options)
     states, began = [torch.from_numpy(model.initial)[None]], time.monotonic()
     if (solved := model.steady(states[0], {})) is not None:
-        states = [solved]
-    for start, stop in itertools.pairwise(times):
-        with contextlib.suppress(*[DivergenceError] * (len(states) > 1)):
-            states.append(model.advance(states[-1], {}, start, stop))
-            if time.monotonic() - began < _TRIAL_SECONDS / 2:
-                continue
-        break
+        states.append(solved)
+    else:
+        early = times[0] + (times[1] - times[0]) * np.array([0, 0.01, 0.1])
+        for start, stop in itertools.pairwise([*early, *times[1:]]):
+            try:
+                states.append(model.advance(states[-1], {}, start, stop))
+            except DivergenceError:
+                if len(states) == 1:
+                    raise
+                break
+            if time.monotonic() - began > _TRIAL_SECONDS / 2:
+                break
     values = torch.cat(states).reshape(len(states), len(model.grid.names), -1).numpy()
-    ranges = np.ptp(np.quantile(values, [_ERROR, 1 - _ERROR], axis=(0, 2)), axis=0)
-    varying = ranges > 1e-6 * np.abs(values).max((0, 2))
+    ranges = np.ptp(np.quantile(values[1:], [_ERROR, 1 - _ERROR], axis=(0, 2)), axis=0)
+    varying = np.minimum(ranges, np.ptp(values, axis=0).max(1)) > 1e-6 * np.abs(values).max((0, 2))
     return {name: size for name, size, varies in zip(model.grid.names, ranges, varying, strict=True) if varies}
 
 
@@ -58,8 +67,8 @@ def _errors(
         require(ranges, "no field varies")
     except MGEnKFError as error:
         warnings.warn(f"a trial run gave no scales for the sensors' errors ({error}); set them yourself", stacklevel=2)
-        return {"u": _ERROR * (speed or 1.0)}
-    velocities = [name for name in ranges if name in VELOCITIES or name.startswith("U.")]
+        return _ERROR * (speed or 1.0)
+    velocities = list(filter(_is_velocity, ranges))
     driven = {"T", *(each.field for each in unknowns)}
     others = [name for name in ranges if name in driven or name.startswith(("alpha.", "T."))]
     errors = {name: max(ranges[each] for each in velocities) for name in velocities}
@@ -102,14 +111,17 @@ def _lines(case: Case, place: str) -> Iterator[str]:
     else:
         yield "# coarse: {openfoam: FOLDER}  # the same case on a coarser mesh makes the ensemble cheap"
     unknowns = unknowns_of(case, "setFields" in tools)
+    times = np.zeros(0) if case.is_steady else _reading_times(case)
+    errors, sensors = _errors(case, unknowns, times, options), f"random: {_SENSORS}"
+    if isinstance(errors, dict) and not any(map(_is_velocity, errors)):
+        # The solver carries a scalar through a flow that is given.
+        unknowns = [each for each in unknowns if each.field != "U"]
     yield "parameters:" if unknowns else "parameters: {}  # NAME: {entry: constant/FILE/KEY, mean: 1, std: 0.2}"
     for name, entry, value, spread, positive, _ in unknowns:
         kind = "prior: log-normal, " * positive
         yield f"  {json.dumps(name)}: {{entry: {entry}, {kind}mean: {value:.9g}, std: {spread:.2g}}}"
     truth = (f"{json.dumps(each.name)}: {each.value + np.copysign(each.std / 2, each.value):.9g}" for each in unknowns)
     yield f"truth: {{{', '.join(truth)}}}"
-    times = np.zeros(0) if case.is_steady else _reading_times(case)
-    errors, sensors = _errors(case, unknowns, times, options), f"random: {_SENSORS}"
     if isinstance(errors, dict):
         sensors += f", variables: [{', '.join(errors)}]"
         std = f"{{{', '.join(f'{name}: {error:.2g}' for name, error in errors.items())}}}"

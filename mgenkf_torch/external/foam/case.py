@@ -174,24 +174,27 @@ class Case:
                 f"blockMesh alone cannot make this case{' coarser' * (coarsen != 1)}; give a case that is ready, "
                 f"or list the commands under prepare, such as [{', '.join(['blockMesh', *self.further_tools])}]",
             )
-        ran = [["blockMesh"]] * (coarsen != 1 or not self.has_mesh) if commands is None else commands
-        if coarsen == 1:
-            self.run(ran)
-            return ran
-        first = self.first_time()[1]
-        files = [path for path in first.iterdir() if path.is_file()]
-        varies = commands is None and any(b"nonuniform" in FoamFile.read(path, body=False).content for path in files)
-        with tempfile.TemporaryDirectory() as folder:
-            if varies:
-                self.copied(Path(folder)).make_mesh(1, None)
-            self._coarsen_blocks(coarsen)
-            self.run(ran)
-            if varies:
-                for path in files:
-                    path.unlink()
-                method = ["-consistent", "-mapMethod", "cellPointInterpolate"]
-                self.run([["mapFields", folder, "-sourceTime", first.name, *method]])
+        self.coarsen(coarsen, commands)
+        self.run(ran := [["blockMesh"]] * (coarsen != 1 or not self.has_mesh) if commands is None else commands)
         return ran
+
+    def coarsen(self, factor: float, commands: Sequence[Sequence[str]] | None) -> None:
+        """First fields that list their cells are mapped, unless one of the `commands` to come may see to them."""
+        if factor == 1:
+            return
+        first = self.first_time()[1]
+        files = [path for path in first.iterdir() if path.is_file() and ".orig" not in path.suffixes]
+        varies = any(b"nonuniform" in FoamFile.read(path, body=False).content for path in files)
+        if not varies or any(command[0] not in ("blockMesh", "topoSet", "setFields") for command in commands or ()):
+            self._coarsen_blocks(factor)
+            return
+        with tempfile.TemporaryDirectory() as folder:
+            (fine := self.copied(Path(folder))).run([["blockMesh"]] * (not fine.has_mesh))
+            self._coarsen_blocks(factor)
+            for path in files:
+                path.unlink()
+            method = ["-consistent", "-mapMethod", "cellPointInterpolate"]
+            self.run([["blockMesh"], ["mapFields", folder, "-sourceTime", first.name, *method]])
 
     def _coarsen_blocks(self, factor: float) -> None:
         if self.blocks is None:

@@ -92,7 +92,10 @@ class Solver:
         runner: Runner,
         kept: Path,
     ) -> np.ndarray:
-        """A `restart` holds all that the solver last wrote, so that it goes on as if it had never stopped."""
+        """A `restart` holds all that the solver last wrote, so that it goes on as if it had never stopped.
+
+        A trial has no `state`.
+        """
         case, now = runner.folder, runner.folder / f"{course.start:.15g}"
         _copy_beside(template, case)
         (case / self.first).rename(now)
@@ -121,7 +124,7 @@ class Solver:
             last.rename(kept / RESTART_FOLDER)
         elif b"converged in" not in log_end(runner.log) and abs(time - course.stop) < course.step / 2:
             (kept / UNCONVERGED_FILE).touch()
-        if b"deltaT = " in log_end(runner.log):
+        if state is None and b"deltaT = " in runner.log.read_bytes():
             (kept / ADJUSTED_FILE).touch()
         return np.concatenate(rows) if rows else np.zeros(0)
 

@@ -1,0 +1,55 @@
+"""What `mgenkf check` finds by its short runs."""
+
+import json
+import re
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import mgenkf_torch as mg
+from mgenkf_torch.cli import main
+from mgenkf_torch.runs.trials import try_restart
+
+WAVE = {
+    "equation": {"name": "advection-diffusion", "speed": "speed", "diffusivity": 0.01},
+    "grid": {"domain": [0, 1], "coarse_cells": 16, "periodic": True},
+    "parameters": {"speed": {"mean": 1, "std": 0.1}},
+    "truth": {"speed": 1.1},
+    "twin": {"interval": 0.1},
+    "observations": {"std": 0.01},
+    "end_time": 1,
+    "filter": "enkf",
+}
+MOVING = {"initial": {"waves": [{"amplitude": 1, "wavelength": 1}]}}
+
+
+@pytest.mark.parametrize(
+    ("keys", "found"),
+    [
+        (MOVING, ""),
+        ({"initial": {"std": 0.1}}, ""),
+        ({}, "'speed' has no effect on the state up to t = 1;"),
+        (MOVING | {"parameters": {"speed": {"mean": 1, "std": 0}}}, "there is nothing to estimate"),
+    ],
+)
+def test_a_futile_experiment_is_pointed_out(tmp_path, capsys, keys, found):
+    (path := tmp_path / "wave.yaml").write_text(json.dumps(WAVE | keys))
+    assert main(["check", str(path)]) == 0
+    warned = capsys.readouterr().err
+    assert found in warned and bool(warned) == bool(found)
+
+
+@pytest.mark.parametrize(
+    ("change", "found"),
+    [("{{duration}} ** 2", "one restart changes .* by 50% .* more than its state"), ("1e10 * x % 1", "a tiny update")],
+)
+def test_a_program_that_cannot_bear_a_restart_or_an_update_is_pointed_out(tmp_path, change, found):
+    script = f"print(*(x + {change} for x in map(float, open('in').read().split())), file=open('out', 'w'))"
+    model = mg.Program(
+        tmp_path, [sys.executable, "-Sc", script, "{{duration}}"], mg.Mesh(np.arange(3.0)), input="in", output="out"
+    )
+    with pytest.warns(UserWarning) as caught:
+        try_restart(model, torch.tensor([0.31, 0.42, 0.53]), {}, 0, 1)
+    assert any(re.search(found, str(each.message)) for each in caught)
