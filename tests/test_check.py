@@ -41,15 +41,22 @@ def test_a_futile_experiment_is_pointed_out(tmp_path, capsys, keys, found):
     assert found in warned and bool(warned) == bool(found)
 
 
+def program(folder, change):
+    script = f"print(*(x + {change} for x in map(float, open('in').read().split())), file=open('out', 'w'))"
+    command = [sys.executable, "-Sc", script, "{{duration}}"]
+    return mg.Program(folder, command, mg.Mesh(np.arange(3.0)), input="in", output="out", retries=0)
+
+
+def test_a_program_that_fails_only_after_a_restart_is_refused(tmp_path):
+    with pytest.raises(mg.InputError, match=r"runs unbroken, but fails after a restart.*ZeroDivision"):
+        try_restart(program(tmp_path, "1 / ({{start}} - 1)"), torch.ones(3), {}, 0, 1)
+
+
 @pytest.mark.parametrize(
     ("change", "found"),
     [("{{duration}} ** 2", "one restart changes .* by 50% .* more than its state"), ("1e10 * x % 1", "a tiny update")],
 )
 def test_a_program_that_cannot_bear_a_restart_or_an_update_is_pointed_out(tmp_path, change, found):
-    script = f"print(*(x + {change} for x in map(float, open('in').read().split())), file=open('out', 'w'))"
-    model = mg.Program(
-        tmp_path, [sys.executable, "-Sc", script, "{{duration}}"], mg.Mesh(np.arange(3.0)), input="in", output="out"
-    )
     with pytest.warns(UserWarning) as caught:
-        try_restart(model, torch.tensor([0.31, 0.42, 0.53]), {}, 0, 1)
+        try_restart(program(tmp_path, change), torch.tensor([0.31, 0.42, 0.53]), {}, 0, 1)
     assert any(re.search(found, str(each.message)) for each in caught)

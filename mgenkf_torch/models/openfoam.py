@@ -208,10 +208,9 @@ class OpenFOAM(ProgramModel):
                 f"{self._random} draws the same random numbers at each start, so its noise repeats after every "
                 "reading; prescribe the inflow with timeVaryingMappedFixedValue, or read less often"
             )
-        elif solver.longest_step:
-            self.restart_loss = "the solver fits its steps to each stop, and they are too long; lower maxCo"
         else:
-            self.restart_loss = "the solver does not write all that its next step needs; lower deltaT"
+            step = ", and fits its steps to each stop; lower maxCo" if solver.longest_step else "; lower deltaT"
+            self.restart_loss = f"the solver does not write all that its next step needs{step}, or read less often"
         if solver.preparation:
             state = [part.name for part in solver.parts]
             solver.preparation.find_lasting(template, written, state)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.errors import require
+from mgenkf_torch.errors import DivergenceError, InputError, require
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.models.programs import ProgramModel
 from mgenkf_torch.numerics.space import VELOCITIES, Space
@@ -21,7 +21,7 @@ _MOST_BY_RESTART, _MOST_BY_UPDATE = 0.05, 0.01
 _MOST_INTERVALS = {True: 2, False: 100}
 
 
-def _scales(grid: Space, first: Tensor, last: Tensor) -> np.ndarray:
+def scales_of(grid: Space, first: Tensor, last: Tensor) -> np.ndarray:
     """How much each variable varies in space, or has changed. Velocities share one, as some may hardly move."""
 
     def scale(before: Tensor, after: Tensor) -> float:
@@ -42,12 +42,13 @@ def try_restart(model: ProgramModel, state: Tensor, parameters: dict[str, Tensor
     whole = model.advance_flat(first, parameters, start, stop)
     half = model.advance_flat(first, parameters, start, middle)
     update = _TINY * half * torch.linspace(0, 1, grid.size)
-    pieces, updated = model.advance_flat(torch.cat([half, half - update]), parameters, middle, stop).split(1)
-    require(
-        pieces.isfinite().all() and updated.isfinite().all(),
-        f"{model.name} fails after a restart or a tiny update, though it runs unbroken; see its log in the warning",
-    )
-    scales, evolved = _scales(grid, first, whole), np.array([not each.derived for each in grid.layout])
+    failure = f"{model.name} runs unbroken, but fails after a restart"
+    try:
+        pieces, updated = model.advance_flat(torch.cat([half, half - update]), parameters, middle, stop).split(1)
+    except DivergenceError as error:
+        raise InputError(f"{failure} ({error.__cause__}): {model.restart_loss}") from None
+    require((pieces + updated).isfinite().all(), f"{failure} or a tiny update: {model.restart_loss}")
+    scales, evolved = scales_of(grid, first, whole), np.array([not each.derived for each in grid.layout])
     by_restart, by_update = (
         np.array([float(part.square().mean().sqrt()) for part in grid.split(pieces - other)])
         for other in (whole, updated)
