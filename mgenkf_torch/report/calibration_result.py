@@ -11,18 +11,19 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.calibration.levels import Simulation
+from mgenkf_torch.calibration.levels import Function
+from mgenkf_torch.calibration.posterior import Moments, Posterior
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.richardson import richardson_share
 from mgenkf_torch.numerics.tensors import rms
-from mgenkf_torch.numerics.transfer import resampling
-from mgenkf_torch.priors.parameters import INITIAL_STATE
 from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Stream
-from mgenkf_torch.report.dataset import field_axes, geometry, labelled_field
+from mgenkf_torch.report.calibration_skill import REMEDY, calibration_skill
+from mgenkf_torch.report.calibration_states import state_variables
+from mgenkf_torch.report.dataset import field_axes, geometry, sensor_variables
 from mgenkf_torch.report.fields import field_scores, field_variables
-from mgenkf_torch.report.scores import ensemble_scores
-from mgenkf_torch.report.summary import held_out_scores
+from mgenkf_torch.report.skill import harm_warning
+from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
 from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
 _POOR_FIT, _CHANCE, _WRONG_SLOPES, _ENOUGH_VARIANCE = 1.5, 1e-3, 0.5, 0.97
@@ -43,9 +44,9 @@ def _samples(calibration: Calibration, members: Tensor) -> Tensor:
     return numbers.mean(0) + (count - 1) ** 0.5 * torch.linalg.qr(draws).Q @ root
 
 
-def _fit_variables(calibration: Calibration) -> dict[str, Any]:
+def _fit_variables(calibration: Calibration, readings: Moments) -> dict[str, Any]:
     record, fits = calibration.record, calibration.fits
-    columns = {"mean": fits["members"].mean(0), "std": fits["members"].std(0), "centre": fits["centre"]}
+    columns = {"mean": readings.mean, "std": readings.std, "centre": fits["centre"]}
     columns |= {"prior_mean": fits["prior"].mean(0), "prior_std": fits["prior"].std(0)}
     own, held = slice(record.assimilated), slice(record.assimilated, None)
     axes = ["cycle_time", "sensor"]
@@ -55,66 +56,22 @@ def _fit_variables(calibration: Calibration) -> dict[str, Any]:
         variables[f"{prefix}reading"] = axes, part.values[record.rows]
         variables["held_std" if prefix else "reading_std"] = axes, part.std[record.rows]
     if len(record.parts) > 1:
-        shown = {"coarse": columns["mean"], "spread": columns["std"]} | {
-            key: fits[key] for key in ("fine",) if key in fits
-        }
+        shown = {"coarse": readings.mean, "spread": readings.std} | (
+            {"fine": readings.mean} if calibration.fine else {}
+        )
         variables |= {f"held_{name}": (axes, _host(values[:, held])) for name, values in shown.items()}
     if record.observations.sensors.located:
         variables["sensor_position"] = ["sensor", "dimension"], record.observations.sensors.positions
     return variables
 
 
-def _states(problem: Problem, posterior: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The variables, and their scores."""
-    calibration, states = problem.calibration, problem.calibration.fits["states"]
-    grid, fine = calibration.ensemble.grid, calibration.fine_grid
-    if grid is None or states is None:
-        return {}, {}
-    levels = {"coarse": grid} | ({"fine": fine} if fine else {})
-    finest = list(levels)[-1]
-    fields = {"ensemble_mean": (states.mean(0), "coarse"), "ensemble_spread": (states.std(0), "coarse")}
-    estimates = {"coarse": states.mean(0)}
-    if "fine_state" in calibration.fits:
-        estimates["fine"] = calibration.fits["fine_state"][0]
-        fields["fine_state"] = estimates["fine"], "fine"
-    spread = float(states[:, : grid.evolved].var(0).mean().sqrt())
-    scores: dict[str, Any] = {"spread": spread, "members_spread": spread, "added_spread": 0.0}
-    if problem.true_state is not None and problem.source.truth_grid is not None:
-        truths = {
-            level: resampling(problem.source.truth_grid, own)(problem.true_state)[0] for level, own in levels.items()
-        }
-        fields["true_state"] = truths[finest], finest
-
-        def size_of(values: Tensor, level: str) -> float:
-            return float(rms(values[: levels[level].evolved]))
-
-        scores["rmse"] = {level: size_of(estimate - truths[level], level) for level, estimate in estimates.items()}
-        if grid.constrained and (size := size_of(truths[finest], finest)):
-            scores["relative_rmse"] = {level: error / size for level, error in scores["rmse"].items()}
-        evolved = slice(grid.evolved)
-        scores["crps"] = float(ensemble_scores(states[:, evolved], truths["coarse"][evolved], None)["crps"])
-    variables = {name: each for level, own in levels.items() for name, each in geometry(own, level).items()}
-    for name, (values, level) in fields.items():
-        axes, shaped = labelled_field(name, _host(values)[None], levels[level], level)
-        variables[name] = ["time", *axes], shaped
-    if isinstance(calibration.ensemble, Simulation) and (block := calibration.space.blocks.get(INITIAL_STATE)):
-        first = posterior[:, block].to(states) + calibration.ensemble.initial[calibration.experiment]
-        for name, values in (("initial_ensemble_mean", first.mean(0)), ("initial_ensemble_spread", first.std(0))):
-            axes, shaped = labelled_field(name, _host(values)[None], grid, "coarse")
-            variables[name] = axes, shaped[0]
-    return variables, scores
-
-
-def _grid_errors(calibration: Calibration) -> list[float] | None:
+def _grid_errors(calibration: Calibration, predictions: Posterior) -> list[float] | None:
     """How far the fine grid's own error may move each number, from how far the coarse one's would."""
-    coarse, fine, fits = calibration.ensemble.grid, calibration.fine_grid, calibration.fits
-    if coarse is None or fine is None or fine is coarse or not calibration.space.count:
+    coarse, fine, space = calibration.ensemble.grid, calibration.fine_grid, calibration.space
+    if coarse is None or fine is None or fine is coarse or not (space.count and calibration.bias.places):
         return None
-    predicted, theta = calibration.record.whiten(fits["members"]), fits["theta"]
-    bias = calibration.record.whiten(calibration.bias(theta.mean(0, keepdim=True)).reshape(calibration.record.shape))
-    # The posterior's covariance with the readings, over their error's, is the gain.
-    shift = (predicted - predicted.mean(0)) @ bias @ theta / (len(theta) - 1) * richardson_share(fine, coarse)
-    return calibration.space.in_values(calibration.space.numbers(shift)[None], theta).abs()[0].tolist()
+    shift = space.numbers(predictions.coarse_grid_error()) * richardson_share(fine, coarse)
+    return space.in_values(shift[None], calibration.members).abs()[0].tolist()
 
 
 def _slope_error(calibration: Calibration) -> float:
@@ -131,14 +88,18 @@ def _slope_error(calibration: Calibration) -> float:
 
 def _verified(calibration: Calibration, posterior: Tensor) -> bool:
     """Whether some fine run was made near the estimate: of each number, or else of the fields as a whole."""
-    space, ran = calibration.space, torch.stack(calibration.bias.places)
+    bias = calibration.bias if calibration.fits["states"] is None else calibration.bias.with_states()
+    if not bias.places:
+        return False
+    space, ran = calibration.space, torch.stack(bias.places)
     if space.count:
         ran, posterior = space.values(ran), space.values(posterior)
     distances = ((ran - posterior.mean(0)) / posterior.std(0)).nan_to_num().abs()
     return bool((distances.amax(-1) if space.count else rms(distances)).min() <= _UNVERIFIED)
 
 
-def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
+def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
+    calibration = problem.calibration
     found, space, count = [], calibration.space, len(calibration.record.values)
     assert calibration.smoother is not None
     if chi_square > _POOR_FIT and chdtrc(count, count * chi_square) < _CHANCE:
@@ -157,6 +118,12 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
             f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
             "Use more, or for a field give the readings positions and let it be localised"
         )
+    if problem.unresolved:
+        found.append(
+            f"the prior of {listed(problem.unresolved)} varies within one cell of its unknowns, so the error bars "
+            "leave out what the fine grid sees between them. Refine the coarse grid, or give a longer correlation "
+            "length, or a parameter's field more cells"
+        )
     few_runs = 1 < len(calibration.bias.places) <= space.count and not space.blocks
     if few_runs and (error := _slope_error(calibration)) > _WRONG_SLOPES:
         found.append(
@@ -170,7 +137,7 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
         )
     elif not calibration.smoother.converged:
         found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")
-    elif calibration.bias.places and not _verified(calibration, posterior):
+    elif calibration.fine and not _verified(calibration, posterior):
         found.append("no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs")
     prior, after = space.numbers(calibration.prior), space.numbers(posterior)
     if space.count:
@@ -185,7 +152,7 @@ def _problems(calibration: Calibration, dataset: xr.Dataset, posterior: Tensor, 
     return found
 
 
-def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.Dataset:
+def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readings: Moments) -> xr.Dataset:
     calibration, source = problem.calibration, problem.source
     space, record, grid = calibration.space, calibration.record, calibration.ensemble.grid
     coordinates: dict[str, Any] = {
@@ -194,7 +161,7 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
         "cycle_time": record.times,
         **{name: part.names for name, part in zip(("sensor", "held_sensor"), record.parts, strict=False)},
     }
-    variables = states | _fit_variables(calibration)
+    variables = states | _fit_variables(calibration, readings)
     for name in calibration.rows[0]:
         values = np.array([row[name] for row in calibration.rows])
         variables[name] = ["iteration", "parameter"][: values.ndim], values
@@ -209,6 +176,8 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": calibration.method}
     if grid is not None:
         coordinates |= field_axes(grid, "coarse")
+        located, modelled = "sensor_position" in variables, not isinstance(calibration.ensemble, Function)
+        variables |= sensor_variables(record.observations, grid) if located and modelled else {}
         variables |= geometry(grid, "coarse") | field_variables(
             space, posterior, grid, source.true_fields, samples=True
         )
@@ -223,14 +192,16 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any]) -> xr.
 @torch.no_grad()
 def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any], xr.Dataset]:
     calibration, record = problem.calibration, problem.calibration.record
-    posterior = calibration.members if calibration.space.blocks else _samples(calibration, calibration.members)
-    states, scores = _states(problem, posterior)
-    dataset, parameters = _dataset(problem, posterior, states), dict[str, Any]()
-    grid_errors = _grid_errors(calibration)
-    for column, name in enumerate(calibration.space.names):
+    predictions, space = Posterior(calibration), calibration.space
+    posterior = predictions.members if space.blocks else _samples(calibration, predictions.members)
+    readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
+    dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
+    grid_errors = _grid_errors(calibration, predictions)
+    for column, name in enumerate(space.names):
         values = dataset["parameter_samples"].values[:, column]
         mean, std = float(values.mean()), float(values.std(ddof=1))
-        parameters[name] = {"mean": mean, "std": std, "members_std": std, "added_std": 0.0}
+        own = min(std, float(space.values(calibration.members)[:, column].std())) if space.blocks else std
+        parameters[name] = {"mean": mean, "std": std, "members_std": own, "added_std": math.sqrt(std**2 - own**2)}
         parameters[name] |= {"grid_error": grid_errors[column]} if grid_errors else {}
         if name in problem.source.true_parameters:
             truth = float(problem.source.true_parameters[name])
@@ -257,6 +228,10 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     }
     if calibration.fine is None and problem.on_fine_grid:
         summary["fine_runs"] = summary["ensemble_runs"]
-    if problems := _problems(calibration, dataset, posterior, chi_square) + misfit_warnings(summary):
+    if "variable" in dataset.dims and states:
+        summary["spread_by_variable"] = spread_by_variable(dataset.get("fine_spread", dataset["ensemble_spread"]))
+    summary["skill"] = skill = calibration_skill(problem, readings.mean, estimate)
+    problems = list(filter(None, [harm_warning(skill, REMEDY)]))
+    if problems := problems + _problems(problem, dataset, posterior, chi_square) + misfit_warnings(summary):
         summary["warning"] = "; and ".join(problems)
     return summary, dataset

@@ -1,5 +1,7 @@
 """The figures that a run leaves: parameters, state and correction."""
 
+import io
+import itertools
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +11,11 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.calibration_figures import calibration_figures
-from mgenkf_torch.report.field_figures import fields_figure
+from mgenkf_torch.report.field_figures import fields_figures
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
-from mgenkf_torch.report.panels import GREEK, dated, draw_plane, literal, panels, when
+from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
+from mgenkf_torch.report.skill_figure import skill_figure
+from mgenkf_torch.report.state_figures import each_variable, state_figures
 
 _MOST_PANELS = 12
 
@@ -70,43 +74,12 @@ def readings_figure(dataset: xr.Dataset) -> Figure:
         panel.fill_between(dataset["time"], estimate - 2 * spread, estimate + 2 * spread, alpha=0.25, linewidth=0)
         panel.plot(dataset["time"], estimate, linewidth=0.9, label="estimate ± 2 std of the members")
         panel.plot(dataset["time"], sensor["shown_reading"], "k.", markersize=3, label="readings")
-        panel.set(ylabel=literal(sensor["shown_sensor"].item()), xlabel="time" * (column == count - 1))
+        where, name = sensor["shown_sensor"].item(), sensor.get("shown_name")
+        title = where if name is None else f"sensor {name.item()}" + f", {where}" * (not where.startswith("sensor "))
+        panel.set_title(literal(title), fontsize=10, loc="left")
+        panel.set(xlabel="time" * (column == count - 1))
     figure.suptitle(f"{count} of {dataset.sizes['sensor']} sensors, at the times of the snapshots")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
-    return figure
-
-
-def _draw_line_state(axes: Any, last: xr.Dataset) -> None:
-    mean, spread, x = last["ensemble_mean"], last["ensemble_spread"], last["x_coarse"]
-    if "true_state" in last:
-        axes.plot(last[last["true_state"].dims[0]], last["true_state"], color="black", linewidth=2, label="truth")
-    if "fine_state" in last:
-        axes.plot(last["x_fine"], last["fine_state"], color="C1", linewidth=1.2, label="fine run")
-    axes.plot(x, mean, ".-", color="C0", linewidth=0.8, label="ensemble mean ± 2 std")
-    axes.fill_between(x, mean - 2 * spread, mean + 2 * spread, color="C0", alpha=0.2, linewidth=0)
-    sensors = last["sensor_position"].values[:, 0] if "sensor_position" in last else np.zeros(0)
-    heights = np.full(len(sensors), 0.02)
-    axes.plot(sensors, heights, "^", color="C2", transform=axes.get_xaxis_transform(), label="sensors")
-    axes.set(xlabel="x", ylabel="u")
-
-
-def state_figure(dataset: xr.Dataset) -> Figure:
-    last = dataset.isel(time=-1)
-    variables: Any = last["variable"].values if "variable" in last.dims else []
-    per_variable = [last.sel(variable=each) for each in variables] or [last]
-    if "y_coarse" in last.dims or "cell_coarse" in last.dims:
-        names = [name for name in ("true_state", "fine_state", "ensemble_mean") if name in last]
-        figure, axes = panels(len(per_variable), len(names), width=3.6 * len(names))
-        for row, fields in enumerate(per_variable):
-            for column, name in enumerate(names):
-                title = name.replace("_", " ") + (f", variable {variables[row]}" if len(variables) else "")
-                draw_plane(axes[row, column], dataset, fields[name], title)
-    else:
-        figure, axes = panels(len(per_variable), height=3.4)
-        for panel, fields in zip(axes[:, 0], per_variable, strict=True):
-            _draw_line_state(panel, fields)
-        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(f"State at {when(last['time'])}")
     return figure
 
 
@@ -142,15 +115,34 @@ def inner_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def diagnostics_figure(dataset: xr.Dataset) -> Figure:
-    figure, ((spread, ranks), (innovations, crps)) = panels(2, 2, width=10)
+def _draw_spread(axes: Any, dataset: xr.Dataset) -> None:
     labels = {"rmse_coarse": "error of the mean", "rmse_fine": "error of the fine run", "spread": "spread"}
     for name, label in labels.items():
         if name in dataset and (dataset[name] > 0).any():
-            spread.semilogy(dataset["cycle_time"], dataset[name], linewidth=0.8, label=label)
-    spread.set(xlabel="time", ylabel="RMS")
+            axes.semilogy(dataset["cycle_time"], dataset[name], linewidth=0.8, label=label)
+    axes.set(xlabel="time", ylabel="RMS")
+
+
+def _draw_spread_by_variable(axes: Any, dataset: xr.Dataset) -> None:
+    """As ratios, since the variables' units differ."""
+
+    def size(field: xr.DataArray) -> xr.DataArray:
+        return (field**2).mean(field.dims[1:]) ** 0.5
+
+    for name, _, part in itertools.islice(each_variable(dataset), _MOST_PANELS):
+        spread, estimate = size(part["ensemble_spread"]), part.get("fine_state", part["ensemble_mean"])
+        unit = size(estimate - part["true_state"]) if "true_state" in part else spread.max()
+        if ((ratio := spread / unit.where(unit > 0)) > 0).any():
+            axes.semilogy(dataset["time"], ratio.where(ratio > 0), linewidth=0.8, label=literal(name))
+    axes.set(xlabel="time", ylabel="spread over " + ("error" if "true_state" in dataset else "its largest"))
+
+
+def diagnostics_figure(dataset: xr.Dataset) -> Figure:
+    figure, ((spread, ranks), (innovations, crps)) = panels(2, 2, width=10)
+    mixed = "variable" in dataset.dims and "vorticity_spread" not in dataset
+    (_draw_spread_by_variable if mixed else _draw_spread)(spread, dataset)
     if spread.lines:
-        spread.legend()
+        spread.legend(spread.lines, [line.get_label() for line in spread.lines], ncols=1 + len(spread.lines) // 5)
     target = "truth" if "true_state" in dataset else "readings"
     counts = dataset["rank_counts"][dataset.sizes["time"] // 2 :].sum("time")
     ranks.bar(np.arange(len(counts)), counts, width=1)
@@ -178,10 +170,8 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
     return figure
 
 
-def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[str, Figure]:
-    figures = (
-        {"state": picture.figure, "spectra": spectrum_figure(dataset)} if picture else {"state": state_figure(dataset)}
-    )
+def _run_figures(dataset: xr.Dataset) -> dict[str, Figure]:
+    figures, is_flow = {}, "vorticity_spread" in dataset
     if "force" in dataset.dims:
         figures["forces"] = forces_figure(dataset)
     if "crps" in dataset:
@@ -190,7 +180,7 @@ def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[
         figures["readings"] = readings_figure(dataset)
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
-    if "coefficient" in dataset.dims and picture:
+    if "coefficient" in dataset.dims and is_flow:
         figures["correction"] = terms_figure(dataset)
     elif "coefficient" in dataset.dims:
         terms = dict.fromkeys(name.rpartition("_")[0] for name in dataset["coefficient"].values.tolist())
@@ -200,23 +190,36 @@ def _run_figures(dataset: xr.Dataset, picture: VorticityPicture | None) -> dict[
     return figures
 
 
-def save_figures(dataset: xr.Dataset, directory: Path) -> None:
-    dataset = dated(on_lattices(dataset) if "vorticity_spread" in dataset else dataset)
-    picture = VorticityPicture(dataset) if "vorticity_spread" in dataset else None
-    if "iteration" in dataset.dims:
-        figures = calibration_figures(dataset) | ({"state": state_figure(dataset)} if "time" in dataset.dims else {})
-    else:
-        figures = _run_figures(dataset, picture)
+def drawn_figures(dataset: xr.Dataset) -> tuple[dict[str, bytes], VorticityPicture | None]:
+    """PNG files by name, and the picture that can be animated."""
+    dataset, picture, figures = dated(dataset), None, {}
+    if "vorticity_spread" in dataset:
+        picture = VorticityPicture(flow := on_lattices(dataset))
+        figures = {"state": picture.figure, "spectra": spectrum_figure(flow)}
+    if "time" in dataset.dims:
+        figures |= state_figures(dataset, "variables" if picture else "state")
+    figures |= calibration_figures(dataset) if "iteration" in dataset.dims else _run_figures(dataset)
     if "held_reading" in dataset and dataset.sizes["cycle_time"] > 1:
         figures["held_out"] = held_out_figure(dataset)
-    if fields := fields_figure(dataset):
-        figures["fields"] = fields
+    if skill := skill_figure(dataset):
+        figures["skill"] = skill
+    return {name: _as_png(figure) for name, figure in (figures | fields_figures(dataset)).items()}, picture
+
+
+def _as_png(figure: Figure) -> bytes:
+    for axis in (axes.xaxis for axes in figure.axes):
+        if isinstance(axis.get_major_locator(), AutoDateLocator):
+            axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+            axis.set_major_formatter(ConciseDateFormatter(locator))
+    figure.savefig(content := io.BytesIO(), format="png")
+    return content.getvalue()
+
+
+def save_figures(dataset: xr.Dataset, directory: Path) -> dict[str, bytes]:
+    images, picture = drawn_figures(dataset)
     directory.mkdir(exist_ok=True)
-    for name, figure in figures.items():
-        for axis in (axes.xaxis for axes in figure.axes):
-            if isinstance(axis.get_major_locator(), AutoDateLocator):
-                axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
-                axis.set_major_formatter(ConciseDateFormatter(locator))
-        figure.savefig(directory / f"{name}.png")
+    for name, content in images.items():
+        (directory / f"{name}.png").write_bytes(content)
     if picture and dataset.sizes["time"] > 1:
         picture.save_animation(directory / "vorticity.gif")
+    return images
