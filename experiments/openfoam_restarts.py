@@ -6,12 +6,11 @@ Each figure is the RMS difference in the worst variable, over that variable's sp
 import argparse
 from pathlib import Path
 
-import numpy as np
 import torch
 
 import mgenkf_torch as mg
 from mgenkf_torch.external.foam.case import CONTROLS, Case
-from mgenkf_torch.runs.trials import scales_of
+from mgenkf_torch.runs.trials import scales_of, sizes_of
 
 PIECES = 4
 # With the factor of coarsening, and the time to run.
@@ -49,10 +48,7 @@ def study(folder, coarsen, end):
     scales = scales_of(model.grid, torch.from_numpy(model.initial).reshape(1, -1), whole)
     evolved = [not each.derived for each in model.grid.layout]
     gaps = (pieces - whole, last_state(finer, end) - whole, last_state(model, end, PIECES, 1e-12) - pieces)
-    return [
-        (np.array([part.square().mean().sqrt() for part in model.grid.split(gap)]) / scales)[evolved].max()
-        for gap in gaps
-    ]
+    return [(sizes_of(model.grid, gap) / scales)[evolved].max() for gap in gaps]
 
 
 if __name__ == "__main__":

@@ -175,6 +175,16 @@ def test_the_unknowns_are_what_drives_a_case(case, expected):
     assert {each.name: each.value for each in unknowns_of(Case(case), True)} == expected
 
 
+def test_init_keeps_the_size_of_a_hot_patch_and_the_step_of_a_buoyant_gas(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    edit(shutil.copytree(ROOM, tmp_path / "room") / "system/controlDict", ("2000", "8"))
+    assert main(["init", "room"]) == 0
+    config = load_config("room.yaml")
+    # With ten cells across the floor, four faces of a square metre would touch the patch of one.
+    assert config.coarse.coarsen == 2.2 and config.twin.variables == ["u", "v", "w", "T"]
+    assert 2.2 * config.coarse.set["system/controlDict/deltaT"] == pytest.approx(2)
+
+
 def test_init_and_check_on_a_shock_tube(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["init", str(TUBE)]) == 0

@@ -22,8 +22,10 @@ from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.models.openfoam import OpenFOAM
 from mgenkf_torch.numerics.space import VELOCITIES
+from mgenkf_torch.runs.trials import scales_of, sizes_of
 
 _READINGS, _SENSORS, _ERROR, _TRIAL_SECONDS = 20, 12, 0.01, 60
+_TRIAL_STEPS = 200
 _FACTORS, _MISFIT = (2, 2.2, 1.8, 2.5, 1.5), 0.25
 
 
@@ -31,9 +33,32 @@ def _is_velocity(name: str) -> bool:
     return name in VELOCITIES or name.startswith("U.")
 
 
+def _is_plain(case: Case) -> bool:
+    """Isothermal, incompressible and of one phase."""
+    return not any(stored(case.first_time()[1] / name) for name in ("p_rgh", "alphat", "T"))
+
+
+def _needs_own_step(case: Case, times: np.ndarray, options: dict[str, Any], own_step: dict[str, float]) -> bool:
+    """Whether the coarse mesh's longer step changes the start of a run much, as in a gas that settles under gravity."""
+    span = times[0], min(times[1], times[0] + _TRIAL_STEPS * case.number("deltaT"))
+    with contextlib.suppress(MGEnKFError), working_in(None), warnings.catch_warnings(action="ignore"):
+        models = [_trial_model(case, options | {"set": each}) for each in (own_step, {})]
+        first, grid = torch.from_numpy(models[0].initial).reshape(1, -1), models[0].grid
+        short, long = (each.advance_flat(first, {}, *span) for each in models)
+        return bool((sizes_of(grid, long - short) / scales_of(grid, first, short)).max() > _MISFIT)
+    return False
+
+
+def _trial_model(case: Case, options: dict[str, Any]) -> OpenFOAM:
+    return OpenFOAM(case.folder, workers=1, retries=0, timeout=_TRIAL_SECONDS, **options)
+
+
 def _ranges(case: Case, times: np.ndarray, options: dict[str, Any]) -> dict[str, float]:
     """Of each variable that changes in a trial run, but for a few extreme cells. A slow run ends early."""
-    model = OpenFOAM(case.folder, workers=1, retries=0, timeout=_TRIAL_SECONDS, **options)
+    if case.is_steady:
+        end = min(case.number("endTime"), case.first_time()[0] + _TRIAL_STEPS * case.number("deltaT"))
+        options = options | {"set": {f"{CONTROLS}/endTime": end}}
+    model = _trial_model(case, options)
     states, began = [torch.from_numpy(model.initial)[None]], time.monotonic()
     if (solved := model.steady(states[0], {})) is not None:
         states.append(solved)
@@ -59,7 +84,7 @@ def _errors(
 ) -> float | dict[str, float]:
     """One for all velocities where an inlet's speed sets the only scale, or else one for each variable to be read."""
     speed = max((abs(each.value) for each in unknowns if each.field == "U"), default=0.0)
-    if speed and not any(stored(case.first_time()[1] / name) for name in ("p_rgh", "alphat", "T")):
+    if speed and _is_plain(case):
         return _ERROR * speed
     try:
         with working_in(None), warnings.catch_warnings(action="ignore"):
@@ -67,7 +92,8 @@ def _errors(
         require(ranges, "no field varies")
     except MGEnKFError as error:
         warnings.warn(f"a trial run gave no scales for the sensors' errors ({error}); set them yourself", stacklevel=2)
-        return _ERROR * (speed or 1.0)
+        error_of_speed = _ERROR * (speed or 1.0)
+        return {"u": error_of_speed} if stored(case.first_time()[1] / "U") else error_of_speed
     velocities = list(filter(_is_velocity, ranges))
     driven = {"T", *(each.field for each in unknowns)}
     others = [name for name in ranges if name in driven or name.startswith(("alpha.", "T."))]
@@ -100,6 +126,7 @@ def _lines(case: Case, place: str) -> Iterator[str]:
     yield "# A twin: its readings come from a run of the case itself. For your own, replace truth and twin by"
     yield "# `data: FILE`, a table with the columns time, x, y, u, v. docs/openfoam.md describes every key."
     yield f"format_version: {FORMAT_VERSION}"
+    times = np.zeros(0) if case.is_steady else _reading_times(case)
     tools = [] if case.has_mesh else case.further_tools
     options: dict[str, Any] = {"prepare": ["blockMesh", *tools] if tools else None}
     prepare = f", prepare: [{', '.join(options['prepare'])}]}}  # check these against its Allrun" if tools else "}"
@@ -107,11 +134,14 @@ def _lines(case: Case, place: str) -> Iterator[str]:
     if case.blocks and (tools or not case.further_tools):
         options["coarsen"] = factor = _coarsening(case, tools) if tools == ["setFields"] else 2
         why = "half the cells along each axis" if factor == 2 else "2 would change the size of what setFields sets"
-        yield f"coarse: {{coarsen: {factor}}}  # {why}"
+        own_step, kept = {f"{CONTROLS}/deltaT": float(f"{case.number('deltaT') / factor:.9g}")}, ""
+        if len(times) and not _is_plain(case) and _needs_own_step(case, times, options, own_step):
+            options["set"], kept = own_step, f", set: {json.dumps(own_step)}"
+            why += "; coarsen multiplies deltaT, which this case does not bear"
+        yield f"coarse: {{coarsen: {factor}{kept}}}  # {why}"
     else:
         yield "# coarse: {openfoam: FOLDER}  # the same case on a coarser mesh makes the ensemble cheap"
     unknowns = unknowns_of(case, "setFields" in tools)
-    times = np.zeros(0) if case.is_steady else _reading_times(case)
     errors, sensors = _errors(case, unknowns, times, options), f"random: {_SENSORS}"
     if isinstance(errors, dict) and not any(map(_is_velocity, errors)):
         # The solver carries a scalar through a flow that is given.

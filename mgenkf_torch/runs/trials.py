@@ -21,6 +21,11 @@ _MOST_BY_RESTART, _MOST_BY_UPDATE = 0.05, 0.01
 _MOST_INTERVALS = {True: 2, False: 100}
 
 
+def sizes_of(grid: Space, change: Tensor) -> np.ndarray:
+    """The RMS of each variable."""
+    return np.array([float(part.square().mean().sqrt()) for part in grid.split(change)])
+
+
 def scales_of(grid: Space, first: Tensor, last: Tensor) -> np.ndarray:
     """How much each variable varies in space, or has changed. Velocities share one, as some may hardly move."""
 
@@ -49,10 +54,7 @@ def try_restart(model: ProgramModel, state: Tensor, parameters: dict[str, Tensor
         raise InputError(f"{failure} ({error.__cause__}): {model.restart_loss}") from None
     require((pieces + updated).isfinite().all(), f"{failure} or a tiny update: {model.restart_loss}")
     scales, evolved = scales_of(grid, first, whole), np.array([not each.derived for each in grid.layout])
-    by_restart, by_update = (
-        np.array([float(part.square().mean().sqrt()) for part in grid.split(pieces - other)])
-        for other in (whole, updated)
-    )
+    by_restart, by_update = sizes_of(grid, pieces - whole), sizes_of(grid, pieces - updated)
     rows = zip(grid.names, scales.tolist(), by_restart.tolist(), by_update.tolist(), strict=True)
     header = [f"{model.name} at t = {stop:g}", "scale", "RMS change by a restart", f"by an update of {_TINY:g}"]
     print_table(header, list(map(list, rows)))
