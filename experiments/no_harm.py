@@ -1,11 +1,10 @@
 """Random twins of built-in and own models, most with a truth that the model cannot give, against the model left alone.
 
-Every filter setting is left out. The estimator gets plain readings, and the errors are worked out here, from a run of
-the fine model at the priors' centre.
+Every filter setting is left out. The errors are worked out here, from a run of the fine model at the priors' centre.
 """
 
 import argparse
-import json
+import functools
 import multiprocessing
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -18,9 +17,10 @@ import mgenkf_torch as mg
 from mgenkf_torch.config.build import build
 from mgenkf_torch.config.loading import load_config
 from mgenkf_torch.numerics.transfer import resampling
+from mgenkf_torch.report.summary import run_skill
 
 
-def built_in(number, random, wrong):
+def built_in(number, random, wrong, update):
     """A `wrong` truth has a term that the model lacks, or another value of a coefficient that is taken as known."""
     raw = experiment(number)
     equation, length = raw["equation"], raw["grid"]["domain"][1]
@@ -43,7 +43,7 @@ def built_in(number, random, wrong):
             raw["initial"]["length"] = length / 8
         else:
             raw["twin"]["equation"] = {"name": "advection-diffusion"} | missing | given
-    return equation["name"], *build([load_config(raw)])
+    return equation["name"], *build([load_config(raw, {"outer.update": update})])
 
 
 def _marching(rate, grid, dt):
@@ -104,7 +104,7 @@ def _hunt(extra):
 _SECOND = torch.tensor([[0.0], [1.0]], dtype=torch.float64)
 
 
-def own(number, random, wrong):
+def own(number, random, wrong, update):
     make = [_front, _bore, _hunt][random.integers(3)]
     rate, variables, first, true, size = make(0.0)
     cells, ratio = int(random.integers(24, 41)), int(random.choice([2, 3]))
@@ -127,64 +127,79 @@ def own(number, random, wrong):
         truth={"rate": true},
         seed=number,
     )
-    given = {"parameters": {"rate": prior}, "members": 40, "auto": True, "seed": number}
+    given = {"parameters": {"rate": prior}, "members": 40, "auto": True, "update": update, "seed": number}
     return make.__name__[1:], mg.MGEnKF(model(rate, cells * ratio), model(rate, cells), first, **given), twin
 
 
-@torch.no_grad()
-def outcome(number):
-    """The worst variable's error over that of the model left alone, in the last tenth, and the warnings."""
-    torch.set_num_threads(1)
-    warnings.simplefilter("ignore")
-    random = np.random.default_rng([11, number])
-    wrong = bool(number % 5 < 3)
-    name, estimator, twin = (own if number % 3 == 0 else built_in)(number, random, wrong)
-    row = {"number": number, "model": name, "wrong": wrong}
+def errors_of(estimator, twin):
+    """The run's result, and each variable's mean square errors over time: its own, and those of doing nothing."""
     fine, state, parameters, start = estimator.first_guess()
     readings, truths = zip(*twin.readings(start, state), strict=True)
-    times, values = [each.time for each in readings], torch.cat([each.values for each in readings])
-    observations = mg.Observations(times, values, twin.sensors, std=1 / readings[0].weights[0])
-    try:
-        result = mg.assimilate(estimator, observations, snapshots=10 * len(times))
-    except mg.MGEnKFError as error:
-        return row | {"end": np.inf, "run": np.inf, "warning": repr(error), "verdict": "failed"}
+    times = [each.time for each in readings]
+    result = mg.assimilate(estimator, twin, snapshots=10 * len(times))
     state, alone = fine.prepared_flat(state, parameters, start), []
     for span in zip([start, *times], times, strict=False):
         alone.append(state := fine.advance_flat(state, parameters, *span))
     truth = resampling(twin.truth_grid, fine.grid)(torch.cat(truths))
-    estimate = torch.from_numpy(result.dataset["fine_state"].values).flatten(1)
-    ours, theirs = (
-        fine.grid.per_variable((each - truth) ** 2, lambda part: part.mean(-1)) for each in (estimate, torch.cat(alone))
+    runs = torch.from_numpy(result.dataset["fine_state"].values).flatten(1), torch.cat(alone)
+    errors = ((each - truth) * readings[0].weights.max() for each in runs)
+    return result, *(fine.grid.per_variable(each**2, lambda part: part.mean(-1)) for each in errors)
+
+
+@torch.no_grad()
+def outcome(number, update):
+    """Errors are in units of the sensors' std, and those of the end are over the last tenth."""
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    wrong = number % 5 < 3
+    name, estimator, twin = (own if number % 3 == 0 else built_in)(
+        number, np.random.default_rng([11, number]), wrong, update
     )
-    for key, rows in (("end", slice(-max(2, len(times) // 10), None)), ("run", slice(None))):
-        row[key] = float((ours[rows].mean(0) / theirs[rows].mean(0)).sqrt().max())
-    row["size"] = float(theirs[-max(2, len(times) // 10) :].mean(0).sqrt().min() * readings[0].weights.max())
-    summary = result.summary
-    return row | {
-        "sensors": len(twin.sensors),
-        "cycles": len(times),
-        "noise": summary.get("noise_level"),
-        "warning": summary.get("warning", ""),
-        "verdict": summary["skill"]["verdict"],
-    }
+    result, ours, theirs = errors_of(estimator, twin)
+    whole, end = (
+        (ours.sum() / theirs.sum()).sqrt(),
+        result.dataset["cycle_time"].values >= result.summary["averaged_from"],
+    )
+    ours, theirs = ours[end].mean(0).sqrt(), theirs[end].mean(0).sqrt()
+    readings = result.dataset.isel(score=result.dataset["score_basis"].values != "truth")
+    figures = {"end": ours.norm() / theirs.norm(), "worst variable": (ours / theirs).max(), "whole run": whole}
+    figures |= {"error": ours.norm(), "left alone": theirs.norm()}
+    return (
+        {"number": number, "model": name, "wrong": wrong}
+        | {key: float(each) for key, each in figures.items()}
+        | {
+            "warns": result.summary["skill"]["verdict"] == "worse",
+            "warns without the truth": run_skill(readings, "fine", result.summary["averaged_from"])["verdict"]
+            == "worse",
+        }
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=5000)
     parser.add_argument("--count", type=int, default=200)
+    parser.add_argument("--update", default="auto")
     parser.add_argument("--workers", type=int)
-    parser.add_argument("--record", help="a file for each run's figures")
     arguments = parser.parse_args()
+    numbers = range(arguments.first, arguments.first + arguments.count)
     with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(outcome, range(arguments.first, arguments.first + arguments.count)))
-    if arguments.record:
-        with open(arguments.record, "w") as file:
-            json.dump(rows, file)
-    worse = [row for row in rows if not row["end"] <= 1.1]
-    for row in worse:
-        print({key: round(value, 2) if isinstance(value, float) else str(value)[:40] for key, value in row.items()})
-    warned = sum(row["verdict"] == "worse" for row in worse)
-    print(f"{len(worse)} of {len(rows)} end over 10% worse, and {warned} of those say so")
-    print(f"{sum(row['verdict'] == 'worse' and max(row['end'], row['run']) < 1 for row in rows)} say so and did better")
-    print(f"median error over that of the model left alone: {np.median([row['end'] for row in rows]):.2f}")
+        rows = list(pool.map(functools.partial(outcome, update=arguments.update), numbers))
+    for row in (row for row in rows if max(row["worst variable"], row["whole run"]) > 1.1):
+        print({key: float(f"{value:.3g}") if isinstance(value, float) else value for key, value in row.items()})
+    groups = {
+        "end over 10% worse": lambda row: row["end"] > 1.1,
+        "  with an error above a tenth of the sensors' std": lambda row: row["end"] > 1.1 and row["error"] > 0.1,
+        "end over 10% worse in some variable": lambda row: row["worst variable"] > 1.1,
+        "are over 10% worse over the whole run": lambda row: row["whole run"] > 1.1,
+        "are better in every variable, and over the whole run": lambda row: (
+            max(row["worst variable"], row["whole run"]) < 1
+        ),
+    }
+    for label, holds in groups.items():
+        own_rows = list(filter(holds, rows))
+        warned = (sum(row[key] for row in own_rows) for key in ("warns", "warns without the truth"))
+        print(f"{len(own_rows)} of {len(rows)} {label}; {next(warned)} warn, {next(warned)} from their readings alone")
+    for wrong in (False, True):
+        median = np.median([row["end"] for row in rows if row["wrong"] == wrong])
+        print(f"median error over that of doing nothing, with{'out' * (not wrong)} model error: {median:.2f}")

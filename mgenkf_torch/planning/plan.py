@@ -128,8 +128,11 @@ class Plan:
         return [stage for on, stage in wanted if on]
 
     @property
-    def update_in_words(self) -> str:
+    def update_in_words(self) -> str | None:
+        """If there is more to say than that the state is updated."""
         delicate = ", ".join((self.fine or self.model).grid.delicate)
+        if self.update == "state":
+            return f"the whole state, which {delicate} may not bear" if delicate else None
         reason = f", as an update of {delicate} would upset the solver" * bool(delicate)
         return f"only the parameters{reason}; the estimate is a run made again from the start with them"
 
@@ -141,6 +144,7 @@ class Plan:
             told |= {"members": self.members, "update": self.update_in_words, "reruns": self.reruns}
             told |= {"correction": self.correction, "inner": self.inner} if self.correction else {}
             return [(name, _in_words(value) + " (chosen)" * (name in self.chosen)) for name, value in told.items()]
+        told |= {"update": self.update_in_words} if self.update_in_words else {}
         told |= {name: getattr(self, name) for name in ("members", "reforecast", "analysis", "localisation")}
         if self.fine is not None:
             told |= {"correction": self.correction, "inner": self.inner}

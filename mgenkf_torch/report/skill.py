@@ -166,8 +166,8 @@ def remedy(skill: Mapping[str, Any], plan: Plan) -> str:
     if "worse" not in verdicts and any(row["against_persistence"] == "worse" for row in skill["rows"]):
         return "The model cannot follow the readings: check its equation and boundaries, or assimilate more sensors"
     advice = "Add sensors where the error is, check the model and the priors, or refine the coarse grid"
-    if plan.update == "state" and plan.has_numbers and (plan.fine or plan.model).rewindable:
-        return f"{advice}. With outer.update: parameters, or mgenkf calibrate, the state stays as the model makes it"
+    if plan.update == "state" and plan.model.grid.delicate:
+        return f"Set outer.update to parameters, which leaves the state as the solver makes it. {advice}"
     return advice
 
 

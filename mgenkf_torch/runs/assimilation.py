@@ -212,8 +212,8 @@ class Assimilation:
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
-            if self.estimator.plan.update == "parameters":
-                summary["update"] = self.estimator.plan.update_in_words
+            if update := self.estimator.plan.update_in_words:
+                summary["update"] = update
             summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
             problems = self._problems(own, tables, index) + misfit_warnings(summary)
             if "score" in own.dims and own["score_count"].any():
