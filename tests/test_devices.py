@@ -43,6 +43,7 @@ def options_of(case, coarse):
             "correction": mg.Neural(coarse, 1 / 16, base=mg.Legendre(coarse, 0), parameters=["amplitude"], width=2),
             "inner": mg.Gradient(horizon=1, replay=8, evaluations=3, tolerance=0),
         },
+        "reruns": {"update": "parameters", "parameters": {"amplitude": mg.Parameter(0.6, 0.3)}},
         "auto": {"auto": True, "correction": mg.Legendre(coarse)},
         "letkf": {
             "analysis": mg.LETKF(rotate=True),
@@ -66,7 +67,7 @@ def last_cycle(case, **options):
         return list(mg.MGEnKF(fine, coarse, 1.0, **options).assimilating(readings))[-1]
 
 
-CASES = ["paper", "net", "letkf", "auto", "greedy", "iterated", "gradient"]
+CASES = ["paper", "reruns", "net", "letkf", "auto", "greedy", "iterated", "gradient"]
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -199,3 +199,23 @@ def test_init_and_check_on_a_shock_tube(tmp_path, monkeypatch, capsys):
     assert "'mu' has no effect" in printed.err and "restart changes" not in printed.err
     scale, by_restart, by_update = map(float, re.search(r"\n  p +(\S+) +(\S+) +(\S+)", printed.out).groups())
     assert 0 < by_update < 1e-9 * scale < by_restart < 0.01 * scale
+
+
+def test_a_shock_tube_is_rerun_with_its_driver_and_resumes_from_the_better_run(tmp_path):
+    experiment = {
+        "fine": {"openfoam": str(TUBE), "prepare": PREPARE, "coarsen": 2},
+        "coarse": {"coarsen": 4},
+        "parameters": {"driver": {"entry": f"{SET}/defaultFieldValues/p", "mean": 1e5, "std": 2e4, "lower": 3e4}},
+        "truth": {"driver": 1.2e5},
+        "twin": {"positions": [-4, -2], "variables": ["p"], "interval": 5e-4},
+        "observations": {"std": 100},
+        "members": 3,
+        "end_time": 1e-3,
+    }
+    whole = mg.run(experiment, QUIET)
+    assert "only the parameters" in whole.summary["update"] and whole.summary["reruns_kept"]
+    assert all(row["estimate"] < 0.05 * row["left_alone"] for row in whole.summary["skill"]["rows"])
+    mg.run(experiment, QUIET | {"end_time": 5e-4}, out=tmp_path)
+    resumed = mg.resume(tmp_path, {"end_time": 1e-3})
+    assert np.array_equal(resumed.dataset["fine_state"][-1], whole.dataset["fine_state"][-1])
+    assert resumed.summary["skill"] == whole.summary["skill"]

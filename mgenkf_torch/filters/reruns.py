@@ -114,9 +114,9 @@ class Reruns:
         misses = plain * row.trust
         return {"misfit": _squares(misses), "plain_misfit": _squares(plain), "pull": misses @ row.anomalies.mT}
 
-    def _scale(self) -> Tensor:
-        """A misfit that remains counts as the readings' own error. It also shortens the first steps."""
-        misfit = self._sums["misfit"] / self._sums["count"].clamp(min=1)
+    def _scale(self, fall: Tensor | float = 0.0) -> Tensor:
+        """The misfit that remains after a `fall` counts as the readings' error. It also shortens the first steps."""
+        misfit = (self._sums["misfit"] - fall) / self._sums["count"].clamp(min=1)
         return (misfit * self._plan.adaptation.sensor_std).clamp(min=1)
 
     def _covariance(self, span: Tensor) -> Tensor:
@@ -151,7 +151,7 @@ class Reruns:
 
         def convincing(fall: Tensor) -> Tensor:
             prior_rise = (self._plan.members - 1) * (_squares(weights) - _squares(sums["weights"]))
-            return fall / self._scale() - prior_rise > Innovations.threshold**2
+            return fall / self._scale(fall) - prior_rise > Innovations.threshold**2
 
         wanted = convincing((2 * sums["pull"] - step @ sums["gram"]) @ step.mT)
         # The first reruns are short and mend the most, so they may borrow from the cycles to come.

@@ -28,7 +28,9 @@ def skill_figure(dataset: xr.Dataset) -> Figure | None:
         counts = np.add.reduceat(own["score_count"].values, starts)
         for name, (label, colour) in _LINES.items():
             errors = np.sqrt(np.add.reduceat(own[f"score_{name}"].values, starts)[counts > 0] / counts[counts > 0])
-            panel.plot(dataset["cycle_time"].values[starts][counts > 0], errors, color=colour, lw=1.2, label=label)
+            label = "coarse " * (own[f"score_{name}"].attrs.get("model") == "coarse") + label
+            if np.isfinite(errors).any():
+                panel.plot(dataset["cycle_time"].values[starts][counts > 0], errors, color=colour, lw=1.2, label=label)
         if any((line.get_ydata() > 0).any() for line in panel.lines):
             panel.set_yscale("log", nonpositive="mask")
         title = f"{literal(own['score_variable'].item())}, on the {own['score_basis'].item()}"

@@ -208,6 +208,7 @@ class Assimilation:
         if "score" in dataset.dims:
             bases, variables = map(list, zip(*contest.scores, strict=True))
             dataset = dataset.assign_coords(score_basis=("score", bases), score_variable=("score", variables))
+            dataset["score_left_alone"].attrs["model"] = contest.left_alone or "none"
         for index, replaced in enumerate(health.replaced):
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             summary = summarise(own, self.start_time, self.average_from)
