@@ -262,5 +262,48 @@ def test_a_cases_fields_declare_what_their_physics_asks(tmp_path):
     found = traits(list(gas), **gas)
     assert found["O2"]["mixture"] == found["N2"]["mixture"] and found["T"] == {"lower": 0, "delicate": True}
     assert "mixture" not in (part := traits(["O2", "T"], **gas))["O2"] and part["O2"]["upper"] == 1
+    assert traits(["p"], p=gas["p"]) == {"p": {"delicate": True}}
     found = traits(["alpha.water", "s"], **{"alpha.water": (0.4, none), "s": (0.6, none)})
     assert found == {"alpha.water": {"lower": 0, "upper": 1, "conserved": True, "delicate": True}, "s": {}}
+
+
+def test_members_that_are_redrawn_leave_the_estimate_with_the_best_run():
+    model = carried(20, SHARP)
+
+    def advance(state, given, start, stop):
+        return model.advance(state, given, start, stop).masked_fill((given["speed"] < 0.7) & (start > 0.12), torch.nan)
+
+    estimator = mg.MGEnKF(carried(80, SHARP), mg.TorchModel(advance, model.grid), slug, parameters=SPEED, members=12)
+    summary = mg.assimilate(estimator, twin_of(carried(80, SHARP))).summary
+    assert summary["replaced_members"] > 2 and summary["parameters"]["speed"]["error"] < 0.01
+
+
+def test_reruns_can_reject_a_wild_reading():
+    twin = twin_of(carried(80, SHARP))
+    values = torch.cat([reading.values for reading, _ in twin.readings(0, torch.zeros(0).double())])
+    values[0, 3] = 50
+    source = mg.Observations(0.05 * np.arange(1, 21), values, twin.sensors, std=0.02)
+    summary = mg.assimilate(rerunning(gross_error=20), source).summary
+    assert summary["rejected_readings"] == 1 and abs(summary["parameters"]["speed"]["mean"] - 1) < 0.01
+
+
+def test_phases_keep_both_their_sum_and_their_totals():
+    grid = mg.Grid((0, 1), 40, periodic=True, variables=[mg.Variable(n, mixture="m", conserved=True) for n in "abc"])
+    x, bounded = torch.tensor(grid.axes[0]), StateBounds(grid, None)
+    state = torch.cat([slug(x), slug(x - 0.3), 1 - slug(x) - slug(x - 0.3)])
+    mended = bounded(state + 0.1 * randn(5, 120), bounded.totals(state))
+    assert_close(mended.reshape(5, 3, 40).sum(1), torch.ones(5, 40).double())
+    assert_close(bounded.totals(mended), bounded.totals(state).expand(5, 3), 1e-6)
+
+
+def test_a_spin_up_adds_what_the_parameters_give_only_once():
+    def filled(cells):
+        model = carried(cells, [WATER])
+        model.first_state_parameters = ["level"]
+        model.prepared = lambda state, given, time: state + given["level"]
+        return model
+
+    priors = SPEED | {"level": mg.Parameter(0.3, 0.01)}
+    estimator = mg.MGEnKF(filled(40), filled(20), 0.0, parameters=priors, members=6, spin_up=0.2, start=9.0)
+    next(estimator.assimilating(twin_of(carried(40, [WATER]))))
+    assert float(estimator.fine.mean()) == pytest.approx(0.3)

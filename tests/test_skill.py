@@ -131,7 +131,7 @@ def test_harm_at_another_time_counts_and_rounding_does_not():
 
 
 @pytest.mark.parametrize(
-    ("cells", "wanted", "level"), [(16, "auto", "fine"), (64, "auto", "coarse"), (64, "fine", "fine")]
+    ("cells", "wanted", "level"), [(16, "auto", "fine"), (256, "auto", "coarse"), (256, "fine", "fine")]
 )
 def test_the_coarse_model_stands_in_for_a_dear_one_and_is_named(cells, wanted, level):
     skill = mg.assimilate(filter_of(fine=decaying(cells)), readings(), baseline=wanted).summary["skill"]
@@ -239,3 +239,22 @@ def test_a_flume_that_is_no_plain_wave_is_worse_than_still_water(outside_data):
         result = mg.run(experiment, {"members": 30})
     still = rms(result.dataset["held_reading"].values[600:] - 0.8)
     assert rows_of(result)["held-out readings", "u"]["persistence"] == pytest.approx(still)
+
+
+def test_a_filter_that_goes_on_is_still_compared_with_no_assimilation_at_all():
+    estimator = filter_of()
+    mg.assimilate(estimator, readings(), end_time=1)
+    row = rows_of(mg.assimilate(estimator, readings()))["forecasts", "alpha"]
+    assert row["left_alone"] == pytest.approx(rms((exact(0.7)[:, 1] - readings().values)[15:, 1:3]))
+
+
+def test_the_model_left_alone_changes_nothing_for_a_model_with_noise_or_a_plain_operator():
+    def ensemble(baseline):
+        torch.manual_seed(0)
+        model = mg.TorchModel(lambda state, *_: state + torch.randn_like(state), mg.Grid((0, 1), 4))
+        estimator, sensors = mg.EnKF(model, 0.0, members=5), mg.Sensors(operator=lambda state, _: state[:, :2], count=2)
+        result = mg.assimilate(estimator, mg.Observations(TIMES, np.ones((20, 2)), sensors, std=1), baseline=baseline)
+        assert ("left_alone" in result.summary["skill"]["rows"][0]) == (baseline == "fine")
+        return estimator.ensemble
+
+    assert torch.equal(ensemble("fine"), ensemble("none"))

@@ -66,6 +66,7 @@ def test_a_short_loss_between_the_sampled_diagnostics_is_seen():
     [
         ({"rate": mg.Parameter(0.5, 0.2)}, ""),
         ({"rate": mg.Parameter(0.5, 0.2, lower=0.302)}, "rate is stuck at a bound"),
+        ({"rate": mg.Parameter(0.5, 0.05)}, "rate has left its prior"),
         ({"rate": mg.Parameter(0.5, 0.2), "idle": mg.Parameter(1, 1)}, "next to nothing about idle"),
     ],
 )

@@ -70,6 +70,8 @@ class Filter(Ensemble):
         best, before = reruns.best, reruns.best.now.state
         self._keep(cycle, self._forecast(cycle)[1])
         self._learn(cycle, best, self.time, before)
+        if cycle.analysed:
+            self._act("before_analysis", cycle)
         self.stopwatch.timed("fine", reruns.assimilate, cycle, self._sensors, self._times)
         if self._fine:
             cycle.fine, cycle.fine_estimated = best.bounded(best.now.state), best.now.made
@@ -222,8 +224,8 @@ class Filter(Ensemble):
             self._reruns.spin_up()
         elif self._fine:
             # The members have gone their own ways, and their mean is the best guess that is left.
-            mean = self._fine.transfer.prolong(member_mean(cycle.ensemble))
-            self._fine.start(mean, member_mean(cycle.theta), self.time)
+            mean = member_mean(cycle.ensemble)
+            self._fine.go_on_from(mean, self._setup.bounded.totals(mean), member_mean(cycle.theta), self.time)
         if self._coarser:
             self._coarser.start(self.time)
 

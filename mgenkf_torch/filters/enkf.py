@@ -120,7 +120,7 @@ class EnKF(Filter):
         field = field.to(dtype).to(device)
         self._first = state = bounded(self._first_ensemble(field, noise), bounded.totals(field))
         space = ParameterSpace(parameters or {}, self.batch, state, model.non_negative, model.grid)
-        self._theta = space.draw(self._streams("prior"), self.members)
+        self._first_theta = self._theta = space.draw(self._streams("prior"), self.members)
         self._choose_step(model, field, noise, parameters or {})
         self._setup = Setup(model.grid, space, bounded, self._streams, torch.zeros_like(state[..., :1, :1]))
         self._state = self._prepared(state)

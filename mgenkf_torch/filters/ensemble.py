@@ -40,6 +40,7 @@ class Ensemble:
     _streams: Streams
     _first: Tensor
     """The members' first states, before the model prepared them."""
+    _first_theta: Tensor
     _state: Tensor
     _theta: Tensor
     _fine: FineRun | None = None
@@ -52,6 +53,7 @@ class Ensemble:
         self.reforecast, self.lag = plan.reforecast, plan.lag
         self.adaptation = plan.adaptation if plan.adaptation.active else None
         self.time, self.cycles, self.batch = float(start_time), 0, batch_shape(seed)
+        self.start_time = self.time
         self.health, self.stopwatch, self._guesser = Health(seed), Stopwatch(), Guesser()
         self.stages: dict[str, Stage] = {}
         self._level, self._pieces = Level(plan.model), list[Piece]()
@@ -96,21 +98,19 @@ class Ensemble:
         return self.time if self.cycles else math.nextafter(self.time, -math.inf)
 
     def priors(self, experiment: int = 0) -> dict[str, Parameter]:
-        """With the bounds that are in force, and one experiment's std."""
+        """With the bounds that are in force, and one experiment's mean and std."""
         space = self._setup.parameters
         stds = space.prior_std.reshape(math.prod(self.batch), space.width)[experiment].tolist()
-        return {name: as_gaussian(space.priors[name], std) for name, std in zip(space.names, stds, strict=False)}
+        means = space.centre.reshape(math.prod(self.batch), space.width)[experiment].tolist()
+        moments = zip(space.names, means, stds, strict=False)
+        return {name: as_gaussian(space.priors[name], mean, std) for name, mean, std in moments}
 
     def first_guess(self, coarse: bool = False) -> tuple[Model, Tensor, dict[str, Tensor], float]:
-        """What is known without further readings: the finest model, its flat state, its parameters, and their time.
-
-        Before the first cycle that is the state as it was given, which the model has yet to prepare.
-        """
-        fine, theta = None if coarse else self._fine, self._theta.detach().mean(-2, keepdim=True)
-        model, state = (fine.level.model, fine.now.state) if fine else (self.model, self._state)
-        state = state if self.cycles else fine.first if fine else self._first
-        named = self._setup.parameters.named(theta, model.grid)
-        return model, state.detach().mean(-2, keepdim=True), named, self.time - self.spin_up * (not self.cycles)
+        """What was known before any reading: the finest model, its unprepared flat state, its parameters, and when."""
+        fine = None if coarse else self._fine
+        model, state = (fine.level.model, fine.first) if fine else (self.model, self._first)
+        named = self._setup.parameters.named(self._first_theta.detach().mean(-2, keepdim=True), model.grid)
+        return model, state.detach().mean(-2, keepdim=True), named, self.start_time - self.spin_up
 
     def inflated_reach(self, sensors: Sensors) -> np.ndarray | None:
         """Which entries the sensors act on, if the rest are inflated all the same."""

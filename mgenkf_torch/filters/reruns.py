@@ -82,8 +82,7 @@ class Reruns:
         """From a `cycle` that holds the free members' forecast. It leaves there the ensemble to report."""
         self.members, self.theta = cycle.ensemble, cycle.theta
         self._times = [*self._times, cycle.time]
-        left, sizes, _ = truncated_svd(_centred(self.theta) / self.theta.std(-2, keepdim=True).clamp(min=1e-30))
-        span = (left * (sizes > 1e-5 * sizes[..., :1]).unsqueeze(-2)) @ left.mT
+        span = self._fitted_to_members()
         if cycle.analysed:
             earlier = self._narrowing(span) @ _centred(cycle.predicted)
             cycle.departures = departures_from(cycle.reading, cycle.fine_predicted + earlier, None)
@@ -91,6 +90,15 @@ class Reruns:
             while self._tried(span, sensors, times):
                 pass
         self._report(cycle, span)
+
+    def _fitted_to_members(self) -> Tensor:
+        """Some may have been redrawn. Returns the projection of weights onto those that change the parameters."""
+        mean, std = self.theta.mean(-2, keepdim=True), self._setup.parameters.prior_std
+        unit = torch.where(std > 0, std, torch.inf)
+        left, sizes, right = truncated_svd((self.theta - mean) / unit)
+        sizes = sizes.where(sizes > 1e-5 * sizes[..., :1], torch.inf).unsqueeze(-2)
+        self._sums = self._sums | {"weights": ((self.best.theta - mean) / unit) @ right.mT / sizes @ left.mT}
+        return (left * sizes.isfinite()) @ left.mT
 
     def _record(self, cycle: OpenCycle, span: Tensor) -> None:
         reading, members = cycle.reading, self._plan.members

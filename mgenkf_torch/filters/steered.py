@@ -19,6 +19,11 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.priors.parameters import ParameterSpace
 
 
+def _fit_to_go_on(model: Model, state: Tensor, parameters: dict[str, Tensor], time: float) -> Tensor:
+    """A state that comes from another run already holds what the parameters add to a first one."""
+    return state if model.first_state_parameters else model.prepared_flat(state, parameters, time)
+
+
 class SteeredRun:
     """Tensors are `(*batch, 1, ...)`."""
 
@@ -56,6 +61,12 @@ class FineRun(SteeredRun):
     def start(self, state: Tensor, theta: Tensor, time: float) -> None:
         self.first, self.theta = state, theta
         self.now = Forecast(prepared_flat(self.level.model, state, self._named(), time), None)
+
+    def go_on_from(self, members: Tensor, totals: Tensor | None, theta: Tensor, time: float) -> None:
+        """From a state on the ensemble's grid, with its conserved `totals`."""
+        self.theta, totals = theta, None if self.bounded.totals(self.now.state) is None else totals
+        state = self.bounded(self.transfer.prolong(members), totals)
+        self.now = Forecast(_fit_to_go_on(self.level.model, state, self._named(), time), None)
 
     def steer(self, increment: Tensor, carried: Tensor | None, gained: Tensor | None) -> None:
         """The `increment` is on the ensemble's grid. The conserved totals rise by what was `gained`."""
@@ -109,11 +120,7 @@ class CoarserRun(SteeredRun):
 
     def start(self, time: float) -> None:
         model, fine, self.theta = self.level.model, self._fine.now.state.detach(), self._fine.theta.detach()
-        state = self._from_fine(fine)
-        # The fine run's first state already holds what the parameters add to it.
-        self.now = Forecast(
-            state if model.first_state_parameters else model.prepared_flat(state, self._named(), time), None
-        )
+        self.now = Forecast(_fit_to_go_on(model, self._from_fine(fine), self._named(), time), None)
 
     @torch.no_grad()
     def forecast(self, start: float, stop: float, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:

@@ -47,13 +47,15 @@ class StateBounds:
         self._space, self._ends = space, np.c_[np.fmax(lower, own[:, 0]), np.fmin(upper, own[:, 1])]
         self._limits = constant(np.repeat(self._ends.T, space.sizes, 1)) if np.isfinite(self._ends).any() else None
         self._conserved = [number for number, each in enumerate(space.layout) if each.conserved]
-        self._volumes = constant(space.site_volumes) if self._conserved else None
+        self._volumes = constant(space.site_volumes)
         mixtures = dict.fromkeys(each.mixture for each in space.layout if each.mixture)
         self._mixtures = [[n for n, each in enumerate(space.layout) if each.mixture == name] for name in mixtures]
+        # A mixture's sum and its shares' totals each disturb the other, by less in each turn.
+        self._turns = 40 if any(each.mixture and each.conserved for each in space.layout) else 1
 
     def totals(self, state: Tensor) -> Tensor | None:
         """The integral of each conserved variable, `(..., variable)`."""
-        if self._volumes is None:
+        if not self._conserved:
             return None
         parts = self._space.split(state)
         return torch.stack([parts[number] @ self._volumes.like(state) for number in self._conserved], -1)
@@ -70,11 +72,11 @@ class StateBounds:
         if totals is None and not self._mixtures:
             return state
         parts = list(self._space.split(state))
-        if self._volumes and totals is not None:
-            for number, total in zip(self._conserved, totals.split(1, -1), strict=True):
+        for _ in range(self._turns):
+            for number, total in zip(self._conserved, () if totals is None else totals.split(1, -1), strict=True):
                 parts[number] = _moved_to_total(parts[number], total, self._volumes.like(state), *self._ends[number])
-        for numbers in self._mixtures:
-            whole = torch.stack([parts[number] for number in numbers]).sum(0)
-            for number in numbers:
-                parts[number] = torch.where(whole > 0, parts[number] / whole.where(whole > 0, 1), 1 / len(numbers))
+            for numbers in self._mixtures:
+                whole = torch.stack([parts[number] for number in numbers]).sum(0)
+                for number in numbers:
+                    parts[number] = torch.where(whole > 0, parts[number] / whole.where(whole > 0, 1), 1 / len(numbers))
         return torch.cat(parts, -1)

@@ -107,7 +107,7 @@ class Plan:
         """In the order in which they act at each moment of a cycle."""
         adapts, parts = self.adaptation, self.model_error
         if self.update == "parameters":
-            return []
+            return [Screening(self.gross_error)] if self.gross_error else []
         tracks = adapts.noise or adapts.sensor_std
         wanted: list[tuple[Any, Stage]] = [
             (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std)),
@@ -142,7 +142,9 @@ class Plan:
         told |= {"fine run": _described(self.fine)} if self.fine else {}
         if self.update == "parameters":
             told |= {"members": self.members, "update": self.update_in_words, "reruns": self.reruns}
-            told |= {"correction": self.correction, "inner": self.inner} if self.correction else {}
+            told |= {
+                name: getattr(self, name) for name in ("correction", "inner", "gross_error") if getattr(self, name)
+            }
             return [(name, _in_words(value) + " (chosen)" * (name in self.chosen)) for name, value in told.items()]
         told |= {"update": self.update_in_words} if self.update_in_words else {}
         told |= {name: getattr(self, name) for name in ("members", "reforecast", "analysis", "localisation")}
@@ -186,7 +188,7 @@ def _needs_state(model: Model, priors: Priors, said: Mapping[str, Any]) -> str |
         "it forecasts twice": said.get("reforecast"),
         "it treats the coarse grid's bias": said.get("bias", "auto") != "auto",
     }
-    for name in ("inflation", "model_error", "localisation", "gross_error", "lag", "own_stages"):
+    for name in ("inflation", "model_error", "localisation", "lag", "own_stages"):
         reasons[f"it has {name.replace('_', ' ')}"] = said.get(name) and repr(said[name]) != repr(off.get(name))
     return next((reason for reason, holds in reasons.items() if holds), None)
 

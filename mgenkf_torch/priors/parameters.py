@@ -74,10 +74,10 @@ def centre_of(prior: Parameter | Prior) -> float:
     return prior.quantile(0) if isinstance(prior, Prior) else float(as_array(prior.mean).mean())
 
 
-def as_gaussian(prior: Parameter | Prior, std: float) -> Parameter:
-    """A `Parameter` with that `std`; for another prior, one with its centre, spread and range."""
+def as_gaussian(prior: Parameter | Prior, mean: float, std: float) -> Parameter:
+    """A `Parameter` with that `mean` and `std`; for another prior, one with its centre, spread and range."""
     if isinstance(prior, Parameter):
-        return replace(prior, std=std)
+        return replace(prior, mean=min(max(mean, prior.lower), prior.upper), std=std)
     values = prior.value(torch.special.ndtri((torch.arange(_QUANTILES, dtype=torch.float64) + 0.5) / _QUANTILES))
     lower, upper = getattr(prior, "lower", -math.inf), getattr(prior, "upper", math.inf)
     # Zero is no obstacle to a log-normal value, however near.

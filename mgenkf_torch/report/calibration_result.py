@@ -24,11 +24,11 @@ from mgenkf_torch.report.dataset import dataset_of, field_axes, geometry, sensor
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.skill import harm_warning
 from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
-from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
+from mgenkf_torch.report.warnings import FAR_TAIL, UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
 _POOR_FIT, _CHANCE, _WRONG_SLOPES, _ENOUGH_VARIANCE = 1.5, 1e-3, 0.5, 0.97
-# In prior stds, and in posterior stds.
-_FAR_TAIL, _UNVERIFIED = 3.2, 3.0
+# In posterior stds.
+_UNVERIFIED = 3.0
 _SAMPLES = 1000
 
 
@@ -141,7 +141,7 @@ def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor, chi_squa
         found.append("no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs")
     prior, after = space.numbers(calibration.prior), space.numbers(posterior)
     if space.count:
-        far = (after.mean(0) - prior.mean(0)).abs() > _FAR_TAIL * prior.std(0)
+        far = (after.mean(0) - prior.mean(0)).abs() > FAR_TAIL * prior.std(0)
         unseen = (after.std(0) > UNSEEN_SHARE * prior.std(0)) & ~far
         texts = "{} lies at the edge of its prior. Widen the prior if that makes sense", UNSEEN_TEXT
         for text, flags in zip(texts, (far, unseen), strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.errors import InputError, require
+from mgenkf_torch.errors import require
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import resampling
@@ -114,10 +114,14 @@ class Contest:
         return skill.reading_sums(values, std, ours, [theirs, known[:-1]], self._groups)
 
     def _read(self, grid: Space, states: Tensor) -> Tensor:
+        members = states.reshape(-1, grid.size)
+        if batch := self._first.shape[:-1]:
+            members = states.reshape(-1, *batch, 1, grid.size)
+
         def read(sensors: Sensors) -> Tensor:
             try:
-                return sensors.on(grid)(states)
-            except InputError:
+                return sensors.on(grid)(members).reshape(*states.shape[:-1], -1)
+            except Exception:
                 # It reads outputs, or is an operator that only the filter's own states suit.
                 return states.new_full((*states.shape[:-1], len(sensors)), torch.nan)
 

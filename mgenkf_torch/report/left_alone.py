@@ -1,7 +1,9 @@
 """The run that the model would have made without any reading."""
 
+import contextlib
+import random
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,16 @@ from mgenkf_torch.errors import require, require_choice
 from mgenkf_torch.external.jobs import quoted
 from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.numerics.steps import SteppedModel
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
 from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.planning.plan import Plan
 
 
 def _work(model: Model, other: Model) -> float:
+    if model.grid.dimensions == 1:
+        # A call costs more than its steps.
+        return model.grid.size
     step = model.dt if model.dt and other.dt else model.grid.cell_size
     return model.grid.size / step
 
@@ -44,20 +50,33 @@ def level_left_alone(plan: Plan, wanted: str) -> str | None:
     return None if wanted == "none" else wanted
 
 
+@contextlib.contextmanager
+def _sparing_global_randomness() -> Iterator[None]:
+    """A user's model may draw from it, and the filter's draws must not depend on this run."""
+    of_torch, of_numpy, of_python = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    try:
+        yield
+    finally:
+        torch.set_rng_state(of_torch)
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)
+
+
 class LeftAlone:
     """From the filter's first state, with its priors' centres and no correction. One that blows up gives NaN."""
 
     def __init__(self, estimator: EnKF, level: str, sensors: Sequence[Sensors], times: np.ndarray | None) -> None:
-        self.level, self._sensors, self._times, self._start = level, sensors, times, estimator.time
+        self.level, self._sensors, self._times, self._start = level, sensors, times, estimator.start_time
         model, state, self._parameters, self._time = estimator.first_guess(coarse=level == "coarse")
         self.grid, self._runner, self._now = model.grid, Level(model.apart("alone")), Forecast(state, None)
-        self._prepared, self._lost = estimator.cycles > 0, False
+        self._prepared, self._lost, self._built_in = False, False, isinstance(model, SteppedModel)
 
     @torch.no_grad()
     def forecast(self, stop: float) -> Forecast:
         if not self._lost:
             try:
-                self._now = self._advanced(stop)
+                with contextlib.nullcontext() if self._built_in else _sparing_global_randomness():
+                    self._now = self._advanced(stop)
             except (OSError, Warning):
                 raise
             except Exception as error:

@@ -141,7 +141,8 @@ def judged(
     gains = [row for row in rows if row[f"against_{name}"] == "better"]
     rival = BASELINES[name].replace("model", "coarse model" if left_alone == "coarse" else "model")
     if harm := next(filter(None, harms), None):
-        verdict, text = "worse", harm
+        only_persistence = gains and name == "left_alone" and not _harm(rows, [name], when) and harm == harms[0]
+        verdict, text = "worse", harm + f". It did better than {rival}" * bool(only_persistence)
     elif gains:
         shares = [row["estimate"] / row[name] for row in gains if row["on"] == gains[0]["on"]]
         span = " to ".join(dict.fromkeys(f"{each:.2g}" for each in (min(shares), max(shares))))
@@ -166,8 +167,8 @@ def remedy(skill: Mapping[str, Any], plan: Plan) -> str:
     if "worse" not in verdicts and any(row["against_persistence"] == "worse" for row in skill["rows"]):
         return "The model cannot follow the readings: check its equation and boundaries, or assimilate more sensors"
     advice = "Add sensors where the error is, check the model and the priors, or refine the coarse grid"
-    if plan.update == "state" and plan.model.grid.delicate:
-        return f"Set outer.update to parameters, which leaves the state as the solver makes it. {advice}"
+    if plan.update == "state" and plan.model.grid.delicate and plan.has_numbers:
+        return f"Try outer.update: parameters, in place of any setting that acts on the state. {advice}"
     return advice
 
 

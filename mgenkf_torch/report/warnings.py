@@ -17,6 +17,8 @@ _MUCH_NOISE, _MUCH_NOISE_WITH_PARAMETERS, _MUCH_SCATTER = 0.5, 0.2, 1.5
 _SOUND_CHI_SQUARE, _CHANCE = (0.5, 2.0), 0.01
 _FEWEST_ANALYSES = 8
 UNSEEN_SHARE = 0.9
+FAR_TAIL = 3.2
+"""In the prior's stds."""
 UNSEEN_TEXT = (
     "the readings say next to nothing about {}, whose spread is still the prior's. Add sensors that it affects, "
     "or fix its value"
@@ -105,25 +107,31 @@ def parameter_warnings(dataset: xr.Dataset, priors: Mapping[str, Parameter]) -> 
     analysed = np.flatnonzero(dataset["innovation_ratio"].values > 0)
     if len(analysed) < _FEWEST_ANALYSES:
         return []
-    collapsed, stuck, unseen = [], [], []
+    collapsed, stuck, far, unseen = [], [], [], []
     means, stds = (dataset[name].values[analysed] for name in ("parameter_mean", "parameter_std"))
     owns = dataset["parameter_members_std"].values[analysed[-1]]
     for (name, prior), mean, std, own in zip(priors.items(), means[-1], stds.T, owns, strict=True):
         if not prior.std:
             continue
         half, three_quarters, last = std[[len(std) // 2, 3 * len(std) // 4, -1]]
+        room, centre = min(mean - prior.lower, prior.upper - mean), prior.mean
         if last == 0 or half > _COLLAPSE_PER_QUARTER * three_quarters > _COLLAPSE_PER_QUARTER**2 * last:
             collapsed.append(name)
-        elif min(mean - prior.lower, prior.upper - mean) < 2 * last < prior.std / 2:
+        elif room < 2 * last < prior.std / 2:
             stuck.append(name)
+        elif abs(mean - centre) > FAR_TAIL * prior.std and room > prior.std:
+            far.append(name)
         elif own > UNSEEN_SHARE * prior.std:
             unseen.append(name)
     texts = (
         "the spread of {} has collapsed, so its error bar is too small. Give it a walk, or use more members",
         "{} is stuck at a bound. Widen the bound if that makes sense; otherwise the model cannot fit the readings",
+        "{} has left its prior far behind. If the prior was sound, it makes up for a fault of the model, and the state "
+        "away from the sensors may be worse for that. Check the model, or hold out a sensor there",
         UNSEEN_TEXT,
     )
-    return [text.format(listed(names)) for text, names in zip(texts, (collapsed, stuck, unseen), strict=True) if names]
+    groups = collapsed, stuck, far, unseen
+    return [text.format(listed(names)) for text, names in zip(texts, groups, strict=True) if names]
 
 
 def runaway_warning(spreads: np.ndarray, reached: np.ndarray, variables: np.ndarray) -> str | None:

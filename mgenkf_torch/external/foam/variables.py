@@ -10,7 +10,7 @@ from mgenkf_torch.external.foam.dictionary import FoamFile
 from mgenkf_torch.external.foam.fields import read_values
 
 _POSITIVE = ("k", "epsilon", "omega", "nuTilda")
-_ABSOLUTE = ("T", "p", "rho")
+_THERMODYNAMIC = ("T", "p", "rho")
 
 
 def _is_share(file: FoamFile) -> bool:
@@ -30,8 +30,8 @@ def traits_of(written: Path, state: Collection[str], count: int, incompressible:
         for name in traits.keys() & (names if whole or names is phases else ()):
             traits[name] = {"lower": 0.0, "upper": 1.0, "conserved": names is phases, "delicate": True}
             traits[name] |= {"mixture": mixture} if whole and traits.keys() >= set(names) else {}
-    compressible = not incompressible and "p" in state and "T" in state
-    for name in traits.keys() & {*_POSITIVE, *_ABSOLUTE * compressible}:
-        # The density follows from pressure and temperature, and any mismatch between them starts a sound wave.
-        traits[name] = {"lower": 0.0, "delicate": name in _ABSOLUTE}
+    traits |= {name: {"lower": 0.0} for name in traits.keys() & _POSITIVE}
+    for name in traits.keys() & _THERMODYNAMIC if "p" in state and not incompressible else ():
+        # Any mismatch between these starts a sound wave. Without a temperature it is a liquid, which bears tension.
+        traits[name] = {"delicate": True} | ({"lower": 0.0} if "T" in state else {})
     return traits
