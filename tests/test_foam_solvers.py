@@ -12,6 +12,8 @@ from test_openfoam import QUIET, edit, first, foam
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
 from mgenkf_torch.config.loading import load_config
+from mgenkf_torch.config.schema import TwinConfig
+from mgenkf_torch.config.sources import placed_sensors
 from mgenkf_torch.external.foam.case import Case
 from mgenkf_torch.external.foam.dictionary import FoamFile
 from mgenkf_torch.external.foam.fields import read_values
@@ -219,3 +221,10 @@ def test_a_shock_tube_is_rerun_with_its_driver_and_resumes_from_the_better_run(t
     resumed = mg.resume(tmp_path, {"end_time": 1e-3})
     assert np.array_equal(resumed.dataset["fine_state"][-1], whole.dataset["fine_state"][-1])
     assert resumed.summary["skill"] == whole.summary["skill"]
+
+
+def test_random_sensors_lie_in_both_meshes():
+    fine, coarse = (mg.OpenFOAM(JUNCTION, coarsen=each).grid for each in (1, 5))
+    twin = TwinConfig(interval=1, random=200)
+    assert fine.in_solid(placed_sensors(twin, coarse, "twin").positions).any()
+    assert not fine.in_solid(placed_sensors(twin, coarse, "twin", finer=[fine]).positions).any()

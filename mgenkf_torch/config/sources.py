@@ -1,5 +1,6 @@
 """Builds the observations that a config describes: a twin experiment or a file."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,11 +33,11 @@ from mgenkf_torch.randomness import generator
 _MOST_DRAWS = 100
 
 
-def _random_points(region: np.ndarray, count: int, seed: int, grid: Space) -> np.ndarray:
+def _random_points(region: np.ndarray, count: int, seed: int, grids: Sequence[Space]) -> np.ndarray:
     random, points = generator(seed, "sensor places"), np.zeros((0, len(region)))
     for _ in range(_MOST_DRAWS):
         drawn = random.uniform(region[:, 0], region[:, 1], (count, len(region)))
-        points = np.concatenate([points, _in_fluid(drawn, grid)])
+        points = np.concatenate([points, functools.reduce(_in_fluid, grids, drawn)])
         if len(points) >= count:
             break
     return points[:count]
@@ -46,7 +47,9 @@ def _in_fluid(points: np.ndarray, grid: Space) -> np.ndarray:
     return points[~grid.in_solid(points)] if isinstance(grid, StaggeredGrid | Mesh) else points
 
 
-def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Space, key: str) -> np.ndarray:
+def _points(
+    where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Space, key: str, finer: Sequence[Space]
+) -> np.ndarray:
     count = getattr(where, "random", None)
     if where.positions is not None:
         require(
@@ -60,7 +63,7 @@ def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Spac
     Sensors(region.T).check_inside(grid)
     if isinstance(where, schema.TwinConfig) and count:
         require(where.stride == 1, f"{key}.random replaces the stride; leave that at 1")
-        points = _random_points(region, count, where.sensor_seed, grid)
+        points = _random_points(region, count, where.sensor_seed, [grid, *finer])
     elif isinstance(grid, Mesh):
         points = grid.centres[((grid.centres >= region[:, 0]) & (grid.centres <= region[:, 1])).all(1)][:: where.stride]
     else:
@@ -75,13 +78,18 @@ def _points(where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Spac
 
 
 def placed_sensors(
-    where: schema.TwinConfig | schema.SurrogateSensorsConfig, grid: Space, key: str, transform: Any = None
+    where: schema.TwinConfig | schema.SurrogateSensorsConfig,
+    grid: Space,
+    key: str,
+    transform: Any = None,
+    finer: Sequence[Space] = (),
 ) -> Sensors:
     """Sensors at the given positions, at random ones, or at every `stride`-th node of a region.
 
     They read every variable that the model evolves, or the twin's `variables`. A force is read once per body.
+    Random ones also lie in the `finer` meshes, whose walls are not quite those of the coarse one.
     """
-    points, wanted = _points(where, grid, key), getattr(where, "variables", None)
+    points, wanted = _points(where, grid, key, finer), getattr(where, "variables", None)
     evolved = [number for number, variable in enumerate(grid.layout) if not variable.derived]
     numbers = grid.variable_numbers(np.array(wanted, dtype=str)).tolist() if wanted else evolved
     owns = [None if isinstance(grid, Mesh) else grid.layout[number].places for number in numbers]
@@ -179,7 +187,7 @@ def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval:
         raise InputError("end_time is missing; a twin experiment needs one")
     for name in config.parameters:
         require(name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
-    sensors = placed_sensors(twin, coarse, "twin", _transform(config))
+    sensors = placed_sensors(twin, coarse, "twin", _transform(config), [fine.grid] * isinstance(fine.grid, Mesh))
     stds = [np.reshape(_by_sensor(each.observations.std, sensors, coarse), (1, -1)) for each in configs]
     return Twin(
         _true_model(config, twin, fine),
