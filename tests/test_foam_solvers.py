@@ -224,7 +224,7 @@ def test_a_shock_tube_is_rerun_with_its_driver_and_resumes_from_the_better_run(t
 
 
 def test_random_sensors_lie_in_both_meshes():
-    fine, coarse = (mg.OpenFOAM(JUNCTION, coarsen=each).grid for each in (1, 5))
+    fine, coarse = (mg.OpenFOAM(JUNCTION, coarsen=each).grid for each in (1, 2))
     twin = TwinConfig(interval=1, random=200)
     assert fine.in_solid(placed_sensors(twin, coarse, "twin").positions).any()
     assert not fine.in_solid(placed_sensors(twin, coarse, "twin", finer=[fine]).positions).any()

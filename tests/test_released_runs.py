@@ -1,4 +1,4 @@
-"""Runs and sweeps that release 7b6c516 stored."""
+"""Runs and sweeps that earlier code stored: release 7b6c516, and checkpoints of version 2."""
 
 import json
 import shutil
@@ -51,3 +51,13 @@ def test_a_released_sweep_goes_on(tmp_path):
 
     errors = carry_out(None, tmp_path, False, None, False)[0]["parameters.diffusivity.error"]
     assert errors.size and float(errors.max()) < 0.05
+
+
+@pytest.mark.parametrize("update", ["state", "parameters"])
+def test_a_checkpoint_of_version_2_goes_on_and_gets_a_verdict(update, tmp_path):
+    folder = shutil.copytree(FIXTURES.with_name("version-2") / update, tmp_path / update)
+    resumed, whole = mg.resume(folder, {"end_time": 1.5}).summary, mg.run(folder / "config.yaml").summary
+    own, expected = (each["parameters"]["diffusivity"] for each in (resumed, whole))
+    assert own["mean"] == pytest.approx(expected["mean"], abs=0.1 * expected["std"])
+    assert ("update" in resumed) == (update == "parameters")
+    assert resumed["skill"]["rows"][0]["left_alone"] == pytest.approx(whole["skill"]["rows"][0]["left_alone"])
