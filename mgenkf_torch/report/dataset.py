@@ -97,6 +97,9 @@ def geometry(grid: Space, level: str) -> dict[str, Any]:
 def dataset_of(variables: dict[str, Any], coordinates: dict[str, Any], attributes: dict[str, Any]) -> xr.Dataset:
     """Names are coordinates, so that one result can be subtracted from another."""
     dataset = xr.Dataset(variables, coordinates, attributes)
+    if "variable_name" in dataset and not dataset["variable_name"].ndim:
+        # As a coordinate it would cling to every array.
+        dataset = dataset.drop_vars("variable_name").assign_attrs(variable_name=dataset["variable_name"].item())
     return dataset.set_coords([name for name, values in dataset.items() if values.dtype.kind in "UO"])
 
 

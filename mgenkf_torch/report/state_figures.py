@@ -19,7 +19,7 @@ def each_variable(dataset: xr.Dataset) -> Iterator[tuple[str, str, xr.Dataset]]:
     """The name to show, the one that sensors use, and its part. Numbered ones are shown as u, or u0, u1 and so on."""
     several = "variable" in dataset.dims
     for part in (dataset.isel(variable=each) for each in range(dataset.sizes["variable"])) if several else [dataset]:
-        name = str(np.asarray(part.get("variable_name", part.get("variable", 0))))
+        name = str(np.asarray(part.get("variable_name", part.get("variable", part.attrs.get("variable_name", 0)))))
         yield f"u{name * several}" if name.isdecimal() else name, name, part
 
 
