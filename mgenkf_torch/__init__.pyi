@@ -65,6 +65,7 @@ from .priors.distributions import (
     Uniform as Uniform,
 )
 from .priors.fields import RandomField as RandomField
+from .priors.laws import Law as Law
 from .priors.parameters import Parameter as Parameter
 from .runs.assimilation import assimilate as assimilate
 from .runs.calibrate import calibrate as calibrate

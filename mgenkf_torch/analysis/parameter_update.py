@@ -1,4 +1,4 @@
-"""The analysis of θ: numbers see every sensor, and a field only those near each place."""
+"""The analysis of θ: numbers and laws see every sensor, and a field only those near each place."""
 
 from dataclasses import replace
 
@@ -17,7 +17,8 @@ class ParameterUpdater:
 
     def __init__(self, space: ParameterSpace, localisation: Localisation | None, positions: np.ndarray) -> None:
         self.localisation, self.positions = localisation, positions
-        self._parts: list[tuple[slice, Localiser | None]] = [(slice(space.count), None)] * bool(space.count)
+        placeless = space.count + sum(law.width for law in space.laws.values())
+        self._parts: list[tuple[slice, Localiser | None]] = [(slice(placeless), None)] * bool(placeless)
         for name, own in space.spaces.items() if localisation else ():
             assert localisation is not None
             method = replace(localisation, method="patches" if own.dimensions > 1 else "auto")

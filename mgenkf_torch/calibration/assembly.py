@@ -28,7 +28,7 @@ from mgenkf_torch.observations.source import Source
 from mgenkf_torch.observations.twin import Twin
 from mgenkf_torch.priors.distributions import Normal, Prior
 from mgenkf_torch.priors.fields import RandomField
-from mgenkf_torch.priors.parameters import INITIAL_STATE, Parameter, ParameterSpace, Priors
+from mgenkf_torch.priors.parameters import INITIAL_STATE, Parameter, ParameterSpace, Priors, check_priors
 from mgenkf_torch.randomness import Seed, batch_shape
 from mgenkf_torch.stopwatch import running_seconds
 
@@ -161,6 +161,9 @@ def of_models(
     space = ParameterSpace(
         _by_transform(parameters or {}), (), exact, fine.non_negative, ensemble.grid, noise if noise.active else None
     )
+    for model in (fine, ensemble):
+        check_priors(model, parameters or {})
+    observations.take_as_laws([*space.laws, *space.known])
     course = Course(start_time - spin_up, steady, observations.interval(start_time))
     require(not (steady and observations.sensors.window), "a steady state needs no mean over time; drop the window")
     since, until = -math.inf if start is None else start, math.inf if end_time is None else end_time

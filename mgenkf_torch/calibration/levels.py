@@ -146,19 +146,23 @@ class Function(Runner):
 
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         grid: Any = self.grid
-        named = {name: values.numpy(force=True) for name, values in self._space.named(theta, grid).items()}
+
+        def by_member(name: str, values: Any) -> Any:
+            if callable(values):
+                return values.each_member([len(theta)])
+            rows = values.numpy(force=True)
+            return rows.reshape(-1, *grid.sites.shape) if name in self._space.fields else rows[:, 0].tolist()
+
+        named = {name: by_member(name, values) for name, values in self._space.named(theta, grid).items()}
 
         def own(member: int) -> dict[str, Any]:
-            return {
-                name: values[member].reshape(grid.sites.shape) if name in self._space.fields else values[member].item()
-                for name, values in named.items()
-            }
+            return {name: values[member] for name, values in named.items()}
 
         jobs = {member: functools.partial(_called, self._function, own(member)) for member in range(len(theta))}
         predicted, read = np.full((len(theta), *self._record.shape), np.nan), set[str]()
         for member, (values, names) in results_of(jobs, self._executor, "").items():
             predicted[member], read = self._arranged(values), read | names
-        refuse_unused(named, read)  # type: ignore[arg-type]
+        refuse_unused(named, read)
         return Outcome(theta.new_tensor(predicted))
 
     def _arranged(self, values: np.ndarray) -> np.ndarray:

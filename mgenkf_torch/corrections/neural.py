@@ -32,7 +32,7 @@ class IncrementedModel(Model):
     def __init__(
         self, model: Model, period: float, add: Callable[[Tensor, Parameters, float], Tensor], through_solver: bool
     ) -> None:
-        self.grid, self.dt, self.outputs = model.grid, model.dt, model.outputs
+        self.grid, self.dt, self.outputs, self.laws = model.grid, model.dt, model.outputs, model.laws
         self.rewindable, self.differentiable = model.rewindable, model.differentiable
         self._model, self._period, self._add, self._through_solver = model, period, add, through_solver
 

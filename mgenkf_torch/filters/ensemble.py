@@ -70,10 +70,14 @@ class Ensemble:
 
     @property
     def parameters(self) -> dict[str, Tensor]:
-        """Each parameter's members, `(*batch, member)`; a field's have the ensemble's grid as further axes."""
-        fields, shape = self._setup.parameters.fields, self.model.grid.sites.shape
-        named = self._named(self._theta)
-        return {name: each.unflatten(-1, shape) if name in fields else each[..., 0] for name, each in named.items()}
+        """Each parameter's members, `(*batch, member)`; a field's have the ensemble's grid as further axes.
+
+        A law's are one function, which gives `(*batch, member, point)` for inputs `(point,)`.
+        """
+        space, named = self._setup.parameters, self._named(self._theta)
+        shaped = {name: named[name][..., 0] for name in space.names}
+        shaped |= {name: named[name].unflatten(-1, self.model.grid.sites.shape) for name in space.fields}
+        return shaped | {name: named[name] for name in space.laws}
 
     @property
     def unknowns(self) -> tuple[ParameterSpace, Tensor]:
@@ -131,6 +135,7 @@ class Ensemble:
             source.batch in ((), self.batch),
             "the twin and the filter have different numbers of seeds; give both the same",
         )
+        source.take_as_laws([*self._setup.parameters.laws, *self._setup.parameters.known])
         self._held, self._times = source.held_out and source.held_out.sensors, getattr(source, "times", None)
         self._sensors = []
         self._meet(source.sensors_as_read, source.correlation is not None, source.interval(self.time))

@@ -57,6 +57,7 @@ def _takes_member(function: Callable[..., Any]) -> bool:
 
 class _FunctionModel(Model):
     _first_call = True
+    laws = None
     outputs: list[str]
 
     def _point_out(self, unread: set[str]) -> None:
@@ -85,7 +86,7 @@ class TorchModel(_FunctionModel):
     def advance_with_outputs(
         self, state: Tensor, parameters: Parameters, start: float, stop: float
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        copies = {name: value.clone() if isinstance(value, Tensor) else value for name, value in parameters.items()}
+        copies = {name: each.clone() if hasattr(each, "clone") else each for name, each in parameters.items()}
         result, outputs, unread = _called(self._function, self.outputs, state.clone(), copies, start, stop)
         self._point_out(unread)
         return as_tensor(result, state), {
@@ -130,6 +131,7 @@ class ExternalModel(Model):
     """Stands for a solver that owns its time loop and hands its states over through `exchange`."""
 
     rewindable = False
+    laws = None
 
     def __init__(self, grid: Space) -> None:
         self.grid = grid

@@ -16,6 +16,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require
 from mgenkf_torch.external.jobs import quoted, with_portable_errors
 from mgenkf_torch.numerics.clock import clock_rounding
+from mgenkf_torch.numerics.laws import LawMembers
 from mgenkf_torch.numerics.model import Model, Parameters
 from mgenkf_torch.numerics.space import Space
 
@@ -88,7 +89,9 @@ class MemberModel(Model):
         return f" from t = {start:.12g} to {stop:.12g}"
 
     def _by_member(self, value: Any, leading: tuple[int, ...]) -> list[Any]:
-        """A float for each member, or a field on the grid's sites."""
+        """A float for each member, a field on the grid's sites, or a function."""
+        if isinstance(value, LawMembers):
+            return value.each_member(leading, len(self.grid.shape))
         values, sites = as_array(value), self.grid.sites.shape
         own = ((1,) * len(self.grid.shape) + values.shape)[-len(self.grid.shape) :]
         rows = np.broadcast_to(values, (*leading, *own)).reshape(math.prod(leading), -1)

@@ -66,6 +66,20 @@ def refuse_unused(parameters: Parameters, used: Iterable[object]) -> None:
         raise InputError(f"the model never uses parameter '{name}'; name it in a coefficient or remove it")
 
 
+def check_laws(model: "Model", laws: Collection[str], others: Collection[str]) -> None:
+    """The names of the parameters that are functions, and of the rest, must suit the model."""
+    if model.laws is None:
+        return
+    for name in sorted(set(laws) - set(model.laws)):
+        takes = f"only {', '.join(model.laws)}" if model.laws else "none"
+        raise InputError(
+            f"'{name}' is a law, and this {type(model).__name__} calls {takes}; "
+            "give a number's prior, or call it in an Equation, a TorchModel or a NumpyModel"
+        )
+    for name in sorted(set(others) & set(model.laws)):
+        raise InputError(f"the model calls '{name}' as a function; give it a Law, or a known function")
+
+
 def split_interval(duration: float, dt: float, start: Any = 0.0) -> tuple[int, float]:
     """The fewest equal steps no longer than `dt`, and their length.
 
@@ -106,6 +120,8 @@ class Model(ABC):
     """Those that `prepared` builds the first state from. It keeps what a state has beyond `own_initial`."""
     outputs: Collection[str] = ()
     """The names of the numbers that `advance_with_outputs` gives beside the state, for sensors to read."""
+    laws: Collection[str] | None = ()
+    """The parameters that it calls as functions, or `None` if it cannot tell."""
     awaits_step = False
     """Whether it was built without a time step, and has not yet been used."""
 

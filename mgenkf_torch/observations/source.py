@@ -1,7 +1,7 @@
 """What a filter is fed, one time at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
@@ -53,6 +53,9 @@ class Source(ABC):
     truth_grid: Space | None = None
     true_parameters: dict[str, Any]
     true_fields: Mapping[str, KnownField] = MappingProxyType({})
+    true_laws: Mapping[str, Callable[..., Any]] = MappingProxyType({})
+    true_functions: Mapping[str, Callable[..., Any]] = MappingProxyType({})
+    """Each is a field, of position, until it is taken as a law."""
     batch: tuple[int, ...] = ()
     correlation: np.ndarray | None = None
     held_out: Any = None
@@ -72,6 +75,10 @@ class Source(ABC):
     @abstractmethod
     def interval(self, start_time: float) -> float:
         """The usual time between readings."""
+
+    def take_as_laws(self, names: Collection[str]) -> None:
+        self.true_laws = {name: each for name, each in self.true_functions.items() if name in (*names, *self.true_laws)}
+        self.true_fields = {name: each for name, each in self.true_fields.items() if name not in self.true_laws}
 
     @property
     def sensors_as_read(self) -> Sensors:

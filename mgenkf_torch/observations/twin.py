@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ from mgenkf_torch.errors import (
 )
 from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.clock import clock_rounding
-from mgenkf_torch.numerics.model import FieldSource, Model, first_field, prepared_flat, require_model
+from mgenkf_torch.numerics.laws import known_law
+from mgenkf_torch.numerics.model import FieldSource, Model, check_laws, first_field, prepared_flat, require_model
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.steps import SteppedModel
 from mgenkf_torch.observations.levels import Forecast, Level, Piece
@@ -40,7 +41,7 @@ class Twin(Source):
     The truth starts from `initial` (plus noise `initial_std`, white or correlated over `initial_length`) at
     `start_time - spin_up`, so it can be fully developed when the filter starts. It is computed as it is needed
     and not kept. The `model` may be another than the filter's, on another grid. The truth of a field is a function
-    of position, an array, or a `RandomField` to draw it from.
+    of position, an array, or a `RandomField` to draw it from. That of a law is a function of its inputs.
     """
 
     def __init__(
@@ -73,6 +74,8 @@ class Twin(Source):
         self.true_fields = {name: field for name, field in fields.items() if field}
         self.true_parameters = {name: as_array(value) for name, value in (truth or {}).items() if not fields[name]}
         self._model, self._interval, self._start_time, self._seed = model, interval, start_time, seed
+        self.true_functions = {name: each for name, each in (truth or {}).items() if callable(each)}
+        self.take_as_laws(model.laws or ())
         self._spin_up = spin_up
         self._noise = FieldNoise(model.grid, initial_length, initial_std, "initial_std")
         self._initial = first_field(initial, model)
@@ -87,7 +90,9 @@ class Twin(Source):
         model.check_span(start_time - spin_up, self.end_time)
         try:
             # A step that was left out is for the filter to choose, which knows the priors.
-            if not model.awaits_step:
+            # And only its priors tell whether a function is a field or a law, where the model cannot.
+            if not (model.awaits_step or (model.laws is None and self.true_functions)):
+                check_laws(model, self.true_laws, [*self.true_parameters, *self.true_fields])
                 prepared_flat(model, first, self._parameters(first), start_time - spin_up)
         except InputError as error:
             raise InputError(f"the twin's truth: {error}") from None
@@ -103,10 +108,16 @@ class Twin(Source):
 
     def _parameters(self, like: Tensor) -> dict[str, Tensor]:
         batch = batch_shape(self._seed)
-        return {
+        named = {
             name: like.new_tensor(value).expand(batch).reshape(*batch, 1, 1)
             for name, value in self.true_parameters.items()
         } | {name: field(self._model.grid).to(like).expand(*batch, 1, -1) for name, field in self.true_fields.items()}
+        return named | {
+            name: known_law(name, law, like.new_zeros(*batch, 1, 1)) for name, law in self.true_laws.items()
+        }
+
+    def take_as_laws(self, names: Collection[str]) -> None:
+        super().take_as_laws([name for name in names if self._model.laws is None or name in self._model.laws])
 
     def beginning(self, like: Tensor) -> tuple[float, Model, Tensor, dict[str, Tensor]]:
         """When the truth starts, with its model, first state and parameters."""

@@ -21,7 +21,7 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.planning import choices
 from mgenkf_torch.planning.switches import NO_ADAPTATION, PARTS_OF_BIAS, Adaptation, ModelError
 from mgenkf_torch.priors.fields import is_field
-from mgenkf_torch.priors.parameters import Parameter, Prior, Priors, centre_of
+from mgenkf_torch.priors.parameters import Parameter, Prior, Priors, centre_of, check_priors, is_law
 from mgenkf_torch.stages.anchor import Anchor
 from mgenkf_torch.stages.base import Stage
 from mgenkf_torch.stages.discrepancy import Widening
@@ -198,6 +198,8 @@ def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any],
     With `auto` the others are chosen. Whoever gives an inflation and switches adaptation off tunes the outer loop.
     """
     space, fine, said = model.grid, said.get("fine"), dict(said)
+    for each in (model, fine or model):
+        check_priors(each, priors)
     sound = {name: prior for name, prior in priors.items() if isinstance(prior, Parameter | Prior)}
     adapts, delicate = said.get("adaptation", NO_ADAPTATION), bool(space.delicate or (fine or model).grid.delicate)
     obstacle = _needs_state(model, sound, said)
@@ -235,7 +237,7 @@ def make_plan(model: Model, priors: Priors, auto: bool, said: Mapping[str, Any],
         rules = {name: rules[name] for name in ("members", "update", "correction", "inner") if name in rules}
         rules |= {"reforecast": False, "analysis": ETKF(), "adaptation": Adaptation(noise=False, fade=False)}
 
-    has_numbers = not all(map(is_field, sound.values()))
+    has_numbers = not all(is_field(each) or is_law(each) for each in sound.values())
     plan = Plan(model=model, chaotic=chaotic, has_numbers=has_numbers, **rules | said)
     plan = replace(plan, reforecast=plan.reforecast and model.rewindable, chosen=frozenset(rules.keys() - said))
     return (

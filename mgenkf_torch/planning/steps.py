@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
+from mgenkf_torch.numerics.laws import known_law
 from mgenkf_torch.numerics.model import Model, split_interval, unflattened
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.distributions import Prior
-from mgenkf_torch.priors.parameters import Parameter, Priors, at_least_zero
+from mgenkf_torch.priors.laws import Law
+from mgenkf_torch.priors.parameters import Parameter, Priors, at_least_zero, is_law
 from mgenkf_torch.randomness import Stream
 
 _SAMPLES, _PRIOR_STDS = 4, 3
@@ -25,12 +27,15 @@ def extreme_members(model: Model, first: Tensor, noises: Sequence[FieldNoise], p
     state = fields[fields.abs().amax(-1).argmax()].detach().cpu().double()
     for noise in noises:
         state = state + noise(stream, _SAMPLES)
-    ends = {
-        name: _range_of(at_least_zero(each) if name in model.non_negative else each) for name, each in priors.items()
-    }
-    return model.grid.admissible(state), {
-        name: state.new_tensor(own * (_SAMPLES // 2))[:, None] for name, own in ends.items()
-    }
+
+    def ends(name: str, prior: Parameter | Prior) -> Tensor:
+        if is_law(prior):
+            rows = state.new_zeros(_SAMPLES, 1)
+            return prior.extremes(name, _SAMPLES) if isinstance(prior, Law) else known_law(name, prior, rows)
+        own = _range_of(at_least_zero(prior) if name in model.non_negative else prior)
+        return state.new_tensor(own * (_SAMPLES // 2))[:, None]
+
+    return model.grid.admissible(state), {name: ends(name, prior) for name, prior in priors.items()}
 
 
 def _range_of(prior: Parameter | Prior) -> list[float]:

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.numerics.model import named_columns
+from mgenkf_torch.numerics.laws import known_law
+from mgenkf_torch.numerics.model import Model, check_laws, named_columns
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.distributions import LogNormal, Prior, Samples
 from mgenkf_torch.priors.fields import FieldBlock, RandomField, is_field
+from mgenkf_torch.priors.laws import Law
 from mgenkf_torch.priors.sampling import Factor, drawn, factor_of_noise, factor_of_rows
 from mgenkf_torch.randomness import Stream
 
@@ -70,6 +72,16 @@ INITIAL_STATE = "initial_state"
 _QUANTILES = 200
 
 
+def is_law(prior: object) -> bool:
+    """An unknown function, or a known one."""
+    return isinstance(prior, Law) or (callable(prior) and not isinstance(prior, type))
+
+
+def check_priors(model: Model, priors: Priors) -> None:
+    laws = [name for name, prior in priors.items() if is_law(prior)]
+    check_laws(model, laws, priors.keys() - laws)
+
+
 def centre_of(prior: Parameter | Prior) -> float:
     return prior.quantile(0) if isinstance(prior, Prior) else float(as_array(prior.mean).mean())
 
@@ -90,7 +102,7 @@ def at_least_zero(prior: Parameter | Prior) -> Parameter | Prior:
 
 
 class ParameterSpace:
-    """The columns of θ, `(*batch, member, width)`: one for each number in `names`, then a block for each field.
+    """The columns of θ, `(*batch, member, width)`: one for each number in `names`, then a block for each law and field.
 
     A `Parameter`'s column holds its value, and any other prior's a normal score. Fields need the ensemble's `grid`.
     With `initial`, the last block is what is added to the first state.
@@ -105,13 +117,18 @@ class ParameterSpace:
         grid: Space | None = None,
         initial: FieldNoise | None = None,
     ) -> None:
+        self.known: dict[str, Any] = {
+            name: each for name, each in parameters.items() if callable(each) and is_law(each)
+        }
+        parameters = {name: each for name, each in parameters.items() if name not in self.known}
         for name, prior in parameters.items():
             require(
                 isinstance(prior, Parameter | Prior),
                 f"parameter '{name}' is {prior!r:.60}; give, for example, Parameter(mean, std)",
             )
         self.priors = {name: at_least_zero(each) if name in non_negative else each for name, each in parameters.items()}
-        self.names = [name for name, prior in self.priors.items() if not is_field(prior)]
+        self.laws = {name: prior for name, prior in self.priors.items() if isinstance(prior, Law)}
+        self.names = [name for name, prior in self.priors.items() if not (is_field(prior) or name in self.laws)]
         self.count, self._initial = len(self.names), initial
         self.fields: dict[str, FieldBlock] = {}
         for name, prior in self.priors.items():
@@ -123,8 +140,10 @@ class ParameterSpace:
         if initial is not None and grid is not None:
             require(INITIAL_STATE not in parameters, f"the name {INITIAL_STATE} is taken; rename that parameter")
             self.spaces[INITIAL_STATE] = grid
-        ends = np.cumsum([self.count, *(space.size for space in self.spaces.values())]).tolist()
-        self.blocks, self.width = dict(zip(self.spaces, map(slice, ends, ends[1:]), strict=True)), ends[-1]
+        widths = {name: law.width for name, law in self.laws.items()}
+        widths |= {name: space.size for name, space in self.spaces.items()}
+        ends = np.cumsum([self.count, *widths.values()]).tolist()
+        self.blocks, self.width = dict(zip(widths, map(slice, ends, ends[1:]), strict=True)), ends[-1]
         self._plain = all(isinstance(prior, Parameter) for prior in self.priors.values()) and initial is None
         self._lay_out(batch, like)
 
@@ -163,7 +182,7 @@ class ParameterSpace:
             elif name in self.fields:
                 factors.append(factor_of_noise(columns[name], self.fields[name].noise))
             else:
-                factors.append(Factor(columns[name], torch.clone, np.ones(1)))
+                factors.append(Factor(columns[name], torch.clone, np.full(len(columns[name]), 1 / len(columns[name]))))
         for count, group in joint.items():
             parts = [torch.tensor(each.scores - each.scores.mean(0)) / (count - 1) ** 0.5 for each in group.values()]
             weights = torch.cat([part.norm().reciprocal().expand(part.shape[1]) for part in parts])
@@ -187,7 +206,7 @@ class ParameterSpace:
         return self.bounded(torch.addcmul(values, self._walk, stream.normal(*values.shape[-2:])))
 
     def numbers(self, theta: Tensor) -> Tensor:
-        """The columns that are not a field's."""
+        """The columns that are not a law's or a field's."""
         return theta[..., : self.count] if self.blocks else theta
 
     def with_numbers(self, theta: Tensor, numbers: Tensor) -> Tensor:
@@ -212,7 +231,8 @@ class ParameterSpace:
         named = named_columns(self.names, self.values(theta))
         for name, block in self.fields.items():
             named[name] = block.on(grid, theta[..., self.blocks[name]])
-        return named
+        named |= {name: law.members(name, theta[..., self.blocks[name]]) for name, law in self.laws.items()}
+        return named | {name: known_law(name, function, theta) for name, function in self.known.items()}
 
 
 _SCORE = Parameter(0.0, 1.0)

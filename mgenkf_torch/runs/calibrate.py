@@ -20,6 +20,7 @@ from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.external.workspace import current_workspace, working_in
 from mgenkf_torch.io.tensor_file import load_state
 from mgenkf_torch.io.versions import FORMAT_VERSION
+from mgenkf_torch.numerics.laws import LawMembers
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.report.calibration_result import calibration_result
 from mgenkf_torch.report.console import print_iteration
@@ -130,6 +131,13 @@ def _signature(values: Any) -> float:
     return float(f"{flat @ (2 + np.cos(np.arange(len(flat)))):.5g}")
 
 
+def _values_of(drawn: Any) -> Any:
+    """A law's are its weights and its ranges."""
+    if not isinstance(drawn, LawMembers):
+        return drawn
+    return np.append(as_array(drawn.weights), drawn.form.ranges if drawn.form else ())
+
+
 def _setup(calibration: Calibration) -> dict[str, Any]:
     """What a resumed calibration must share with its checkpoint."""
     space, record, settings = calibration.space, calibration.record, calibration.settings
@@ -138,7 +146,7 @@ def _setup(calibration: Calibration) -> dict[str, Any]:
     return {
         "parameters": list(space.priors),
         "members and unknowns": list(calibration.prior.shape),
-        "priors": [_signature(each) for each in (calibration.prior[:2], *drawn.values())],
+        "priors": [_signature(_values_of(each)) for each in (calibration.prior[:2], *drawn.values())],
         "readings": _signature(record.values),
         "sensors": [_signature(record.positions), str(sensors.variables), record.window, record.widest_box],
         "times": [float(record.times[0]), _signature(record.times - record.times[0])],
