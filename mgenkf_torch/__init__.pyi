@@ -33,6 +33,7 @@ from .inner.enkf import InnerEnKF as InnerEnKF
 from .inner.gradient import Gradient as Gradient
 from .inner.iterated import Iterated as Iterated
 from .io.tables import read_field as read_field, read_observations as read_observations, read_series as read_series
+from .laws.learned import load_law as load_law
 from .models.functions import ExternalModel as ExternalModel, NumpyModel as NumpyModel, TorchModel as TorchModel
 from .models.implicit import ImplicitModel as ImplicitModel
 from .models.openfoam import OpenFOAM as OpenFOAM

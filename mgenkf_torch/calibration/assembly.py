@@ -122,6 +122,7 @@ def of_functions(
         observations = plain_readings(observations, std, covariance)
     like = torch.zeros(0, dtype=torch.float64)
     space, record = ParameterSpace(_by_transform(parameters), (), like, (), grid), Record(observations, like)
+    observations.take_as_laws([*space.laws, *space.known])
     runners = [Function(each, grid, space, record, executor) for each in (coarse, fine) if each is not None]
     chosen = _each_seed(seed, settings)
     return [Problem(each, observations) for each in _calibrations(runners, space, [record] * len(chosen), chosen)]

@@ -14,7 +14,7 @@ from torch import Tensor
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.models.members import results_of
+from mgenkf_torch.models.members import in_process, results_of
 from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import Model, WatchedParameters, prepared_flat, refuse_unused, unflattened
 from mgenkf_torch.numerics.space import LinearMap, Space
@@ -40,6 +40,10 @@ class Runner(ABC):
 
     grid: Space | None
     own_threads = False
+
+    @abstractmethod
+    def in_process(self, space: ParameterSpace) -> "Runner":
+        """A copy that uses no executor, and takes its parameters from `space`."""
 
     def prepare(self, priors: Tensor, coarse_dx: float) -> None:
         """Refuse now what no member of the `priors` `(experiment, member, width)` could run with."""
@@ -102,6 +106,10 @@ class Simulation(Runner):
         self.initial, self._space, self._record, self.course = initial, space, record, course
         self._level, self.from_ensemble, self.bounded = Level(model), from_ensemble, StateBounds(model.grid, None)
 
+    def in_process(self, space: ParameterSpace) -> Runner:
+        model = in_process(self.model)
+        return Simulation(model, self.initial, space, self._record, self.course, self.from_ensemble)
+
     def _start(self, theta: Tensor, experiments: Sequence[int]) -> tuple[Tensor, Named]:
         state = self.initial[list(experiments)]
         if block := self._space.blocks.get(INITIAL_STATE):
@@ -143,6 +151,9 @@ class Function(Runner):
         executor: Executor | None,
     ) -> None:
         self._function, self.grid, self._space, self._record, self._executor = function, grid, space, record, executor
+
+    def in_process(self, space: ParameterSpace) -> Runner:
+        return Function(self._function, self.grid, space, self._record, None)
 
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         grid: Any = self.grid

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.config.imports import imported
-from mgenkf_torch.config.priors import centres_of, per_experiment
+from mgenkf_torch.config.priors import centres_of, parameters_of, per_experiment
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, InputError, require
@@ -19,6 +19,7 @@ from mgenkf_torch.numerics.model import Model, flat_field, prepared_flat
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer, resampling
+from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.randomness import Stream
 
 
@@ -94,8 +95,12 @@ def _developed(configs: Sequence[Config], fine: Model, first: np.ndarray) -> Ten
     noise = develop.std * FieldNoise(fine.grid, develop.length)(stream, 1)
     means = {
         name: noise.new_tensor([centres_of(each)[name] for each in configs]).reshape(*noise.shape[:-1], 1)
-        for name in config.parameters
+        for name, each in config.parameters.items()
+        if not each.is_law
     }
+    laws = {name: prior for name, prior in parameters_of([config]).items() if name not in means}
+    space = ParameterSpace(laws, (), noise)
+    means |= space.named(noise.new_zeros(*noise.shape[:-1], space.width), fine.grid)
     stop = config.start_time - config.initial.spin_up
     state = noise + noise.new_tensor(first)
     state = fine.advance_flat(prepared_flat(fine, state, means, stop - develop.time), means, stop - develop.time, stop)

@@ -98,6 +98,7 @@ class InitialConfig(FileConfig):
 
 
 _PRIOR_KEYS = {"mean", "std", "lower", "upper", "walk", "values", "file", "along", "cells"}
+_LAW_KEYS = {"ranges", "form", "size", "positive", "monotone", "fixed"}
 # Those that each prior needs, and those that it may have.
 _KEYS_OF_PRIOR: dict[str, tuple[set[str], set[str]]] = {
     "normal": ({"mean", "std"}, {"lower", "upper"}),
@@ -105,11 +106,14 @@ _KEYS_OF_PRIOR: dict[str, tuple[set[str], set[str]]] = {
     "uniform": ({"lower", "upper"}, set()),
     "log-uniform": ({"lower", "upper"}, set()),
     "samples": (set(), {"values", "file"}),
+    "law": ({"ranges", "mean", "std"}, _LAW_KEYS),
+    "stored law": ({"file"}, set()),
+    "known": (set(), {"function", "file"}),
 }
 
 
 class ParameterConfig(Section):
-    prior: Literal["normal", "log-normal", "uniform", "log-uniform", "samples"] | None = None
+    prior: Literal["normal", "log-normal", "uniform", "log-uniform", "samples", "law", "known"] | None = None
     mean: float | None = None
     std: NonNegative | None = None
     lower: float | None = None
@@ -117,10 +121,21 @@ class ParameterConfig(Section):
     walk: NonNegative = 0.0
     values: list[float] | None = None
     file: str | None = None
-    length: Positive | None = None
+    length: Positive | list[Positive] | None = None
     along: str | None = None
     cells: Cells | None = None
     entry: str | list[str] | None = None
+    ranges: Span | list[Span] | dict[str, Span] | None = None
+    form: Literal["legendre", "neural"] | None = None
+    size: Count | None = None
+    positive: bool | None = None
+    monotone: Literal["increasing", "decreasing"] | None = None
+    fixed: list[list[float]] | None = None
+    function: str | None = None
+
+    @property
+    def is_law(self) -> bool:
+        return self.prior in ("law", "known")
 
     @property
     def is_plain(self) -> bool:
@@ -129,18 +144,27 @@ class ParameterConfig(Section):
 
     @model_validator(mode="after")
     def _check_keys(self) -> "ParameterConfig":
-        kind = self.prior or "normal"
+        kind = "stored law" if self.prior == "law" and self.file else self.prior or "normal"
         needed, optional = _KEYS_OF_PRIOR[kind]
-        optional = optional | ({"walk"} if self.is_plain else {"along", "cells"} if self.length else set())
-        given = set(self.model_dump(include=_PRIOR_KEYS, exclude_defaults=True))
+        optional = optional | (
+            {"walk"} if self.is_plain else {"along", "cells"} if self.length and not self.is_law else set()
+        )
+        given = set(self.model_dump(include={*_PRIOR_KEYS, *_LAW_KEYS, "function"}, exclude_defaults=True))
+        if kind != "law" and self.length is not None and (self.is_law or isinstance(self.length, list)):
+            raise ValueError(f"a {kind} prior takes {'no length; drop it' if self.is_law else 'one length; give one'}")
         for key in sorted(needed - given):
             raise ValueError(f"{key} is missing; add it" + ", or name another prior" * (self.prior is None))
         for key in sorted(given - needed - optional):
             raise ValueError(
-                f"a {kind} prior takes no {key}; drop it" + ", or give a length" * (key in ("along", "cells"))
+                f"a {kind} prior takes no {key}; drop it"
+                + ", or give a length" * (key in ("along", "cells") and not self.is_law)
             )
         if kind == "samples" and (self.values is None) == (self.file is None):
             raise ValueError("a prior of samples needs either values or a file; give one")
+        if kind == "known" and (self.function is None) == (self.file is None):
+            raise ValueError("a known law needs either a function or a file; give one")
+        if any(len(row) < 2 for row in self.fixed or ()):
+            raise ValueError("a row of fixed is too short; give the point and then the value, as in [[0, 1.5]]")
         return self
 
 

@@ -129,7 +129,8 @@ def measured_source(config: Config) -> Observations:
         )
     source, truth = source.averaged(**_averaging(config)), truth_of([config])
     source.true_parameters = {name: value for name, value in truth.items() if not callable(value)}
-    source.true_fields = {name: field_of_function(name, value) for name, value in truth.items() if callable(value)}
+    source.true_functions = {name: value for name, value in truth.items() if callable(value)}
+    source.true_fields = {name: field_of_function(name, value) for name, value in source.true_functions.items()}
     names = source.names
     held = [names[found[0]] if len(found := matching(names, name)) == 1 else str(name) for name in section.held_out]
     return source.holding_out(held) if held else source
@@ -177,8 +178,9 @@ def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval:
         raise InputError(f"observations.{key} is for measured data; set twin=null to use a file, or drop the key")
     if config.end_time is None:
         raise InputError("end_time is missing; a twin experiment needs one")
+    truth = truth_of(configs)
     for name in config.parameters:
-        require(name in config.truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
+        require(name in truth, f"truth.{name} is missing; a twin needs the true value of each parameter")
     sensors = placed_sensors(twin, coarse, "twin", _transform(config))
     stds = [np.reshape(_by_sensor(each.observations.std, sensors, coarse), (1, -1)) for each in configs]
     return Twin(
@@ -188,7 +190,7 @@ def twin_source(configs: Sequence[Config], coarse: Space, fine: Model, interval:
         interval=interval,
         std=None if config.observations.std is None else per_experiment(stds),
         covariance=config.observations.covariance,
-        truth=truth_of(configs),
+        truth=truth,
         spin_up=twin.spin_up,
         initial_std=twin.initial_std,
         initial_length=config.initial.length,

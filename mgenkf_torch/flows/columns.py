@@ -49,7 +49,7 @@ class MemberFields(NamedTuple):
     inflow: dict[int, Tensor]
     """By the mode's number, on its faces."""
     eddy: Tensor | None
-    """`(row, *cells)`, with one more cell on every side."""
+    """`(row, *cells)`, with one more cell on every side, or a law of the strain rate."""
 
 
 NO_FIELDS = MemberFields({}, {}, None)

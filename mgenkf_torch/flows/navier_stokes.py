@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ from mgenkf_torch.flows.scheme import LARGEST_ADVECTION_NUMBER, LARGEST_DIFFUSIO
 from mgenkf_torch.flows.sides import AXES, BodyForce, Signal, require_signal
 from mgenkf_torch.flows.torch_path import Loads, TorchStepper
 from mgenkf_torch.numerics.boundaries import Prescribed, largest_of
+from mgenkf_torch.numerics.laws import known_law
 from mgenkf_torch.numerics.model import (
     Model,
     Parameters,
@@ -35,6 +37,7 @@ from mgenkf_torch.numerics.steps import Extremes, SteppedModel, extremes
 from mgenkf_torch.numerics.tensors import padded
 
 _ADVECTION_ROOM, _VISCOUS_ROOM = 0.75, 0.6
+_LAW_SAMPLES = 33
 
 
 class FlowModel(SteppedModel):
@@ -165,6 +168,9 @@ class FieldPlacer:
             for number, (mode, cells) in enumerate(zip(grid.faces.modes, self._beside, strict=True))
             if (field := at_centres(mode.speed)) is not None
         }
+        if isinstance(self._eddy, str) and callable(given := parameters.get(self._eddy)):
+            law = known_law(self._eddy, given, state).to(state).expand(*state.shape[:-1], -1)[None].flatten(0, -2)
+            return MemberFields(forces, inflow, law.unflatten(0, (law.shape[0], *[1] * (grid.dimensions - 1))))
         eddy = at_centres(self._eddy)
         if eddy is None and self._eddy != 0:
             eddy = state.new_ones(1, grid.sites.size)
@@ -181,11 +187,14 @@ class NavierStokes(FlowModel):
 
     `viscosity` is kinematic, `drag` is a linear one, and `smagorinsky` is that model's constant. Each may be a
     number or a parameter's name. So may an `eddy_viscosity`, which is added; it, a force's amplitude and an
-    inflow's speed may also name a field, given at the cells' centres.
+    inflow's speed may also name a field, given at the cells' centres. With `eddy_viscosity="nu(strain)"` it is
+    the law `nu` of the strain rate √(2 S:S), which runs on the torch path.
 
     `backend` is `torch` (any device, gradients), `fused` (CPU, threaded) or `auto`, which is `fused` on a CPU
     wherever no gradient is needed. `shorten`, and `dt` left out, are as for a `StencilModel`.
     """
+
+    laws: Sequence[str]
 
     def __init__(
         self,
@@ -200,6 +209,10 @@ class NavierStokes(FlowModel):
         backend: str = "auto",
         shorten: bool = False,
     ) -> None:
+        if isinstance(eddy_viscosity, str) and (call := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", eddy_viscosity)):
+            require(call[2].strip() == "strain", f"the eddy_viscosity is {call[0]}; write {call[1]}(strain)")
+            require(backend != "fused", "a law runs on the torch path; use backend=auto")
+            eddy_viscosity, self.laws, backend = call[1], [call[1]], backend.replace("auto", "torch")
         own = {"viscosity": viscosity, "drag": drag, "smagorinsky": smagorinsky, "eddy_viscosity": eddy_viscosity}
         super().__init__(grid, dt, own, forces, shorten)
         self._placer, self._terms = FieldPlacer(grid, self.forces, eddy_viscosity), dict[str, Tensor]()
@@ -236,7 +249,27 @@ class NavierStokes(FlowModel):
         fields = self._placer(parameters, state)
         if fields is None:
             return self._columns
-        return self._columns_with(fields, [name for name, value in parameters.items() if is_varying(value)])
+        varying = [name for name, value in parameters.items() if is_varying(value)]
+        return self._columns_with(fields, [*varying, *self.laws])
+
+    def _with_law_as_field(self, parameters: Parameters, state: Tensor) -> Parameters:
+        """By its values over its range. A plain function has none, and is taken at the state's strain rates."""
+        for name in self.laws:
+            law = known_law(name, value_of(name, parameters), state)
+            if law.form:
+                low, high = law.form.ranges[0]
+                rates = torch.linspace(low, high, _LAW_SAMPLES, dtype=state.dtype, device=state.device)
+            else:
+                velocity = state.reshape(-1, self.grid.size)[:, : self.grid.evolved].nan_to_num(0, 0, 0)
+                rates = self._torch().strain_rate(velocity, self._columns).flatten(1)
+            parameters = {**parameters, name: law(rates).detach()}
+        return parameters
+
+    def _limiting(self, state: Tensor, parameters: Parameters) -> tuple[Sequence[Tensor], Parameters]:
+        return super()._limiting(state, self._with_law_as_field(parameters, state))
+
+    def check(self, state: Tensor, parameters: Parameters) -> None:
+        super().check(state, self._with_law_as_field(parameters, state))
 
     def _as_numbers(self, parameters: Parameters) -> Parameters:
         placed = [self.coefficients.get("eddy_viscosity"), *self._speeds, *self._amplitudes]
@@ -266,7 +299,8 @@ class NavierStokes(FlowModel):
 
     def halved(self, dt: float) -> Model | None:
         grid = self.grid.with_cells([count // 2 for count in self.grid.cells])
-        return NavierStokes(grid, dt, forces=self.forces, backend=self.backend, shorten=True, **self.coefficients)
+        own = self.coefficients | ({"eddy_viscosity": f"{self.laws[0]}(strain)"} if self.laws else {})
+        return NavierStokes(grid, dt, forces=self.forces, backend=self.backend, shorten=True, **own)
 
     def _stepped(self, parameters: Parameters, state: Tensor, start: Any, duration: float, longest: float) -> Tensor:
         steps, dt = split_interval(duration, longest, start)

@@ -85,15 +85,17 @@ def eddy_stress(at: View, component: int, axis: int, inverse_spacing: list[Any])
 
 
 def eddy_viscosity(at: View, given: Coefficients, inverse_spacing: list[Any], shape: Any) -> Any:
-    """At a cell's centre: the given one times its `shape`, and Smagorinsky's."""
+    """At a cell's centre: the given one times its `shape`, and Smagorinsky's. A law takes the strain rate."""
+    shape = shape(strain_rate(at, inverse_spacing)) if callable(shape) else shape
     if "smagorinsky" not in given:
         return given["eddy_viscosity"] * shape
-    modelled = _smagorinsky(at, given, inverse_spacing)
+    # `given` holds Smagorinsky's constant times the cell's size.
+    modelled = (given["smagorinsky"] * given["smagorinsky"]) * strain_rate(at, inverse_spacing)
     return modelled + given["eddy_viscosity"] * shape if "eddy_viscosity" in given else modelled
 
 
-def _smagorinsky(at: View, given: Coefficients, inverse_spacing: list[Any]) -> Any:
-    """(C Δ)² √(2 S:S); `given` holds C Δ."""
+def strain_rate(at: View, inverse_spacing: list[Any]) -> Any:
+    """√(2 S:S)."""
     steps = np.eye(len(inverse_spacing), dtype=int)
 
     def slope(component: int, axis: int) -> Any:
@@ -109,4 +111,4 @@ def _smagorinsky(at: View, given: Coefficients, inverse_spacing: list[Any]) -> A
         for axis in range(component + 1):
             strain = slope(component, axis) + slope(axis, component)
             total = total + (0.5 if axis == component else 1.0) * (strain * strain)
-    return (given["smagorinsky"] * given["smagorinsky"]) * total.sqrt()
+    return total.sqrt()

@@ -34,7 +34,7 @@ class Instant(NamedTuple):
 
     def for_transport_of(self, rows: slice) -> "Instant":
         factors = {name: each[rows] for name, each in self.factors.items()}
-        eddy = self.eddy if self.eddy is None or len(self.eddy) == 1 else self.eddy[rows]
+        eddy = self.eddy if self.eddy is None or self.eddy.shape[0] == 1 else self.eddy[rows]
         return self._replace(values=self.values[rows], factors=factors, eddy=eddy)
 
 
@@ -118,14 +118,19 @@ class TorchStepper:
         fluxes = scheme.momentum_flux(own, carried, [each.transpose(1, 2) for each in carried], now.factors)
         return fluxes - self._eddy_stresses(padded, now) if EDDY_SOURCES & now.columns.named.keys() else fluxes
 
+    def _view(self, fields: dict[Any, Tensor], first: int, more: int) -> View:
+        counts = [cells + more for cells in self._grid.cells]
+        return lambda field, offset: _window(fields[field], offset + first + (1 if field == EDDY else HALO), counts)
+
+    def strain_rate(self, velocity: Tensor, columns: Columns) -> Tensor:
+        """`(row, *cells)`, as if no wall were sliding."""
+        padded = self._padded(velocity, velocity.new_zeros(len(velocity), len(columns.signals)))
+        return scheme.strain_rate(self._view(dict(enumerate(padded[:, 0].unbind(1))), 0, 0), self._inverse_spacing)
+
     def _eddy_stresses(self, padded: Tensor, now: Instant) -> Tensor:
         grid, columns, inverse = self._grid, now.columns, self._inverse_spacing
         fields: dict[int | str, Tensor] = dict(enumerate(padded[:, 0].unbind(1)))
-
-        def view(first: int, more: int) -> View:
-            counts = [cells + more for cells in grid.cells]
-            return lambda field, offset: _window(fields[field], offset + first + (1 if field == EDDY else HALO), counts)
-
+        view = functools.partial(self._view, fields)
         given = {name: now.values[:, at].reshape(-1, *[1] * grid.dimensions) for name, at in columns.named.items()}
         fields[EDDY] = scheme.eddy_viscosity(view(-1, 2), given, inverse, now.eddy)
         # The stress is symmetric.

@@ -1,5 +1,6 @@
 """Models that advance one member at a time: each has a number, runs anywhere, and may fail alone."""
 
+import copy
 import math
 import warnings
 from abc import abstractmethod
@@ -104,6 +105,14 @@ class MemberModel(Model):
                 "give each run and each twin a model of its own, and use no re-forecast or inner loop on it"
             )
         self._reached = stop
+
+
+def in_process(model: Model) -> Model:
+    """The model without its executor."""
+    if isinstance(model, MemberModel):
+        model = copy.copy(model)
+        model.executor = None
+    return model
 
 
 def results_of(

@@ -135,6 +135,12 @@ class LawMembers:
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = _refuse
     __pow__ = __neg__ = __float__ = __array__ = _refuse
 
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> NoReturn:
+        given = [*arguments, *(keywords or {}).values()]
+        given += [each for own in given if isinstance(own, list | tuple) for each in own]
+        next(each for each in given if isinstance(each, LawMembers))._refuse()
+
 
 class MemberLaw:
     """One member's law, for numbers and NumPy arrays. It can be sent to another process."""
@@ -158,6 +164,9 @@ class MemberLaw:
 
 def known_law(name: str, function: Any, like: Tensor) -> Any:
     """The same `function` for each member of `like`, `(*batch, member, any)`. A learned law brings its form."""
+    if isinstance(function, LawMembers):
+        return function
+    require(callable(function), f"the model calls '{name}' as a function; give it a Law, or a known function")
     if isinstance(form := getattr(function, "form", None), Form):
         return LawMembers(name, form, as_tensor(function.weights.detach(), like).expand(*like.shape[:-1], -1))
     return LawMembers(name, None, like.new_zeros(*like.shape[:-1], 0), function)

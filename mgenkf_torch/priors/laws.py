@@ -1,6 +1,5 @@
 """The prior of an unknown function: from independent normal scores to weights that keep its constraints."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from mgenkf_torch.errors import require, require_choice, require_positive
 from mgenkf_torch.numerics.laws import Form, LawMembers, Network, Polynomial
 from mgenkf_torch.priors.distributions import LogNormal, Normal, Prior
 
-_MOST_WEIGHTS = 4096
+_MOST_WEIGHTS, _MOST_TERMS = 4096, 64
 # A mode with less of the prior's variance is left out.
 _FAINTEST = 1e-6
 # How far a hidden unit may move, in its own widths, and by what share it may steepen.
@@ -24,7 +23,7 @@ _UNIT_FREEDOM = 0.1
 
 
 class Law(Prior):
-    """An unknown function of one to three quantities, over `ranges`: `(low, high)`, or such a pair for each.
+    """An unknown function of one to three quantities, over `ranges`: `(low, high)`, or `{name: (low, high), ...}`.
 
     Its values are about `mean` ± `std`, and alike over a `length` of each input (default: a third of its range).
     `form` is "legendre" or "neural", and `size` the terms for each input, or the hidden units. Every member is
@@ -45,10 +44,15 @@ class Law(Prior):
         monotone: str | None = None,
         fixed: Mapping[Any, float] | None = None,
     ) -> None:
-        ends = np.atleast_2d(as_array(ranges))
+        ends = np.atleast_2d(as_array(list(ranges.values()) if isinstance(ranges, Mapping) else ranges))
         require(
             ends.shape[1:] == (2,) and 1 <= len(ends) <= 3 and np.isfinite(ends).all() and (np.diff(ends) > 0).all(),
             f"a law's ranges are {ranges!r:.60}; give (low, high), or such a pair for each of up to three inputs",
+        )
+        self.inputs = list(ranges if isinstance(ranges, Mapping) else "uvw"[: len(ends)])
+        require(
+            all(isinstance(name, str) and name.isidentifier() for name in self.inputs),
+            f"a law's inputs are named {self.inputs}; use letters, digits and underscores",
         )
         widths = ends[:, 1] - ends[:, 0]
         lengths = widths / 3 if length is None else as_array(length)
@@ -67,8 +71,12 @@ class Law(Prior):
         self._level = math.log(mean) - self._spread**2 / 2 if positive else self.mean
         self._sign = {None: 0, "increasing": 1, "decreasing": -1}[monotone or None]
         self._lengths = 2 * lengths / widths
-        self._fix(fixed or {}, positive)
-        self.settings: dict[str, Any] = {"ranges": ends.tolist(), "mean": self.mean, "std": self.std}
+        self._fix({} if fixed is None else fixed, positive)
+        self.settings: dict[str, Any] = {
+            "ranges": dict(zip(self.inputs, ends.tolist(), strict=True)),
+            "mean": self.mean,
+            "std": self.std,
+        }
         self.settings |= {"length": lengths.tolist(), "form": form, "size": size, "positive": bool(positive)}
         self.settings |= {
             "monotone": monotone,
@@ -80,7 +88,8 @@ class Law(Prior):
         """The mean of the scores and a root of their covariance, if an earlier run has narrowed them."""
 
     def __repr__(self) -> str:
-        return f"Law({', '.join(f'{key}={value!r}' for key, value in self.settings.items() if value or value == 0.0)})"
+        stated = (f"{key}={value!r}" for key, value in self.settings.items() if value or key == "mean")
+        return f"Law({', '.join(stated)})"
 
     def _fix(self, fixed: Mapping[Any, float], positive: bool) -> None:
         require(isinstance(fixed, Mapping), f"a law's fixed values are {fixed!r:.60}; give {{point: value}}")
@@ -115,7 +124,9 @@ class Law(Prior):
             # Rising Bernstein coefficients give only the gentler of the rising polynomials of their degree.
             sizes[0] *= 2 if self._sign and not size else 1
         require(
-            math.prod(sizes) <= _MOST_WEIGHTS and (form == "neural" or max(sizes) <= 64),
+            sizes[0] * (2 + len(ranges)) <= _MOST_WEIGHTS
+            if form == "neural"
+            else math.prod(sizes) <= _MOST_WEIGHTS and max(sizes) <= _MOST_TERMS,
             f"the law would have {' by '.join(map(str, sizes))} terms; give a greater length, or a smaller size",
         )
         require(len(self._points) < math.prod(sizes), "the law has too few terms for its fixed values; raise its size")
@@ -128,6 +139,7 @@ class Law(Prior):
             self._modes = self._spread * _products(axes)
             self._centre = self._level * torch.eye(1, self._modes.shape[1], dtype=torch.float64)[0]
             self.width = len(self._modes)
+            self._condition()
             return
         counts = self.form.sizes
         # The processes are taken at the even places that Bernstein coefficients belong to.
@@ -166,8 +178,10 @@ class Law(Prior):
             scores = self.learned[0].to(scores) + scores @ self.learned[1].to(scores)
         if isinstance(self.form, Network):
             weights = self._network(scores)
+        elif self._sign:
+            weights = self._rising_series(scores)
         else:
-            weights = self._rising_series(scores) if self._sign else self._series(scores)
+            weights = self._centre.to(scores) + scores @ self._modes.to(scores)
         return self._stretched(weights) if self._sign and len(self._points) else weights
 
     def members(self, name: str, scores: Tensor) -> Any:
@@ -183,23 +197,18 @@ class Law(Prior):
     def _totals(self, weights: Tensor, points: Tensor) -> Tensor:
         return self.form.total(points.to(weights).unbind(1), weights.split(1, -1), torch)
 
-    @functools.cached_property
-    def _conditioned(self) -> tuple[Tensor, Tensor]:
+    def _condition(self) -> None:
         """The series' mean and modes, given its fixed values."""
         if not len(self._points):
-            return self._centre, self._modes
+            return
         at_points = self._totals(self._modes, self._points)
-        inverse = torch.linalg.pinv(at_points)
-        centre = self._centre + (self._values - self._level) @ inverse @ self._modes
+        inverse = torch.linalg.pinv(at_points) @ self._modes
+        self._centre = self._centre + (self._values - self._level) @ inverse
+        self._modes = self._modes - at_points @ inverse
         require(
-            torch.allclose(self._totals(centre, self._points), self._values, 1e-7, 1e-7 * self._spread),
+            torch.allclose(self._totals(self._centre, self._points), self._values, 1e-7, 1e-7 * self._spread),
             "the law is too smooth for its fixed values; give a shorter length, or fewer of them",
         )
-        return centre, self._modes - at_points @ inverse @ self._modes
-
-    def _series(self, scores: Tensor) -> Tensor:
-        centre, modes = self._conditioned
-        return centre.to(scores) + scores @ modes.to(scores)
 
     def _rising_series(self, scores: Tensor) -> Tensor:
         """A polynomial rises if its Bernstein coefficients do. Over the range it does so by about two stds."""

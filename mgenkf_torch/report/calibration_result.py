@@ -22,6 +22,8 @@ from mgenkf_torch.report.calibration_skill import REMEDY, calibration_skill
 from mgenkf_torch.report.calibration_states import state_variables
 from mgenkf_torch.report.dataset import dataset_of, field_axes, geometry, sensor_variables
 from mgenkf_torch.report.fields import field_scores, field_variables
+from mgenkf_torch.report.law_visits import visits_of_calibration
+from mgenkf_torch.report.laws import law_scores, law_variables, law_warnings
 from mgenkf_torch.report.skill import harm_warning
 from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
 from mgenkf_torch.report.warnings import UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
@@ -149,7 +151,7 @@ def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor, chi_squa
                 found.append(text.format(listed(names)))
     if lost := len(calibration.prior) - len(calibration.fits["theta"]):
         found.append(f"{lost} of the last members failed, so the posterior reaches values that the model cannot run")
-    return found
+    return found + law_warnings(dataset)
 
 
 def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readings: Moments) -> xr.Dataset:
@@ -173,6 +175,7 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readin
             "parameter",
             [float(source.true_parameters.get(name, math.nan)) for name in space.names],
         )
+    variables |= law_variables(space, posterior, visits_of_calibration(calibration), source.true_laws)
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": calibration.method}
     if grid is not None:
         coordinates |= field_axes(grid, "coarse")
@@ -209,6 +212,7 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     chi_square = float((record.whiten(calibration.fits["centre"]) - record.values).square().mean())
     timing = calibration.stopwatch.seconds | {"truth": problem.truth_seconds}
     summary = {"format_version": FORMAT_VERSION, "parameters": parameters} | scores | field_scores(dataset)
+    summary |= law_scores(dataset)
     summary |= {"held_out": held_out_scores(dataset, -math.inf)} if "held_reading" in dataset else {}
     summary |= {
         "chi_square": chi_square,

@@ -7,6 +7,7 @@ import xarray as xr
 _CAPTIONS = {
     "skill": "The error over time, beside that of the model left alone and of persistence. Lower is better.",
     "parameters": "Each unknown as the readings came in, with a band of two standard deviations.",
+    "laws": "Unknown laws, with a band that should hold 90% of the truth. Grey marks inputs that the model never met.",
     "fields": "The estimate of each unknown field, and how uncertain it is.",
     "profiles": "The unknown fields that vary along one axis only, each with a band that should hold 90% of the truth.",
     "state": "The estimate of each variable at the end{beside}.",
@@ -35,11 +36,11 @@ def in_order(names: list[str]) -> list[str]:
 
 
 def caption(name: str, dataset: xr.Dataset) -> str:
-    if name != _kind(name):
+    if name != _kind(name) != "laws":
         return "The same, continued with other variables or in another plane through the sensors."
     if name == "parameters" and "iteration" in dataset.dims:
         return _POSTERIOR
-    text = _VORTICITY if name == "state" and "vorticity_spread" in dataset else _CAPTIONS[name]
+    text = _VORTICITY if name == "state" and "vorticity_spread" in dataset else _CAPTIONS[_kind(name)]
     beside = ", beside the truth and their difference" if "true_state" in dataset else ", with its uncertainty"
     has_gaps = "{beside}" in text and ("solid" in dataset or {"cell_coarse", "cell_fine"} & set(dataset.dims))
     return text.format(beside=beside) + " Grey is outside the cells or solid." * bool(

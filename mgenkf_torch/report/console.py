@@ -80,6 +80,10 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     for name, entry in summary.get("fields", {}).items():
         rows.append([f"{name}, over the domain", entry["mean"], entry["std"], "", entry.get("rmse", "")])
         rows += [["  truth within the 90% band", f"{entry[key]:.0%}"] for key in ("coverage",) if key in entry]
+    for name, entry in summary.get("laws", {}).items():
+        rows.append([f"{name}, where visited", entry["mean"], "", "", entry.get("rmse", "")])
+        rows.append(["  half of the 90% band", entry["half_band"]])
+        rows += [["  truth within the 90% band", f"{entry[key]:.0%}"] for key in ("coverage",) if key in entry]
     rows += [[f"smoothed {name.replace('_', ', ')}", value] for name, value in summary.get("smoothed", {}).items()]
     # One figure for variables of different units would mean nothing.
     pooled = "relative_rmse" in summary or len(summary.get("spread_by_variable", ())) < 2
@@ -102,6 +106,9 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     if "truth" in summary.get("timing", {}) and summary["timing"]["truth"] > 0.1 * summary["seconds"]:
         rows.append(["seconds without making the readings", f"{summary['timing']['filter']:.2f}"])
     print_table(["", "value", "std", "truth", "error"], rows)
+    for name, entry in summary.get("laws", {}).items():
+        if "formula" in entry:
+            print(printable(f"Within its band, {name}({', '.join(entry['inputs'])}) = {entry['formula']}"))
     if "method" not in summary and (count := summary.get("averaged_cycles")):
         window = f"from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}"
         print(f"Means over {count} cycle{'s' * (count > 1)}, {window}; output.average_from sets the start.")

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from mgenkf_torch.report.calibration_figures import calibration_figures
 from mgenkf_torch.report.field_figures import fields_figures
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
+from mgenkf_torch.report.law_figures import law_figures
 from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
 from mgenkf_torch.report.skill_figure import skill_figure
 from mgenkf_torch.report.state_figures import each_variable, state_figures
@@ -203,7 +204,8 @@ def drawn_figures(dataset: xr.Dataset) -> tuple[dict[str, bytes], VorticityPictu
         figures["held_out"] = held_out_figure(dataset)
     if skill := skill_figure(dataset):
         figures["skill"] = skill
-    return {name: _as_png(figure) for name, figure in (figures | fields_figures(dataset)).items()}, picture
+    figures |= fields_figures(dataset) | law_figures(dataset)
+    return {name: _as_png(figure) for name, figure in figures.items()}, picture
 
 
 def _as_png(figure: Figure) -> bytes:

@@ -109,6 +109,12 @@ def _to_its_error(value: float, std: float) -> str:
     return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")
 
 
+def _law_row(name: str, entry: Summary) -> list[Any]:
+    seen = ", ".join(f"{each} from {low:.3g} to {high:.3g}" for each, (low, high) in entry.get("visited", {}).items())
+    covered = f"{entry['coverage']:.0%}" if "coverage" in entry else ""
+    return [name, seen, f"± {entry['half_band']:.2g}", entry.get("rmse", ""), covered, entry.get("formula", "")]
+
+
 def _estimates(summary: Summary, kind: str) -> Iterator[str]:
     rows = []
     for name, entry in summary.get("parameters", {}).items():
@@ -133,8 +139,12 @@ def _estimates(summary: Summary, kind: str) -> Iterator[str]:
         yield _table(["At the end", "typical std"], list(spreads.items()))
     if fields:
         yield _table(["Unknown field", "mean", "typical std", "RMS error", "truth in the 90% band"], fields)
+    if laws := [_law_row(name, entry) for name, entry in summary.get("laws", {}).items()]:
+        yield _table(
+            ["Unknown law", "visited", "90% band", "RMS error", "truth in the band", "a formula in the band"], laws
+        )
     notes = ["The truth should lie within two standard deviations (std) nineteen times in twenty."]
-    if not (rows or fields):
+    if not (rows or fields or laws):
         notes = ["No parameter was estimated." + " The figures show the state." * ("spread" in summary)]
     elif rows and kind == "run" and "averaged_from" in summary:
         notes.append(f"These are means from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}.")

@@ -23,6 +23,8 @@ from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.history import History, Table
+from mgenkf_torch.report.law_visits import visits_of_filter
+from mgenkf_torch.report.laws import law_variables, law_warnings
 from mgenkf_torch.report.skill import harm_warning, remedy
 from mgenkf_torch.report.summary import run_skill, summarise
 from mgenkf_torch.report.warnings import (
@@ -194,11 +196,29 @@ class Assimilation:
             found = [diverged(dataset["analysis_time"].values, dataset["innovation_chi_square"].values)]
         if self.estimator.adaptation and self.estimator.parameters and self.estimator.members < _FEWEST_MEMBERS:
             found.append(f"{self.estimator.members} members cannot give error bars; use {_FEWEST_MEMBERS} or more")
-        found += parameter_warnings(dataset, self.estimator.priors(experiment))
+        found += parameter_warnings(dataset, self.estimator.priors(experiment)) + law_warnings(dataset)
+        space = self.estimator.unknowns[0]
+        if (
+            space.laws
+            and (wanted := space.count + sum(law.width for law in space.laws.values())) >= self.estimator.members
+        ):
+            found.append(f"{self.estimator.members} members do not span the laws' priors. Use more than {wanted}")
         if (reached := self.estimator.inflated_reach(self.source.sensors)) is not None:
             spreads = self._of_experiment(tables["snapshot"], experiment)["ensemble_spread"]
             found.append(runaway_warning(spreads, reached, self._grids[0].entry_variables))
         return [each for each in found if each]
+
+    def _with_laws(self, dataset: xr.Dataset, tables: dict[str, Table], experiment: int) -> xr.Dataset:
+        space, theta = self.estimator.unknowns
+        if not (space.laws and "snapshot" in tables):
+            return dataset
+        theta, snapshots = (
+            theta.reshape(-1, *theta.shape[-2:])[experiment],
+            self._of_experiment(tables["snapshot"], experiment),
+        )
+        span = min(self.source.interval(self.start_time), snapshots["time"][-1] - self.start_time)
+        visits = visits_of_filter(self.estimator, theta, snapshots["time"], snapshots["ensemble_mean"], float(span))
+        return dataset.assign(law_variables(space, theta, visits, self.source.true_laws))
 
     def results(self) -> list[Result]:
         """One result per experiment, up to where it got."""
@@ -211,6 +231,7 @@ class Assimilation:
             dataset["score_left_alone"].attrs["model"] = contest.left_alone or "none"
         for index, replaced in enumerate(health.replaced):
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
+            own = self._with_laws(own, tables, index)
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
             if update := self.estimator.plan.update_in_words:

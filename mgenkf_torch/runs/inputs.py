@@ -38,8 +38,8 @@ def check_output(experiment: ConfigSource, out: Path, overwrite: bool) -> None:
 def with_own_correction(config: Config, out: Path) -> Config:
     """Copies a stored correction into `out`, where nothing that this library does removes it."""
     for name, prior in config.parameters.items():
-        replaced = prior.file and Path(prior.file).resolve() == out.resolve() / "results.nc"
-        require(not replaced, f"the samples of '{name}' would be replaced by the results; choose another --out")
+        replaced = prior.file and Path(prior.file).resolve() in (out.resolve(), out.resolve() / "results.nc")
+        require(not replaced, f"the file of '{name}' would be replaced by the results; choose another --out")
     if config.correction.file is None:
         return config
     out.mkdir(parents=True, exist_ok=True)

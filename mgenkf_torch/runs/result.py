@@ -13,6 +13,7 @@ from mgenkf_torch.config.yaml_text import parse_yaml
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.atomic import replacing, write_json, write_text
 from mgenkf_torch.io.versions import check_version
+from mgenkf_torch.laws.learned import LearnedLaw, stored_law
 from mgenkf_torch.runs.directory import PAGE_FILE
 
 
@@ -35,6 +36,10 @@ class Result:
     @property
     def _has_figures(self) -> bool:
         return bool({"time", "iteration"} & set(self.dataset.dims)) and "experiment" not in self.dataset.dims
+
+    def law(self, name: str | None = None) -> LearnedLaw:
+        """An estimated law as a `torch.nn.Module`, with `band`, `as_prior` and `save`. Of several, `name` one."""
+        return stored_law(self.dataset, name)
 
     def save(self, directory: str | Path, *, figures: bool = True) -> None:
         """Write `results.nc` and `summary.json`, and with `figures` those and `report.html`."""

@@ -72,7 +72,7 @@ def try_restart(model: ProgramModel, state: Tensor, parameters: dict[str, Tensor
 def try_parameters(space: ParameterSpace, theta: Tensor, run: Callable[[Tensor], Iterable[Tensor]], on: str) -> None:
     """`run` gives the results of some rows of θ, one after another for as long as a parameter has shown no effect."""
     columns = {name: slice(column, column + 1) for column, name in enumerate(space.names)}
-    columns |= {name: space.blocks[name] for name in space.fields}
+    columns |= {name: space.blocks[name] for name in (*space.laws, *space.fields)}
     names = [name for name, own in columns.items() if space.prior_std[..., own].any()]
     if not names:
         return

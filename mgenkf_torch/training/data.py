@@ -22,7 +22,7 @@ from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer
 from mgenkf_torch.priors.fields import is_field
-from mgenkf_torch.priors.parameters import ParameterSpace, Priors
+from mgenkf_torch.priors.parameters import ParameterSpace, Priors, is_law
 from mgenkf_torch.randomness import Stream
 
 
@@ -139,6 +139,7 @@ class FineRunData(LightningDataModule):
         stream = Stream(seed, "training runs", state.dtype, state.device, centred=True)
         for name, prior in (parameters or {}).items():
             require(not is_field(prior), f"training draws only numbers, and '{name}' is a field; drop its length")
+            require(not is_law(prior), f"training draws only numbers, and '{name}' is a law; write it into the model")
         space = ParameterSpace(parameters or {}, (), state, fine.non_negative)
         theta = space.draw(stream, runs)
         state, named = (
