@@ -21,7 +21,6 @@ from mgenkf_torch.priors.laws import Law
 STORED_AXES = {"weights": ["weight"], "centre": ["score"], "root": ["direction", "score"]}
 """Of a law's arrays in `results.nc`."""
 _KIND = "law"
-_DRAWS, _NUMBERS_AT_ONCE = 2000, 1 << 18
 
 
 class LearnedLaw(nn.Module):
@@ -57,7 +56,7 @@ class LearnedLaw(nn.Module):
         require(0 < share < 1, f"a band's share is {share}; give one between 0 and 1")
         given = torch.broadcast_tensors(*self._tensors(inputs))
         points = torch.stack([each.flatten().cpu().double() for each in given])
-        lower, upper = quantiles(self._prior, points, [(1 - share) / 2, (1 + share) / 2])
+        lower, upper = self._prior.quantiles(points, [(1 - share) / 2, (1 + share) / 2])
         return as_tensor(lower, self.weights).view_as(given[0]), as_tensor(upper, self.weights).view_as(given[0])
 
     def as_prior(self) -> Law:
@@ -96,14 +95,6 @@ def load_law(path: str | Path, name: str | None = None) -> LearnedLaw:
             return stored_law(dataset, name)
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot read a law from {path} ({error}); give the results of a finished run") from None
-
-
-def quantiles(law: Law, points: Tensor, shares: list[float]) -> Tensor:
-    """`(share, point)` of the law's values at `points`, `(input, point)`."""
-    half = torch.tensor(np.random.default_rng(0).standard_normal((_DRAWS // 2, law.width)))
-    drawn = law.members("", torch.cat([half, -half]) / half.square().mean(0).sqrt())
-    parts = points.split(max(1, _NUMBERS_AT_ONCE // _DRAWS), 1)
-    return torch.tensor(np.concatenate([np.quantile(drawn(*part).numpy(), shares, 0) for part in parts], 1))
 
 
 def posterior_state(law: Law, scores: Tensor) -> dict[str, Any]:

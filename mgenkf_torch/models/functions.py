@@ -22,7 +22,15 @@ def _called(
 ) -> tuple[Any, list[Any], set[str]]:
     """The function's new state, its outputs of those `names`, and the parameters that it did not read."""
     watched, wanted = WatchedParameters(parameters), tuple(state.shape)
-    result, outputs = function(state, watched, start, stop), dict[str, Any]()
+    try:
+        result, outputs = function(state, watched, start, stop), dict[str, Any]()
+    except TypeError as error:
+        if str(error) not in {f"'{kind}' object is not callable" for kind in ("Tensor", "float", "numpy.ndarray")}:
+            raise
+        raise InputError(
+            "the model function calls a number as a function; make that parameter a Law, and before you take "
+            "a twin's readings yourself, call estimator.check_source(twin)"
+        ) from error
     if names:
         if not (isinstance(result, tuple) and len(result) == 2 and all(name in result[1] for name in names)):
             raise InputError(f"the model function must return the state and a dict of {', '.join(names)}; return both")

@@ -1,5 +1,6 @@
 """The prior of an unknown function: from independent normal scores to weights that keep its constraints."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.polynomial import legendre
-from scipy.special import comb
+from scipy.special import comb, ndtri
 from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
@@ -18,8 +19,9 @@ from mgenkf_torch.priors.distributions import LogNormal, Normal, Prior
 _MOST_WEIGHTS, _MOST_TERMS = 4096, 64
 # A mode with less of the prior's variance is left out.
 _FAINTEST = 1e-6
-# How far a hidden unit may move, in its own widths, and by what share it may steepen.
-_UNIT_FREEDOM = 0.1
+# A hidden unit rises over about one length.
+_STEEPNESS = 2
+_DRAWS, _POINTS_AT_ONCE = 2048, 128
 
 
 class Law(Prior):
@@ -84,6 +86,8 @@ class Law(Prior):
         }
         self.form = self._form(form, size, bool(positive))
         self._lay_out_units() if form == "neural" else self._lay_out_series()
+        if len(self._points) and not self._sign:
+            self._condition()
         self.learned: tuple[Tensor, Tensor] | None = None
         """The mean of the scores and a root of their covariance, if an earlier run has narrowed them."""
 
@@ -118,7 +122,7 @@ class Law(Prior):
     def _form(self, form: str, size: int | None, positive: bool) -> Form:
         ranges, spans = tuple(map(tuple, self._ends.tolist())), (2 / self._lengths).tolist()
         if form == "neural":
-            sizes = [size or 2 + math.ceil(2 * math.prod(max(1, each) for each in spans) - 1e-9)]
+            sizes = [size or 3 + math.ceil(3 * math.prod(max(1, each) for each in spans) - 1e-9)]
         else:
             sizes = [size or 3 + math.ceil(2 * each - 1e-9) for each in spans]
             # Rising Bernstein coefficients give only the gentler of the rising polynomials of their degree.
@@ -139,7 +143,6 @@ class Law(Prior):
             self._modes = self._spread * _products(axes)
             self._centre = self._level * torch.eye(1, self._modes.shape[1], dtype=torch.float64)[0]
             self.width = len(self._modes)
-            self._condition()
             return
         counts = self.form.sizes
         # The processes are taken at the even places that Bernstein coefficients belong to.
@@ -152,21 +155,22 @@ class Law(Prior):
         self.width = len(self._modes) + len(self._level_modes)
 
     def _lay_out_units(self) -> None:
-        """The units start evenly spread over the ranges, each as wide as the law's length."""
+        """The units are spread evenly and stay there, as an ensemble's regression fails on their biases and slopes."""
         (units,), inputs = self.form.sizes, len(self._ends)
         places, turns = (np.arange(units) + 0.5) / units * 2 - 1, np.arange(units) * math.pi * (3 - 5**0.5)
-        heights = (np.arange(units) * 2**0.5 + 0.5) % 1 * (inputs == 3)
-        directions = np.stack(
-            [np.sqrt(1 - heights**2) * np.cos(turns), np.sqrt(1 - heights**2) * np.sin(turns), heights]
-        )
-        directions = directions[:inputs].T if inputs > 1 else np.ones((units, 1))
-        slopes = directions * np.where(directions[:, :1] < 0, -1, 1) / self._lengths
-        self._slopes = torch.tensor(slopes)
-        self._biases = torch.tensor(-places * (np.linalg.norm(slopes, axis=1) + 0.5))
-        seen = torch.tanh(_lattice(inputs, 9) @ self._slopes.T + self._biases)
-        self._unit_means, self._unit_rise = seen.mean(0), float(seen.sum(1).std())
-        self._unit_size = float((seen - seen.mean(0)).square().sum(1).mean().sqrt())
-        self.width = 1 + units * (2 + inputs)
+        tilts = np.arcsin((np.arange(units) * 2**0.5 + 0.5) % 1) * (inputs == 3)
+        directions = np.stack([np.cos(tilts) * np.cos(turns), np.cos(tilts) * np.sin(turns), np.sin(tilts)], 1)
+        directions = np.sign(directions[:, :1]) * directions[:, :inputs] if inputs > 1 else np.ones((units, 1))
+        slopes = _STEEPNESS * directions / self._lengths
+        biases = -places * (np.linalg.norm(slopes, axis=1) + 1)
+        seen = np.tanh(_lattice(inputs, 9).numpy() @ slopes.T + biases)
+        self._centre = torch.tensor(np.r_[self._level, np.c_[np.zeros(units), biases, slopes].ravel()])
+        # The first mode is the level, and each other one a unit less its mean. They share the variance equally.
+        size = seen.sum(1).std() if self._sign else np.sqrt(seen.var(0).sum())
+        modes, self.width = np.zeros((1 + units, len(self._centre))), 1 + units
+        modes[:, 0], modes[1:, 1 :: 2 + inputs] = np.r_[1, -seen.mean(0) / size], np.eye(units) / size
+        self._modes = torch.tensor(modes * self._spread * 0.5**0.5)
+        self._modes[1:] *= self._sign or 1
 
     def value(self, score: Tensor) -> Tensor:
         """At one point, before any constraint but `positive`."""
@@ -176,16 +180,32 @@ class Law(Prior):
         """`(..., width)` as the weights of `form`."""
         if self.learned is not None:
             scores = self.learned[0].to(scores) + scores @ self.learned[1].to(scores)
-        if isinstance(self.form, Network):
-            weights = self._network(scores)
-        elif self._sign:
+        if self._sign and isinstance(self.form, Polynomial):
             weights = self._rising_series(scores)
         else:
+            # A net rises if all its units do.
+            scores = torch.cat([scores[..., :1], _about_one(scores[..., 1:])], -1) if self._sign else scores
             weights = self._centre.to(scores) + scores @ self._modes.to(scores)
         return self._stretched(weights) if self._sign and len(self._points) else weights
 
     def members(self, name: str, scores: Tensor) -> Any:
         return LawMembers(name, self.form, self.weights(scores))
+
+    def quantiles(self, points: Tensor, shares: Sequence[float]) -> Tensor:
+        """`(share, point)` of the values at `points`, `(input, point)`. Only a monotone law's must be sampled."""
+        if self._sign:
+            even = torch.quasirandom.SobolEngine(self.width, scramble=True, seed=0).draw(_DRAWS, dtype=torch.float64)
+            scores = torch.special.ndtri(even.clamp(min=1e-9))
+        else:
+            scores = torch.eye(self.width + 1, dtype=torch.float64)[:, 1:]
+        members, found = LawMembers("", dataclasses.replace(self.form, positive=False), self.weights(scores)), []
+        for part in points.split(_POINTS_AT_ONCE, 1):
+            totals = members(*part)
+            if self._sign:
+                found.append(totals.quantile(totals.new_tensor(shares), 0))
+            else:
+                found.append(totals[0] + torch.tensor(ndtri(shares))[:, None] * (totals - totals[0]).norm(dim=0))
+        return torch.cat(found, 1).exp() if self.form.positive else torch.cat(found, 1)
 
     def extremes(self, name: str, count: int) -> Any:
         """Of some hundred draws, those that reach lowest and highest, in turn."""
@@ -198,10 +218,8 @@ class Law(Prior):
         return self.form.total(points.to(weights).unbind(1), weights.split(1, -1), torch)
 
     def _condition(self) -> None:
-        """The series' mean and modes, given its fixed values."""
-        if not len(self._points):
-            return
-        at_points = self._totals(self._modes, self._points)
+        """The Gaussian's mean and modes, given the fixed values."""
+        at_points = self._totals(self._centre + self._modes, self._points) - self._level
         inverse = torch.linalg.pinv(at_points) @ self._modes
         self._centre = self._centre + (self._values - self._level) @ inverse
         self._modes = self._modes - at_points @ inverse
@@ -224,25 +242,6 @@ class Law(Prior):
         for matrix in self._from_bernstein:
             terms = terms.movedim(scores.ndim - 1, -1) @ matrix.to(scores)
         return terms.flatten(scores.ndim - 1)
-
-    def _network(self, scores: Tensor) -> Tensor:
-        level, units = scores[..., :1], scores[..., 1:].unflatten(-1, (len(self._biases), -1))
-        biases = self._biases.to(scores) + _UNIT_FREEDOM * units[..., 1]
-        slopes = self._slopes.to(scores) * (_UNIT_FREEDOM * units[..., 2:]).exp()
-        # Half of the variance is the level's, and half the units'.
-        share, means = self._spread * 0.5**0.5, self._unit_means.to(scores)
-        heights = units[..., 0] * share / self._unit_size
-        if self._sign:
-            heights = self._sign * _about_one(units[..., 0]) * share / self._unit_rise
-        level = self._level + share * level
-        if len(self._points) and not self._sign:
-            # The least change of the level's and the heights' scores that meets the fixed values.
-            seen = torch.tanh(self._points.to(scores) @ slopes.mT + biases.unsqueeze(-2)) - means
-            missing = self._values.to(scores) - level - (seen @ heights.unsqueeze(-1))[..., 0]
-            pulls = torch.linalg.solve_ex(1 + seen @ seen.mT / self._unit_size**2, missing.unsqueeze(-1))[0]
-            level, heights = level + pulls.sum(-2), heights + (seen.mT @ pulls)[..., 0] / self._unit_size**2
-        units = torch.cat([heights.unsqueeze(-1), biases.unsqueeze(-1), slopes], -1)
-        return torch.cat([level - (heights * means).sum(-1, keepdim=True), units.flatten(-2)], -1)
 
     def _stretched(self, weights: Tensor) -> Tensor:
         """A monotone law is shifted to its first fixed value and scaled to its second, and so stays monotone."""

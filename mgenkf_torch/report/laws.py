@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.laws.formula import short_formula
-from mgenkf_torch.laws.learned import STORED_AXES, LearnedLaw, law_names, posterior_state, quantiles
+from mgenkf_torch.laws.learned import STORED_AXES, LearnedLaw, law_names, posterior_state
 from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.report.fields import BAND
 from mgenkf_torch.report.law_visits import Visits, nodes_of
@@ -32,8 +32,8 @@ def law_variables(
         state, axes = posterior_state(law, scores), [f"law_{name}_{each}" for each in law.inputs]
         learned, points = LearnedLaw(state), torch.tensor(np.stack(np.meshgrid(*nodes, indexing="ij"))).flatten(1)
         ends = [(1 - BAND) / 2, (1 + BAND) / 2]
-        parts = dict(zip(("lower", "upper"), quantiles(learned.as_prior(), points, ends), strict=True))
-        parts |= dict(zip(("prior_lower", "prior_upper"), quantiles(law, points, ends), strict=True))
+        parts = dict(zip(("lower", "upper"), learned.as_prior().quantiles(points, ends), strict=True))
+        parts |= dict(zip(("prior_lower", "prior_upper"), law.quantiles(points, ends), strict=True))
         parts |= {"estimate": learned(*points)} | ({"truth": truth[name](*points.clone())} if name in truth else {})
         for part, values in parts.items():
             flat = np.broadcast_to(as_array(values), points.shape[1:])
