@@ -253,7 +253,7 @@ def test_a_law_of_two_inputs_is_estimated_and_mapped(tmp_path):
     def seasonal(state, parameters, start, stop):
         return state + (stop - start) * parameters["R"](state, start)
 
-    model, law = mg.TorchModel(seasonal, GRID), mg.Law({"u": (0, 1), "t": (0, 1)}, 0.2, 0.3, length=0.7)
+    model, law = mg.TorchModel(seasonal, GRID), mg.Law({"u": (0, 1), "t": (0, 1)}, 0.2, 1, length=1)
     found = mg.calibrate(model, twin(model, R=lambda u, t: u * t), parameters={"R": law}, initial=first, out=tmp_path)
     entry = found.summary["laws"]["R"]
     assert entry["relative_error"] < 0.05 and entry["visited"]["t"] == pytest.approx([0, 0.9])

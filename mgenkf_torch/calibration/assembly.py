@@ -47,6 +47,8 @@ class Problem:
     """That of the user's own transfer, between spaces that may have nothing else in common."""
     unresolved: list[str] = field(default_factory=list)
     """The unknown fields that vary more finely than their unknowns lie, where the fine grid would see that."""
+    experiments: dict[str, int] = field(default_factory=dict)
+    """Where several stand side by side, the number of assimilated sensors of each."""
 
 
 def _by_transform(parameters: Priors) -> dict[str, Parameter | Prior]:

@@ -17,8 +17,8 @@ from mgenkf_torch.numerics.laws import Form, LawMembers, Network, Polynomial
 from mgenkf_torch.priors.distributions import LogNormal, Normal, Prior
 
 _MOST_WEIGHTS, _MOST_TERMS = 4096, 64
-# A mode with less of the prior's variance is left out.
-_FAINTEST = 1e-6
+# Each mode costs a member. Beyond those that hold most of the variance, faint ones serve precise readings.
+_LEAST_VARIANCE, _USUAL_MODES, _FAINTEST = 0.99, 48, 1e-6
 # A hidden unit rises over about one length.
 _STEEPNESS = 2
 _DRAWS, _POINTS_AT_ONCE = 2048, 128
@@ -282,12 +282,13 @@ def _modes(size: int, length: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _products(axes: Sequence[tuple[np.ndarray, np.ndarray]]) -> Tensor:
-    """The modes of several inputs that are not too faint."""
+    """The modes of several inputs that matter. Equally strong ones stay or go together."""
     shares, modes = np.ones(1), np.ones((1, 1))
     for own_shares, own_modes in axes:
-        kept = (shares := np.kron(shares, own_shares)) > _FAINTEST ** (2 / (1 + len(axes)))
-        shares, modes = shares[kept], np.kron(modes, own_modes)[kept]
-    return torch.tensor(modes)
+        shares, modes = np.kron(shares, own_shares), np.kron(modes, own_modes)
+    falling = np.sort(shares)[::-1]
+    count = max((falling.cumsum() < _LEAST_VARIANCE).sum() + 1, min(_USUAL_MODES, (shares > _FAINTEST).sum()))
+    return torch.tensor(modes[shares > 0.999 * falling[count - 1]])
 
 
 def _from_bernstein(size: int) -> np.ndarray:

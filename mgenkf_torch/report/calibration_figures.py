@@ -78,15 +78,18 @@ def fit_figure(dataset: xr.Dataset) -> Figure:
     """A few sensors over time, or all sensors at the last time; and below, the misfit of every reading."""
     over_time, count = dataset.sizes["cycle_time"] >= _FEWEST_TIMES, dataset.sizes["sensor"]
     shown = np.unique(np.linspace(0, count - 1, _MOST_SENSORS).round().astype(int)) if over_time else [0]
+    last = xr.DataArray(dataset["fit_mean"].notnull().values.cumsum(0).argmax(0), dims="sensor")
     figure, axes = panels(len(shown) + 1, width=10, height=1.9 if over_time else 3.2)
     for panel, column in zip(axes[:, 0], shown, strict=False):
         if over_time:
-            _draw_fit(panel, dataset["cycle_time"], dataset.isel(sensor=column), joined=True)
+            # Another experiment may have been read at other times.
+            own = dataset.isel(sensor=column).dropna("cycle_time", subset=["fit_mean"])
+            _draw_fit(panel, own["cycle_time"], own, joined=True)
             panel.set(
                 ylabel=f"sensor {literal(dataset['sensor'].values[column])}", xlabel="time" * int(column == shown[-1])
             )
         else:
-            _draw_fit(panel, np.arange(count), dataset.isel(cycle_time=-1), joined=count > 150)
+            _draw_fit(panel, np.arange(count), dataset.isel(cycle_time=last), joined=count > 150)
             panel.set(ylabel="reading", xlabel="sensor")
     misfits = ((dataset["reading"] - dataset["fit_centre"]) / dataset["reading_std"]).values.T.ravel()
     axes[-1, 0].axhspan(-2, 2, color="0.92")

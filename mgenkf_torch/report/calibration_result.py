@@ -11,7 +11,7 @@ from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
 from mgenkf_torch.calibration.calibration import Calibration
-from mgenkf_torch.calibration.levels import Function
+from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.calibration.posterior import Moments, Posterior
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.richardson import richardson_share
@@ -179,7 +179,7 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readin
     attributes: dict[str, Any] = {"format_version": FORMAT_VERSION, "method": calibration.method}
     if grid is not None:
         coordinates |= field_axes(grid, "coarse")
-        located, modelled = "sensor_position" in variables, not isinstance(calibration.ensemble, Function)
+        located, modelled = "sensor_position" in variables, isinstance(calibration.ensemble, Simulation)
         variables |= sensor_variables(record.observations, grid) if located and modelled else {}
         variables |= geometry(grid, "coarse") | field_variables(
             space, posterior, grid, source.true_fields, samples=True
@@ -190,6 +190,16 @@ def _dataset(problem: Problem, posterior: Tensor, states: dict[str, Any], readin
         coordinates |= {"time": record.times[-1:]} | (field_axes(fine, "fine") if fine else {})
     attributes |= {"time_origin": source.time_origin} if source.time_origin else {}
     return dataset_of(variables, coordinates, attributes)
+
+
+def _experiment_scores(problem: Problem, dataset: xr.Dataset) -> dict[str, Any]:
+    """Which of several experiments the model fits worst. Correlations between sensors are left out."""
+    misses = ((dataset["fit_centre"] - dataset["reading"]) / dataset["reading_std"]).values
+    parts = zip(
+        problem.experiments, np.split(misses, np.cumsum([*problem.experiments.values()], dtype=int), 1), strict=False
+    )
+    scores = {name: {"chi_square": float(np.nanmean(own**2))} for name, own in parts}
+    return {"experiments": scores} if scores else {}
 
 
 @torch.no_grad()
@@ -212,7 +222,7 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     chi_square = float((record.whiten(calibration.fits["centre"]) - record.values).square().mean())
     timing = calibration.stopwatch.seconds | {"truth": problem.truth_seconds}
     summary = {"format_version": FORMAT_VERSION, "parameters": parameters} | scores | field_scores(dataset)
-    summary |= law_scores(dataset)
+    summary |= law_scores(dataset) | _experiment_scores(problem, dataset)
     summary |= {"held_out": held_out_scores(dataset, -math.inf)} if "held_reading" in dataset else {}
     summary |= {
         "chi_square": chi_square,

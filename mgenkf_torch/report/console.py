@@ -93,6 +93,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
     rows += [[f"spread of {name}", each] for name, each in summary.get("spread_by_variable", {}).items() if not pooled]
     labels = {key: label for key, label in _LABELS.items() if pooled or not key.endswith("spread")}
     rows += [[label, summary[key]] for key, label in labels.items() if summary.get(key, 0) not in (0, 1)]
+    rows += [[f"chi-square in {name}", each["chi_square"]] for name, each in summary.get("experiments", {}).items()]
     for name, scores in summary.get("held_out", {}).items():
         count = f"{scores['readings']} reading" + "s" * (scores["readings"] != 1)
         for level in ("coarse", "fine"):

@@ -54,12 +54,14 @@ def input_names(dataset: xr.Dataset, name: str) -> list[str]:
 
 
 def visited(dataset: xr.Dataset, name: str) -> np.ndarray:
-    """Along a single input, all between the lowest and the highest node that was met."""
+    """The nodes that were met, and those between them."""
     counts = dataset.get(f"law_visits_{name}")
     if counts is None or not counts.any():
         return np.ones(dataset[f"law_estimate_{name}"].shape, bool)
     met = counts.values > 0
-    return met if met.ndim > 1 else (met.cumsum() > 0) & (met[::-1].cumsum()[::-1] > 0)
+    for axis in range(met.ndim):
+        met = (met.cumsum(axis) > 0) & np.flip(np.flip(met, axis).cumsum(axis) > 0, axis)
+    return met
 
 
 def _where_visited(dataset: xr.Dataset, name: str, *parts: str) -> list[np.ndarray]:

@@ -13,6 +13,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
 from mgenkf_torch.calibration.batch import work_together
 from mgenkf_torch.calibration.calibration import Asking, Calibration
+from mgenkf_torch.calibration.joint import of_experiments
 from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.config.calibration import build_calibrations
 from mgenkf_torch.config.loading import ConfigSource, load_config, save_config
@@ -53,7 +54,8 @@ def calibrate(
     `calibrate(model, observations, parameters=...)` takes a model, with a `coarse` one or a correction of that for the
     ensemble. `initial`, `initial_std`, `initial_length`, `spin_up`, `start_time`, `start`, `end_time`, `transfer`,
     `dtype` and `device` are as for a filter; an `initial_std` makes the first state an unknown. With `steady` the
-    readings are those of the steady state.
+    readings are those of the steady state. Several experiments that share the unknowns are a mapping from their names
+    to their observations; the model, `coarse`, `initial` and the times may then be such mappings too.
 
     `calibrate(function, readings, std=..., parameters=...)` takes any function from a dict of parameters to the
     readings, with a cheaper one as `coarse`. Fields reach both on `grid`, and `executor` runs their calls.
@@ -68,7 +70,8 @@ def calibrate(
         "to resume, give the directory as out, without overwrite",
     )
     with working_in(out, earlier=out if resume else None, can_go_on=False):
-        if isinstance(experiment, Model) or callable(experiment):
+        several = isinstance(experiment, Mapping) and any(isinstance(each, Model) for each in experiment.values())
+        if isinstance(experiment, Model) or callable(experiment) or several:
             return _of_objects(experiment, given, options, out, overwrite, resume, progress)
         overrides = options.pop("overrides", given)
         require(not options, f"an experiment takes its settings as keys; move {', '.join(options)} into the overrides")
@@ -84,7 +87,9 @@ def _of_objects(
     elif out and options.get("members") is None and (out / CHECKPOINT_FILE).exists():
         # An earlier release may have chosen another count.
         options["members"] = load_state(out / CHECKPOINT_FILE, _KIND)["setup"]["members and unknowns"][0]
-    problems = (of_models if isinstance(fine, Model) else of_functions)(fine, given, **options)
+    several = isinstance(given, Mapping) or isinstance(fine, Mapping)
+    build: Any = of_experiments if several else of_models if isinstance(fine, Model) else of_functions
+    problems = build(fine, given, **options)
     listed = np.ndim(options.get("seed", 0)) > 0
     folders = [out / f"seed-{each.calibration.settings.seed}" if out and listed else out for each in problems]
     for directory in filter(None, {out, *folders}):
