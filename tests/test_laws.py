@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import assert_close, open_ends, randn, stepped
+from helpers import ROOT, assert_close, open_ends, randn, stepped
 from hypothesis import given, strategies as st
 
 import mgenkf_torch as mg
@@ -434,3 +434,32 @@ def test_a_model_that_cannot_take_the_law_says_so(model, message):
         mg.calibrate(model, readings, parameters=growth())
     with pytest.raises(mg.InputError, match=message):
         mg.assimilate(mg.EnKF(model, 0.5, parameters=growth()), readings)
+
+
+@pytest.mark.parametrize("name", ["series", "rising-series", "net"])
+def test_a_stored_law_keeps_its_meaning_as_a_function_and_as_a_prior(name):
+    """Each was fitted to exp(u) + v. A change of the prior's modes would part the stored scores from the weights."""
+    law, at = (
+        mg.load_law(ROOT / "tests" / "fixtures" / "laws" / f"{name}.safetensors"),
+        (line(0.2, 0.8), line(0.7, 0.3)),
+    )
+    assert_close(law(*at), at[0].exp() + at[1], 0.03)
+    prior = law.as_prior()
+    assert_close(prior.members("f", torch.zeros(prior.width, dtype=torch.float64))(*at), law(*at), 1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"monotone": "increasing", "fixed": {0: 0}}, {"form": "neural"}], ids=str)
+def test_a_device_gives_the_same_law(options):
+    model, options = mg.TorchModel(grown, GRID), {"parameters": growth(**options), "members": 20}
+
+    def laws(device):
+        calibrated = mg.calibrate(
+            model, twin(model, end_time=0.3), initial=first, iterations=1, device=device, **options
+        )
+        filtered = mg.assimilate(mg.EnKF(model, first, device=device, **options), twin(model, end_time=0.3))
+        return torch.cat([each.law()(line(0, 1)) for each in (calibrated, filtered)])
+
+    with warnings.catch_warnings(action="ignore"):
+        expected = laws("cpu")
+        with pretend_device():
+            assert_close(laws(DEVICE), expected, 1e-7)
