@@ -33,7 +33,7 @@ SLOW = {
         "backends",
         "training",
     ),
-    *("own_models", "survival", "paper_cases", "measured_edge", "paper_figures", "bench", "page"),
+    *("own_models", "survival", "paper_cases", "measured_edge", "paper_figures", "bench", "laws"),
 }
 
 

@@ -12,6 +12,7 @@ import torch
 import yaml
 from helpers import ROOT, assert_close, open_ends, randn, stepped
 from hypothesis import given, strategies as st
+from pretend_device import DEVICE, pretend_device
 
 import mgenkf_torch as mg
 from mgenkf_torch import compiled

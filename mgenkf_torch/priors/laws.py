@@ -166,7 +166,7 @@ class Law(Prior):
         seen = np.tanh(_lattice(inputs, 9).numpy() @ slopes.T + biases)
         self._centre = torch.tensor(np.r_[self._level, np.c_[np.zeros(units), biases, slopes].ravel()])
         # The first mode is the level, and each other one a unit less its mean. They share the variance equally.
-        size = seen.sum(1).std() if self._sign else np.sqrt(seen.var(0).sum())
+        size = 2**0.5 * seen.sum(1).std() if self._sign else np.sqrt(seen.var(0).sum())
         modes, self.width = np.zeros((1 + units, len(self._centre))), 1 + units
         modes[:, 0], modes[1:, 1 :: 2 + inputs] = np.r_[1, -seen.mean(0) / size], np.eye(units) / size
         self._modes = torch.tensor(modes * self._spread * 0.5**0.5)

@@ -18,6 +18,7 @@ _FIGURES = ("spread", "chi_square", "replaced_members", "seconds", "ensemble_run
 _FIGURES_BY_NAME = {
     "parameters": ("mean", "std", "error"),
     "fields": ("rmse", "coverage"),
+    "laws": ("rmse", "coverage"),
     "held_out": ("coarse", "fine"),
 }
 _HISTORIES = ("parameter_mean", "parameter_std", "rmse_coarse", "rmse_fine", "spread")
