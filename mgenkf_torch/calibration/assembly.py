@@ -28,7 +28,7 @@ from mgenkf_torch.observations.source import Source
 from mgenkf_torch.observations.twin import Twin
 from mgenkf_torch.priors.distributions import Normal, Prior
 from mgenkf_torch.priors.fields import RandomField
-from mgenkf_torch.priors.parameters import INITIAL_STATE, Parameter, ParameterSpace, Priors
+from mgenkf_torch.priors.parameters import INITIAL_STATE, Parameter, ParameterSpace, Priors, check_priors
 from mgenkf_torch.randomness import Seed, batch_shape
 from mgenkf_torch.stopwatch import running_seconds
 
@@ -47,6 +47,8 @@ class Problem:
     """That of the user's own transfer, between spaces that may have nothing else in common."""
     unresolved: list[str] = field(default_factory=list)
     """The unknown fields that vary more finely than their unknowns lie, where the fine grid would see that."""
+    experiments: dict[str, int] = field(default_factory=dict)
+    """Where several stand side by side, the number of assimilated sensors of each."""
 
 
 def _by_transform(parameters: Priors) -> dict[str, Parameter | Prior]:
@@ -122,6 +124,7 @@ def of_functions(
         observations = plain_readings(observations, std, covariance)
     like = torch.zeros(0, dtype=torch.float64)
     space, record = ParameterSpace(_by_transform(parameters), (), like, (), grid), Record(observations, like)
+    observations.take_as_laws([*space.laws, *space.known])
     runners = [Function(each, grid, space, record, executor) for each in (coarse, fine) if each is not None]
     chosen = _each_seed(seed, settings)
     return [Problem(each, observations) for each in _calibrations(runners, space, [record] * len(chosen), chosen)]
@@ -161,6 +164,9 @@ def of_models(
     space = ParameterSpace(
         _by_transform(parameters or {}), (), exact, fine.non_negative, ensemble.grid, noise if noise.active else None
     )
+    for model in (fine, ensemble):
+        check_priors(model, parameters or {})
+    observations.take_as_laws([*space.laws, *space.known])
     course = Course(start_time - spin_up, steady, observations.interval(start_time))
     require(not (steady and observations.sensors.window), "a steady state needs no mean over time; drop the window")
     since, until = -math.inf if start is None else start, math.inf if end_time is None else end_time

@@ -14,7 +14,7 @@ from torch import Tensor
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.errors import InputError, require
-from mgenkf_torch.models.members import results_of
+from mgenkf_torch.models.members import in_process, results_of
 from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import Model, WatchedParameters, prepared_flat, refuse_unused, unflattened
 from mgenkf_torch.numerics.space import LinearMap, Space
@@ -40,6 +40,10 @@ class Runner(ABC):
 
     grid: Space | None
     own_threads = False
+
+    @abstractmethod
+    def in_process(self, space: ParameterSpace) -> "Runner":
+        """A copy that uses no executor, and takes its parameters from `space`."""
 
     def prepare(self, priors: Tensor, coarse_dx: float) -> None:
         """Refuse now what no member of the `priors` `(experiment, member, width)` could run with."""
@@ -102,6 +106,10 @@ class Simulation(Runner):
         self.initial, self._space, self._record, self.course = initial, space, record, course
         self._level, self.from_ensemble, self.bounded = Level(model), from_ensemble, StateBounds(model.grid, None)
 
+    def in_process(self, space: ParameterSpace) -> Runner:
+        model = in_process(self.model)
+        return Simulation(model, self.initial, space, self._record, self.course, self.from_ensemble)
+
     def _start(self, theta: Tensor, experiments: Sequence[int]) -> tuple[Tensor, Named]:
         state = self.initial[list(experiments)]
         if block := self._space.blocks.get(INITIAL_STATE):
@@ -144,21 +152,28 @@ class Function(Runner):
     ) -> None:
         self._function, self.grid, self._space, self._record, self._executor = function, grid, space, record, executor
 
+    def in_process(self, space: ParameterSpace) -> Runner:
+        return Function(self._function, self.grid, space, self._record, None)
+
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         grid: Any = self.grid
-        named = {name: values.numpy(force=True) for name, values in self._space.named(theta, grid).items()}
+
+        def by_member(name: str, values: Any) -> Any:
+            if callable(values):
+                return values.each_member([len(theta)])
+            rows = values.numpy(force=True)
+            return rows.reshape(-1, *grid.sites.shape) if name in self._space.fields else rows[:, 0].tolist()
+
+        named = {name: by_member(name, values) for name, values in self._space.named(theta, grid).items()}
 
         def own(member: int) -> dict[str, Any]:
-            return {
-                name: values[member].reshape(grid.sites.shape) if name in self._space.fields else values[member].item()
-                for name, values in named.items()
-            }
+            return {name: values[member] for name, values in named.items()}
 
         jobs = {member: functools.partial(_called, self._function, own(member)) for member in range(len(theta))}
         predicted, read = np.full((len(theta), *self._record.shape), np.nan), set[str]()
         for member, (values, names) in results_of(jobs, self._executor, "").items():
             predicted[member], read = self._arranged(values), read | names
-        refuse_unused(named, read)  # type: ignore[arg-type]
+        refuse_unused(named, read)
         return Outcome(theta.new_tensor(predicted))
 
     def _arranged(self, values: np.ndarray) -> np.ndarray:

@@ -22,7 +22,15 @@ def _called(
 ) -> tuple[Any, list[Any], set[str]]:
     """The function's new state, its outputs of those `names`, and the parameters that it did not read."""
     watched, wanted = WatchedParameters(parameters), tuple(state.shape)
-    result, outputs = function(state, watched, start, stop), dict[str, Any]()
+    try:
+        result, outputs = function(state, watched, start, stop), dict[str, Any]()
+    except TypeError as error:
+        if str(error) not in {f"'{kind}' object is not callable" for kind in ("Tensor", "float", "numpy.ndarray")}:
+            raise
+        raise InputError(
+            "the model function calls a number as a function; make that parameter a Law, and before you take "
+            "a twin's readings yourself, call estimator.check_source(twin)"
+        ) from error
     if names:
         if not (isinstance(result, tuple) and len(result) == 2 and all(name in result[1] for name in names)):
             raise InputError(f"the model function must return the state and a dict of {', '.join(names)}; return both")
@@ -57,6 +65,7 @@ def _takes_member(function: Callable[..., Any]) -> bool:
 
 class _FunctionModel(Model):
     _first_call = True
+    laws = None
     outputs: list[str]
 
     def _point_out(self, unread: set[str]) -> None:
@@ -85,7 +94,7 @@ class TorchModel(_FunctionModel):
     def advance_with_outputs(
         self, state: Tensor, parameters: Parameters, start: float, stop: float
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        copies = {name: value.clone() if isinstance(value, Tensor) else value for name, value in parameters.items()}
+        copies = {name: each.clone() if hasattr(each, "clone") else each for name, each in parameters.items()}
         result, outputs, unread = _called(self._function, self.outputs, state.clone(), copies, start, stop)
         self._point_out(unread)
         return as_tensor(result, state), {
@@ -130,6 +139,7 @@ class ExternalModel(Model):
     """Stands for a solver that owns its time loop and hands its states over through `exchange`."""
 
     rewindable = False
+    laws = None
 
     def __init__(self, grid: Space) -> None:
         self.grid = grid

@@ -1,5 +1,6 @@
 """Models that advance one member at a time: each has a number, runs anywhere, and may fail alone."""
 
+import copy
 import math
 import warnings
 from abc import abstractmethod
@@ -16,6 +17,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import DivergenceError, InputError, require
 from mgenkf_torch.external.jobs import quoted, with_portable_errors
 from mgenkf_torch.numerics.clock import clock_rounding
+from mgenkf_torch.numerics.laws import LawMembers
 from mgenkf_torch.numerics.model import Model, Parameters
 from mgenkf_torch.numerics.space import Space
 
@@ -88,7 +90,9 @@ class MemberModel(Model):
         return f" from t = {start:.12g} to {stop:.12g}"
 
     def _by_member(self, value: Any, leading: tuple[int, ...]) -> list[Any]:
-        """A float for each member, or a field on the grid's sites."""
+        """A float for each member, a field on the grid's sites, or a function."""
+        if isinstance(value, LawMembers):
+            return value.each_member(leading, len(self.grid.shape))
         values, sites = as_array(value), self.grid.sites.shape
         own = ((1,) * len(self.grid.shape) + values.shape)[-len(self.grid.shape) :]
         rows = np.broadcast_to(values, (*leading, *own)).reshape(math.prod(leading), -1)
@@ -101,6 +105,14 @@ class MemberModel(Model):
                 "give each run and each twin a model of its own, and use no re-forecast or inner loop on it"
             )
         self._reached = stop
+
+
+def in_process(model: Model) -> Model:
+    """The model without its executor."""
+    if isinstance(model, MemberModel):
+        model = copy.copy(model)
+        model.executor = None
+    return model
 
 
 def results_of(
