@@ -13,6 +13,7 @@ from .equations.burgers import burgers as burgers
 from .equations.diffusion import diffusion as diffusion
 from .equations.kuramoto_sivashinsky import SpectralKS as SpectralKS, kuramoto_sivashinsky as kuramoto_sivashinsky
 from .equations.lorenz96 import Lorenz96 as Lorenz96
+from .equations.text.model import Equation as Equation
 from .errors import DivergenceError as DivergenceError, InputError as InputError, MGEnKFError as MGEnKFError
 from .filters.enkf import DualEnKF as DualEnKF, EnKF as EnKF
 from .filters.kalman import KalmanFilter as KalmanFilter

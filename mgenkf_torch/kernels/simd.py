@@ -4,6 +4,7 @@ The automatic vectoriser spends most of a short row in alias checks and scalar r
 splits these vectors to fit narrower hardware.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -119,5 +120,65 @@ def _unary(function: str) -> Any:
     return operation
 
 
-magnitude, root = _unary("fabs"), _unary("sqrt")
+magnitude, root, logarithm, sine, cosine = map(_unary, ("fabs", "sqrt", "log", "sin", "cos"))
 quotient = _binary(lambda builder, a, b: builder.fdiv(a, b))
+
+
+@intrinsic
+def where_positive(_: Any, test: Any, chosen: Any, other: Any) -> Any:
+    """Any two of them may be numbers."""
+    vector = next(each for each in (test, chosen, other) if isinstance(each, Vector))
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        sign, *choices = (_as_vector(context, builder, value, given, vector) for value, given in pairs)
+        return builder.select(builder.fcmp_ordered(">", sign, ir.Constant(sign.type, None)), *choices)
+
+    return vector(test, chosen, other), build
+
+
+@intrinsic
+def exponential(_: Any, vector: Any) -> Any:
+    """Of float64, to rounding: 2ⁿ times a Taylor series. LLVM's own calls the C library once for each lane."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (power,), whole = arguments, ir.VectorType(ir.IntType(64), vector.lanes)
+
+        def each(value: float, kind: Any = power.type) -> Any:
+            return ir.Constant(kind, [value] * vector.lanes)
+
+        def plus_product(total: Any, left: Any, right: Any) -> Any:
+            return builder.fadd(total, builder.fmul(left, right, flags=("contract",)), flags=("contract",))
+
+        # At these ends 2ⁿ comes out as zero and as infinity.
+        for beyond, end in (("<", each(-709.0)), (">", each(710.0))):
+            power = builder.select(builder.fcmp_ordered(beyond, power, end), end, power)
+        # The sum is rounded to a whole number, whose last bits are the exponent field of 2ⁿ.
+        shifted = plus_product(shift := each(1.5 * 2**52 + 1023), power, each(1 / math.log(2)))
+        count, rest, series = builder.fsub(shifted, shift), power, each(1 / math.factorial(13))
+        for part_of_log2 in (0.693145751953125, 1.4286068203094173e-06):
+            rest = plus_product(rest, count, each(-part_of_log2))
+        for degree in range(12, -1, -1):
+            series = plus_product(each(1 / math.factorial(degree)), series, rest)
+        scale = builder.bitcast(builder.shl(builder.bitcast(shifted, whole), each(52, whole)), power.type)
+        return builder.fmul(series, scale)
+
+    return vector(vector), build
+
+
+@intrinsic
+def call_kernel(_: Any, address: Any, arrays: Any, numbers: Any) -> Any:
+    """Call a `cfunc` with pointers to the tuple of `arrays`, then the tuple of `numbers`.
+
+    The solver is so compiled once, whatever the stencil.
+    """
+
+    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        pairs = ((kind, builder.extract_value(given[1], place)) for place, kind in enumerate(arrays))
+        operands = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
+        operands += [builder.extract_value(given[2], place) for place in range(len(numbers))]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in operands])
+        builder.call(builder.inttoptr(given[0], kind.as_pointer()), operands)
+        return context.get_dummy_value()
+
+    return types.void(types.intp, arrays, numbers), build

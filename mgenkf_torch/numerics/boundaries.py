@@ -128,12 +128,14 @@ class Series(Prescribed):
             "a series needs finite values at two or more times, each time once",
         )
         self.span = (float(times[0]), float(times[-1]))
+        self.usual_gap = float(np.median(np.diff(times)))
         self._largest = float(np.abs(values).max())
-        self._host_table = np.stack([times[:-1], values[:-1], np.diff(values) / np.diff(times)])
-        self._table = constant(self._host_table)
+        self.table = np.stack([times[:-1], values[:-1], np.diff(values) / np.diff(times)])
+        """Each piece's first time, its value there, and its slope."""
+        self._table = constant(self.table)
 
     def values(self, times: Any, parameters: Parameters) -> Any:
-        knots, levels, slopes = self._table.like(times) if isinstance(times, Tensor) else self._host_table
+        knots, levels, slopes = self._table.like(times) if isinstance(times, Tensor) else self.table
         piece = _library(times).searchsorted(knots[1:], times, side="right")
         return levels[piece] + slopes[piece] * (times - knots[piece])
 

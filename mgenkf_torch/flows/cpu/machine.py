@@ -1,4 +1,4 @@
-"""What the kernels need of the processor beyond `simd`: transposes, barriers and calls by address."""
+"""What the kernels need of the processor beyond `simd`: transposes and barriers."""
 
 import os
 from typing import Any
@@ -60,24 +60,6 @@ def first_lanes(_: Any, vector: Any, count: Any) -> Any:
         return builder.select(kept, given[0], ir.Constant(given[0].type, None))
 
     return vector(vector, types.intp), build
-
-
-@intrinsic
-def call_kernel(_: Any, address: Any, arrays: Any, numbers: Any) -> Any:
-    """Call a `cfunc` with pointers to the tuple of `arrays`, then the tuple of `numbers`.
-
-    The solver is so compiled once, whatever the stencil.
-    """
-
-    def build(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        pairs = ((kind, builder.extract_value(given[1], place)) for place, kind in enumerate(arrays))
-        operands = [context.make_array(kind)(context, builder, array).data for kind, array in pairs]
-        operands += [builder.extract_value(given[2], place) for place in range(len(numbers))]
-        kind = ir.FunctionType(ir.VoidType(), [each.type for each in operands])
-        builder.call(builder.inttoptr(given[0], kind.as_pointer()), operands)
-        return context.get_dummy_value()
-
-    return types.void(types.intp, arrays, numbers), build
 
 
 @intrinsic

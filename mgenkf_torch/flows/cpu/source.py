@@ -1,13 +1,13 @@
 """Writes the scheme out as the source of two vectorised kernels: the eddy viscosity, and a Runge-Kutta stage."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mgenkf_torch.flows import scheme
 from mgenkf_torch.flows.scheme import EDDY, EDDY_SOURCES, Line, Structure, View
+from mgenkf_torch.kernels.tracing import Program, Traced
 
 _HEAD = """\
 import numba
@@ -27,50 +27,8 @@ def kernel(first_, given_, made_, eddy_, profiles_, values, inverse, sizes, star
 """
 
 
-class _Program:
-    """Names each distinct expression once, and keeps those of numbers alone outside the loops."""
-
-    def __init__(self) -> None:
-        self.outside: list[str] = []
-        self.inside: list[str] = []
-        self._known: dict[str, _Value] = {}
-
-    def value(self, text: str, is_vector: bool) -> "_Value":
-        if text not in self._known:
-            self._known[text] = _Value(self, f"v{len(self._known)}", is_vector)
-            (self.inside if is_vector else self.outside).append(f"{self._known[text]} = {text}")
-        return self._known[text]
-
-
-def _operator(symbol: str, swapped: bool = False) -> Callable[["_Value", Any], "_Value"]:
-    def apply(self: "_Value", other: Any) -> "_Value":
-        left, right = map(str, (other, self) if swapped else (self, other))
-        text = f" {symbol} ".join((left, right) if symbol == "-" else sorted((left, right)))
-        return self.program.value(text, self.is_vector or getattr(other, "is_vector", False))
-
-    return apply
-
-
-class _Value:
-    def __init__(self, program: _Program, name: str, is_vector: bool) -> None:
-        self.program, self._name, self.is_vector = program, name, is_vector
-
-    __add__ = __radd__ = _operator("+")
-    __mul__ = __rmul__ = _operator("*")
-    __sub__, __rsub__ = _operator("-"), _operator("-", swapped=True)
-
-    def __abs__(self) -> "_Value":
-        return self.program.value(f"magnitude({self})", True)
-
-    def sqrt(self) -> "_Value":
-        return self.program.value(f"root({self})", True)
-
-    def __str__(self) -> str:
-        return self._name
-
-
-def _view(program: _Program, shift: np.ndarray) -> View:
-    def at(field: int | str, offset: np.ndarray) -> _Value:
+def _view(program: Program, shift: np.ndarray) -> View:
+    def at(field: int | str, offset: np.ndarray) -> Traced:
         *leading, last = (offset + shift).tolist()
         rows = "".join(f" + {count} * stride{axis}" for axis, count in enumerate(leading) if count)
         array, start = ("eddy", "at") if field == EDDY else ("given", f"at + {field} * size")
@@ -90,7 +48,7 @@ def _flux(at: View, component: int, axis: int, given: dict[str, Any], inverse: l
     return flux - scheme.eddy_stress(at, component, axis, inverse) if EDDY_SOURCES & given.keys() else flux
 
 
-def _stage(program: _Program, structure: Structure, given: dict[str, Any], inverse: list[Any], first: int) -> None:
+def _stage(program: Program, structure: Structure, given: dict[str, Any], inverse: list[Any], first: int) -> None:
     steps = np.eye(structure.dimensions, dtype=int)
     here, kept, dt = _view(program, 0 * steps[0]), program.value("kept", False), program.value("dt", False)
     for component in range(structure.dimensions):
@@ -110,7 +68,7 @@ def _stage(program: _Program, structure: Structure, given: dict[str, Any], inver
 
 @functools.cache
 def kernel_source(structure: Structure, first_force_column: int, dtype: str, lanes: int, eddy: bool) -> str:
-    program, first = _Program(), first_force_column + len(structure.forces)
+    program, first = Program(), first_force_column + len(structure.forces)
     given = {name: program.value(f"values[{at}]", False) for at, name in enumerate(structure.coefficients, first)}
     inverse = [program.value(f"inverse[{axis}]", False) for axis in range(structure.dimensions)]
     if eddy:
@@ -122,6 +80,5 @@ def kernel_source(structure: Structure, first_force_column: int, dtype: str, lan
     else:
         _stage(program, structure, given, inverse, first_force_column)
     cells = "starts[row] - 1, starts[row] + length + 1" if eddy else "starts[row], starts[row] + length"
-    loops = ["for row in range(low, high):", f"    for at in range({cells}, {lanes}):"]
-    lines = [*program.outside, *loops, *(f"        {line}" for line in program.inside)]
+    lines = program.lines(["for row in range(low, high):", f"for at in range({cells}, {lanes}):"])
     return _HEAD.format(dtype=dtype) + "".join(f"    {line}\n" for line in lines)

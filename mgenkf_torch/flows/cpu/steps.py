@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgenkf_torch.flows.cpu.machine import call_kernel, meet, share
+from mgenkf_torch.flows.cpu.machine import meet, share
 from mgenkf_torch.flows.cpu.pressure import Poisson, Rim, Rows, Team, Work, project
 from mgenkf_torch.flows.scheme import STAGES
+from mgenkf_torch.kernels.simd import call_kernel
 from mgenkf_torch.native import jit_without_allocation
 
 

@@ -1,0 +1,1 @@
+"""Equations given as text: from the parser, through one discretisation, to two back ends."""
