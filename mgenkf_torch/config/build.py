@@ -143,7 +143,7 @@ def build_and_resolve(configs: Sequence[Config]) -> tuple[EnKF, Source, list[Con
     require(not config.calibrate.steady, "this experiment is steady, which a filter is not; use mgenkf calibrate")
     setup = build_setup(config)
     configs = [each.with_chosen(chosen_values(setup.config)) for each in configs]
-    first = FirstState(configs, setup.fine)
+    first = FirstState(configs, setup.fine, setup.measured)
     source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
     config = configs[0].with_chosen(inner_choices(configs[0], setup.coarse, setup.interval))
     multigrid = multigrid_options(config, setup.coarse, setup.interval) if config.filter == "mgenkf" else {}
@@ -224,7 +224,7 @@ def build_setup(config: Config) -> Setup:
     else:
         interval, read = twin_interval(config, config.twin, coarse), set(config.twin.variables or ())
     loads = config.grid.loads or (config.is_flow and bool(read & {"p", *FORCES}))
-    config = config.with_chosen(step_choices(config, coarse, fine, interval, loads, parameters_of([config])))
+    config = config.with_chosen(step_choices(config, coarse, fine, interval, loads, parameters_of([config]), measured))
     models = build_models(config, coarse, fine, interval, loads)
     truth = build_truth(config, coarse, fine, interval, loads)
     if not config.runs_programs:

@@ -46,7 +46,7 @@ def _of_functions(configs: Sequence[Config]) -> list[Problem]:
 
 
 def _of_models(configs: Sequence[Config], setup: Setup) -> list[Problem]:
-    config, first = configs[0], FirstState(configs, setup.fine)
+    config, first = configs[0], FirstState(configs, setup.fine, setup.measured)
     source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
     main, options = setup.fine, dict[str, Any]()
     coarse = setup.coarse

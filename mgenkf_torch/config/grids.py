@@ -7,7 +7,8 @@ import numpy as np
 from mgenkf_torch.config.flows import flow_speed
 from mgenkf_torch.config.initial import initial_field
 from mgenkf_torch.config.priors import centres_of
-from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.schema import Config, TextConfig
+from mgenkf_torch.equations.text.model import with_variables
 from mgenkf_torch.errors import require
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.space import Variable
@@ -29,7 +30,10 @@ def outline(config: Config, dx: float | None, cells: int | list[int] | None, key
         cells = counts.round().astype(int).tolist()
     given = section.variables
     variables = given if isinstance(given, int) else [Variable(**each.model_dump(exclude_none=True)) for each in given]
-    return None if cells is None else Grid(section.domain, cells, periodic=section.periodic, variables=variables)
+    if cells is None:
+        return None
+    grid = Grid(section.domain, cells, periodic=section.periodic, variables=variables)
+    return with_variables(grid, config.equation.text) if isinstance(config.equation, TextConfig) else grid
 
 
 def build_grids(config: Config) -> tuple[Grid, Grid]:
@@ -60,6 +64,7 @@ def _reference_speed(config: Config, grid: Grid) -> float:
         speed = centres_of(config)[speed]
     if isinstance(speed, int | float) and speed:
         return abs(speed)
+    require(not config.initial.from_readings, "grid.cfl needs a speed; set grid.speed, or leave grid.cfl out")
     return float(np.abs(initial_field(config, grid)).max()) or 1.0
 
 

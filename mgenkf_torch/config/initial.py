@@ -8,7 +8,8 @@ from torch import Tensor
 
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.priors import centres_of, parameters_of, per_experiment
-from mgenkf_torch.config.schema import Config
+from mgenkf_torch.config.schema import Config, TextConfig
+from mgenkf_torch.config.text_equations import text_model
 from mgenkf_torch.devices import checked_device
 from mgenkf_torch.errors import DivergenceError, InputError, require
 from mgenkf_torch.flows.grid import StaggeredGrid
@@ -19,6 +20,7 @@ from mgenkf_torch.numerics.model import Model, flat_field, prepared_flat
 from mgenkf_torch.numerics.noise import FieldNoise
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import Transfer, resampling
+from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.randomness import Stream
 
@@ -32,7 +34,7 @@ def _from_file(config: Config, grid: Space) -> np.ndarray:
     return field.ravel() if isinstance(grid, Grid) else grid.state(field).numpy()
 
 
-def initial_field(config: Config, grid: Space) -> np.ndarray:
+def initial_field(config: Config, grid: Space, measured: Observations | None = None) -> np.ndarray:
     initial = config.initial
     field = np.full(grid.size, initial.value)
     require(
@@ -51,6 +53,17 @@ def initial_field(config: Config, grid: Space) -> np.ndarray:
         field += _from_file(config, grid)
     if initial.function is not None:
         field += flat_field(imported(initial.function, "initial.function"), grid, "initial.function").numpy()
+    if isinstance(config.equation, TextConfig) and isinstance(grid, Grid):
+        own = text_model(config, config.equation, grid).own_initial
+        field += 0 if own is None else own.ravel()
+    if initial.from_readings:
+        require(
+            not (initial.spin_up or initial.develop),
+            "initial.from_readings gives the state at the start, and no earlier one; drop spin_up and develop",
+        )
+        if measured is None:
+            raise InputError("a twin's readings follow from its first state; drop initial.from_readings")
+        field += measured.first_state(grid, config.start_time).ravel()
     for wave in initial.waves:
         field += wave.amplitude * np.sin(2 * np.pi * grid.coordinates[:, 0] / wave.wavelength + wave.phase)
     return field.reshape(grid.shape)
@@ -59,8 +72,8 @@ def initial_field(config: Config, grid: Space) -> np.ndarray:
 class FirstState:
     """The initial field on any of a run's grids. With `initial.develop`, each seed has its own."""
 
-    def __init__(self, configs: Sequence[Config], fine: Model) -> None:
-        self._config, self._grid = configs[0], fine.grid
+    def __init__(self, configs: Sequence[Config], fine: Model, measured: Observations | None = None) -> None:
+        self._config, self._grid, self._measured = configs[0], fine.grid, measured
         self._whole, initial = None, self._config.initial
         if isinstance(fine, OpenFOAM):
             for key in initial.model_dump(exclude={"develop", "std", "length", "spin_up"}, exclude_defaults=True):
@@ -69,7 +82,9 @@ class FirstState:
         if initial.develop:
             for name in fine.first_state_parameters:
                 raise InputError(f"'{name}' sets the first state, and initial.develop makes one for all; use spin_up")
-            given = initial_field(self._config, fine.grid).ravel() if self._whole is None else self._whole.numpy()
+            given = (
+                initial_field(self._config, fine.grid, measured).ravel() if self._whole is None else self._whole.numpy()
+            )
             self._whole = _developed(configs, fine, given)
 
     def of(self, model: Model) -> np.ndarray | None:
@@ -78,7 +93,7 @@ class FirstState:
 
     def on(self, grid: Space) -> np.ndarray:
         if self._whole is None:
-            return initial_field(self._config, grid)
+            return initial_field(self._config, grid, self._measured)
         own = self._grid
         onto = resampling(own, grid) if type(own) is type(grid) else Transfer(own, grid).restrict
         return onto(self._whole).unflatten(-1, grid.shape).numpy()

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from mgenkf_torch.config.defaults import as_released, left_out, with_flow_defaults, with_implied_keys, without
 from mgenkf_torch.config.paths import anchor_paths, missing_paths, relate_paths
+from mgenkf_torch.config.physics_schema import with_text_section
 from mgenkf_torch.config.schema import Config
 from mgenkf_torch.config.unused import unused_sections
 from mgenkf_torch.config.yaml_text import MOST_BYTES, dump_yaml, parse_yaml, unquoted
@@ -107,6 +108,12 @@ def _override(raw: dict[str, Any], key: str, value: Any) -> None:
             section[index] = section = {} if inside is None else copy.copy(inside)
 
 
+def _name_texts(raw: dict[str, Any]) -> None:
+    for key in ("equation", "twin.equation"):
+        if given := _looked_up(raw, key):
+            _override(raw, key, with_text_section(given))
+
+
 def _one_line(error: ValidationError, raw: Any) -> str:
     problems = error.errors()
     first = max(
@@ -131,8 +138,10 @@ def _one_line(error: ValidationError, raw: Any) -> str:
 
 def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None, command: str = "run") -> Config:
     raw = as_released(read_config(source))
+    _name_texts(raw)
     for key, value in (overrides or {}).items():
         _override(raw, key, value)
+        _name_texts(raw)
     for given, other in (*_ALTERNATIVES, *(pair[::-1] for pair in _ALTERNATIVES)):
         if (overrides or {}).get(given) is not None and other not in (overrides or {}):
             _override(raw, other, None)

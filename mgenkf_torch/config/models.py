@@ -9,8 +9,9 @@ from mgenkf_torch.config import physics_schema
 from mgenkf_torch.config.flows import flow_grid, flow_model
 from mgenkf_torch.config.grids import longest_step, outline
 from mgenkf_torch.config.imports import imported
-from mgenkf_torch.config.schema import Config, EquationConfig, FlowConfig
+from mgenkf_torch.config.schema import Config, EquationConfig, FlowConfig, TextConfig
 from mgenkf_torch.config.signals import signal
+from mgenkf_torch.config.text_equations import text_model
 from mgenkf_torch.equations.advection import advection
 from mgenkf_torch.equations.advection_diffusion import advection_diffusion
 from mgenkf_torch.equations.burgers import burgers
@@ -53,7 +54,7 @@ def _scheme_or_model(config: Config, equation: EquationConfig, grid: Grid, dt: f
     """The named function's result. It is given the grid and time step if it takes them."""
     name = equation.name
     if ":" not in name:
-        require_choice("equation.name", name, (*EQUATIONS, *physics_schema.FLOWS, "module:function"))
+        require_choice("equation.name", name, (*EQUATIONS, "text", *physics_schema.FLOWS, "module:function"))
     function = EQUATIONS.get(name) or imported(name, "equation.name")
     signature, given = inspect.signature(function), dict(equation.model_extra or {})
     if config.boundaries is not None:
@@ -70,13 +71,16 @@ def _scheme_or_model(config: Config, equation: EquationConfig, grid: Grid, dt: f
 
 
 def build_model(
-    config: Config, equation: EquationConfig | FlowConfig, grid: Grid, dt: float, finest: bool, loads: bool
+    config: Config, equation: EquationConfig | FlowConfig | TextConfig, grid: Grid, dt: float, finest: bool, loads: bool
 ) -> Model:
     if isinstance(equation, FlowConfig):
         return flow_model(config, equation, flow_grid(config, grid, loads), dt)
+    is_text = isinstance(equation, TextConfig)
     sides = [f"boundaries.{name}" for name, side in config.boundaries or () if side and name not in ("left", "right")]
-    for key in sides + ["obstacles"] * bool(config.obstacles) + ["grid.loads"] * loads:
+    for key in sides * (not is_text) + ["obstacles"] * bool(config.obstacles) + ["grid.loads"] * loads:
         raise InputError(f"{key} is for flows; drop it, or use equation.name=navier-stokes")
+    if isinstance(equation, TextConfig):
+        return text_model(config, equation, grid, dt)
     built = _scheme_or_model(config, equation, grid, dt)
     if config.implicit is not None and (finest or config.implicit.grids == "both"):
         require(isinstance(built, Scheme), f"{equation.name} is not a stencil scheme; set implicit=null")
@@ -91,7 +95,8 @@ def build_model(
 
 
 def _fitted(config: Config, interval: float, dt: float) -> float:
-    return split_interval(interval, dt, config.start_time)[1]
+    """Zero stays: an equation in text needs no step."""
+    return dt and split_interval(interval, dt, config.start_time)[1]
 
 
 def _fine_step(config: Config, coarse: Grid, fine: Grid) -> float:

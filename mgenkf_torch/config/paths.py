@@ -21,7 +21,7 @@ def _paths(section: Any, key: str = "", prefix: str = "") -> Iterator[tuple[Any,
     places = list(section) if isinstance(section, dict) else range(len(section)) if isinstance(section, list) else ()
     for place in places:
         value, own = section[place], key if isinstance(section, list) else place
-        is_code = (own in _CODE_KEYS or key == "truth") and isinstance(value, str) and ".py:" in value
+        is_code = (own in _CODE_KEYS or key in ("truth", "known")) and isinstance(value, str) and ".py:" in value
         is_folder = key in ("fine", "coarse") and place in _FOLDER_KEYS
         if is_code or (isinstance(value, str) and (place in _PATH_KEYS or is_folder)):
             yield section, place, f"{prefix}{place}"

@@ -129,11 +129,26 @@ class FlowConfig(Section):
     forces: list[ForceConfig] = []
 
 
+class TextConfig(Section):
+    name: Literal["text"] = "text"
+    text: str
+    known: dict[str, float | str | SeriesConfig] = {}
+
+
+def with_text_section(given: Any) -> Any:
+    """An equation may be its text alone, and one with a text needs no name."""
+    given = {"text": given} if isinstance(given, str) else given
+    return {"name": "text"} | given if isinstance(given, dict) and "text" in given else given
+
+
 def _kind_of_equation(given: Any) -> str:
     name = given.get("name") if isinstance(given, dict) else getattr(given, "name", "")
-    return "a flow" if name in FLOWS else "any"
+    return "a flow" if name in FLOWS else "as text" if name == "text" else "any"
 
 
 AnyEquation = Annotated[
-    Annotated[FlowConfig, Tag("a flow")] | Annotated[EquationConfig, Tag("any")], Discriminator(_kind_of_equation)
+    Annotated[FlowConfig, Tag("a flow")]
+    | Annotated[TextConfig, Tag("as text")]
+    | Annotated[EquationConfig, Tag("any")],
+    Discriminator(_kind_of_equation),
 ]

@@ -1,6 +1,7 @@
 """The keys of an experiment file. docs/config.md describes each."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -16,6 +17,7 @@ from mgenkf_torch.config.physics_schema import (
     FileConfig,
     FlowConfig,
     ObstacleConfig,
+    TextConfig,
 )
 from mgenkf_torch.config.section import Cells, Count, NonNegative, Position, Positive, Section, Span
 from mgenkf_torch.corrections.legendre import Legendre
@@ -91,6 +93,7 @@ class InitialConfig(FileConfig):
     waves: list[InitialWaveConfig] = []
     function: str | None = None
     velocity: list[float] | None = None
+    from_readings: bool = False
     develop: DevelopConfig | None = None
     std: NonNegative | list[NonNegative] = 0.0
     length: Positive | None = None
@@ -411,7 +414,7 @@ class Config(Section):
         return any(each and each.openfoam for each in (self.fine, self.coarse))
 
     @property
-    def true_equation(self) -> EquationConfig | FlowConfig:
+    def true_equation(self) -> EquationConfig | FlowConfig | TextConfig:
         """A twin's keys replace the filter's. Another equation, unless both are flows, inherits none."""
         own, changes = self.equation.model_dump(), (self.twin and self.twin.equation) or {}
         name = changes.get("name", own["name"])
@@ -420,8 +423,16 @@ class Config(Section):
         if name == "spectral-flow":
             own["smagorinsky"] = 0.0
         given = own | changes if self.is_flow or name == own["name"] else changes
+        kind = FlowConfig if self.is_flow else TextConfig if name == "text" else EquationConfig
+        if (
+            name == own["name"] == "text"
+            and isinstance(text := given["text"], str)
+            and isinstance(changes.get("known", {}), dict)
+        ):
+            inherited = {key: each for key, each in own["known"].items() if key in re.findall(r"\w+", text)}
+            given["known"] = inherited | changes.get("known", {})
         try:
-            return type(self.equation).model_validate(given)
+            return kind.model_validate(given)
         except ValidationError as error:
             first = error.errors()[0]
             raise ValueError(f"twin.equation.{'.'.join(map(str, first['loc'][:1]))}: {first['msg']}") from None

@@ -11,7 +11,8 @@ _CORRECTIONS = ("correction.legendre", "correction.terms", "correction.neural")
 def _has_series(section: object) -> bool:
     if isinstance(section, Section):
         return isinstance(section, FileConfig) or any(_has_series(value) for _, value in section)
-    return isinstance(section, list) and any(map(_has_series, section))
+    parts = section.values() if isinstance(section, dict) else section if isinstance(section, list) else ()
+    return any(map(_has_series, parts))
 
 
 def unused_sections(config: Config, command: str) -> dict[str, str]:
@@ -35,6 +36,8 @@ def unused_sections(config: Config, command: str) -> dict[str, str]:
         unused |= dict.fromkeys(_CORRECTIONS, "correction.file defines the correction")
     if config.outer.estimation == "joint":
         unused["outer.reforecast"] = "outer.estimation is joint"
+    if config.equation.name == "text":
+        unused["grid.shorten"] = "an equation in text always shortens its steps where it must"
     if config.grid.cfl is None:
         unused["grid.speed"] = "grid.cfl is null"
     if config.outer.localisation is None and "outer.localisation" not in chosen:

@@ -17,6 +17,7 @@ from mgenkf_torch.corrections.fused_network import FusedNetwork
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.network import ConvNet, ProductNet
 from mgenkf_torch.devices import constant, ieee_float32, moved
+from mgenkf_torch.equations.text.model import Equation
 from mgenkf_torch.errors import InputError, require, require_count, require_positive
 from mgenkf_torch.models.stencil import StencilModel
 from mgenkf_torch.numerics.boundaries import Prescribed
@@ -123,10 +124,12 @@ class Neural(Correction):
         if isinstance(model, StencilModel):
             for node, end in ((0, model.scheme.left), (-1, model.scheme.right)):
                 self.free_nodes[node] = not isinstance(end, Prescribed)
+        elif isinstance(model, Equation):
+            self.free_nodes = 1.0 - model.prescribed.reshape(model.grid.shape)
         if conservative:
             # An end node has a face on one side only.
             for axis in np.flatnonzero(np.logical_not(grid.periodic)):
-                np.moveaxis(self.free_nodes, axis, 0)[[0, -1]] = 0
+                np.moveaxis(self.free_nodes, axis - grid.dimensions, 0)[[0, -1]] = 0
         self._may_fuse = getattr(model, "backend", "auto") in ("auto", "fused")
         self._positions = constant(self.positions.reshape(-1, *grid.nodes))
         self._free_nodes = constant(self.free_nodes)

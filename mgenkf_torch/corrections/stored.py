@@ -1,5 +1,6 @@
 """Trained corrections on disk, with the grid and time step that they hold for."""
 
+import hashlib
 import math
 import warnings
 from collections import defaultdict
@@ -14,6 +15,8 @@ from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.flow_terms import FlowTerms
 from mgenkf_torch.corrections.legendre import Legendre
 from mgenkf_torch.corrections.neural import Neural
+from mgenkf_torch.equations.text.model import Equation
+from mgenkf_torch.equations.text.tokens import statements
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.flows.navier_stokes import FlowModel
 from mgenkf_torch.io.tensor_file import load_state, save_state
@@ -28,6 +31,9 @@ def _scheme_print(model: Model) -> list[float]:
     if isinstance(model, FlowModel):
         values = [model.coefficients.get(name, 0.0) for name in ("viscosity", "drag", "smagorinsky")]
         return [float(value) if isinstance(value, int | float) else -1.0 for value in values]
+    if isinstance(model, Equation):
+        words = " ".join(token.word for each in statements(model.text) for token in each[:-1])
+        return list(map(float, hashlib.sha256(words.encode()).digest()[:4]))
     if not isinstance(model, StencilModel):
         return []
     gain = amplification(model.scheme.terms(defaultdict(lambda: 1.0), model.grid.dx, model.dt), [0.5, 1.5, 3.0])

@@ -73,9 +73,11 @@ class FineRun(SteeredRun):
 def _halved(fine: Model, coarse: Model) -> Model | None:
     """With the step that lies between those of the two grids, or at the fine CFL number if there is no room."""
     ratio = grid_ratio(fine.grid, coarse.grid)
-    if not (fine.dt and coarse.dt) or ratio < 1.5 or fine.outputs:
+    if (fine.dt and not coarse.dt) or ratio < 1.5 or fine.outputs:
         return None
     try:
+        if not (fine.dt and coarse.dt):
+            return fine.halved(math.inf)
         between = fine.dt * (coarse.dt / fine.dt) ** (1 / math.log2(ratio))
         return fine.halved(between if ratio > 2.5 else 2 * fine.dt)
     except InputError:

@@ -1,5 +1,6 @@
 """Values of a field on a lattice, at arbitrary positions or on another lattice."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -137,3 +138,28 @@ def _dense(indices: np.ndarray, weights: np.ndarray, inputs: int) -> np.ndarray:
     matrix = np.zeros((len(indices), inputs))
     np.add.at(matrix, (np.arange(len(indices))[:, None], indices), weights)
     return matrix
+
+
+def through_points(
+    places: np.ndarray, values: np.ndarray, targets: np.ndarray, lengths: np.ndarray, periodic: Sequence[bool]
+) -> np.ndarray:
+    """Linear between scattered `places`, `(point, dimension)`, and the nearest value beyond. Repeats are averaged."""
+    # It takes long to import.
+    from scipy.interpolate import griddata
+
+    # Along an axis on which all lie alike, the field is uniform.
+    if not (varies := np.ptp(places, axis=0) > 0).any():
+        return np.full(len(targets), values.mean())
+    shifts = itertools.product(*([-1, 0, 1] if wraps else [0] for wraps in np.array(periodic)[varies]))
+    copies = [(places / lengths)[:, varies] + shift for shift in shifts]
+    places, which = np.unique(np.concatenate(copies).round(12), axis=0, return_inverse=True)
+    values, targets = (
+        np.bincount(which, np.tile(values, len(copies))) / np.bincount(which),
+        (targets / lengths)[:, varies],
+    )
+    if places.shape[1] == 1:
+        return np.interp(targets[:, 0], places[:, 0], values)
+    nearest = griddata(places, values, targets, "nearest")
+    if np.linalg.matrix_rank(places - places[0], 1e-9) < places.shape[1]:
+        return nearest
+    return np.where(np.isnan(between := griddata(places, values, targets)), nearest, between)

@@ -10,6 +10,9 @@ from torch import Tensor
 
 from mgenkf_torch.arrays import as_array
 from mgenkf_torch.errors import require
+from mgenkf_torch.numerics.clock import clock_rounding
+from mgenkf_torch.numerics.interpolation import through_points
+from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.observations.components import split_name
 from mgenkf_torch.observations.sensors import Sensors, as_sensors
 from mgenkf_torch.observations.source import Reading, Source, checked_errors, correlation_root, weights_like
@@ -93,6 +96,29 @@ class Observations(Source):
         kept = self._only(np.flatnonzero(~held))
         kept.held_out = self._only(np.flatnonzero(held))
         return kept
+
+    def first_state(self, grid: Space, time: float | None = None) -> np.ndarray:
+        """The readings of that `time`, by default the first, as a field: straight between the sensors, and level
+        beyond them. A variable that none reads is zero."""
+        sensors, at = self.sensors, float(self.times[0]) if time is None else time
+        row = int(np.abs(self.times - at).argmin())
+        require(
+            abs(self.times[row] - at) <= 1e-9 * np.ptp(self.times) + clock_rounding(at),
+            f"no reading is at t = {at:.15g} to give the first state; set start_time to {self.times[row]:.15g}",
+        )
+        require(
+            sensors.direct and sensors.located, "a first state needs readings of the variables themselves, at places"
+        )
+        sensors.check_inside(grid)
+        read = np.where(np.isnan(self.values[row]), -1, grid.variable_numbers(sensors.variables))
+        require((read >= 0).any(), f"every reading at t = {at:.15g} is missing; start at another time")
+        parts = [
+            through_points(sensors.positions[own], self.values[row, own], each.points, grid.lengths, grid.periodic)
+            if (own := read == number).any() and not each.derived
+            else np.zeros(each.size)
+            for number, each in enumerate(grid.layout)
+        ]
+        return np.concatenate(parts).reshape(grid.shape)
 
     def has_readings(self, start: float, stop: float) -> bool:
         return bool(((self.times >= start) & (self.times <= stop)).any())

@@ -172,7 +172,7 @@ def held_out_figure(dataset: xr.Dataset) -> Figure:
 
 
 def _run_figures(dataset: xr.Dataset) -> dict[str, Figure]:
-    figures, is_flow = {}, "vorticity_spread" in dataset
+    figures = {}
     if "force" in dataset.dims:
         figures["forces"] = forces_figure(dataset)
     if "crps" in dataset:
@@ -181,7 +181,7 @@ def _run_figures(dataset: xr.Dataset) -> dict[str, Figure]:
         figures["readings"] = readings_figure(dataset)
     if dataset.sizes["parameter"]:
         figures["parameters"] = parameter_figure(dataset)
-    if "coefficient" in dataset.dims and is_flow:
+    if "coefficient" in dataset.dims and not any(str(name).startswith("correction_") for name in dataset):
         figures["correction"] = terms_figure(dataset)
     elif "coefficient" in dataset.dims:
         terms = dict.fromkeys(name.rpartition("_")[0] for name in dataset["coefficient"].values.tolist())

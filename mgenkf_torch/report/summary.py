@@ -81,7 +81,7 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
     summary |= field_scores(dataset) | law_scores(dataset)
     if "truth_rms" in dataset and (size := float(averaged("truth_rms"))):
         summary["relative_rmse"] = {level: error / size for level, error in summary["rmse"].items()}
-    if "vorticity_spread" in dataset and "psi_mean" in dataset:
+    if "psi_mean" in dataset and not any(str(name).startswith("correction_") for name in dataset):
         terms = zip(dataset["coefficient"].values.tolist(), averaged("psi_mean").tolist(), strict=True)
         summary["correction"] = {name: dict.fromkeys(("mean", "min", "max"), value) for name, value in terms}
     for name in ("spread", "members_spread", "added_spread", "noise_level", "std_factor"):

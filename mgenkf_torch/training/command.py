@@ -119,7 +119,7 @@ def _devices(config: Config, launch: Launch) -> tuple[str, int | list[int]]:
 def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, FineRunData]:
     section = config.train
     _devices(config, launch)
-    coarse, fine, _, interval, _, config = build_setup(config)
+    coarse, fine, _, interval, measured, config = build_setup(config)
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
     options["dtype"] = getattr(torch, config.dtype)
     if section.file is not None:
@@ -129,7 +129,7 @@ def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, 
         options |= section.model_dump(include={"runs", "cycles", "spin_up"})
         options |= {"initial_std": config.initial.std, "start_time": config.start_time, "interval": interval}
         options |= {"initial_length": config.initial.length, "restriction": config.grid.restriction}
-        initial = FirstState([config], fine).on(fine.grid)
+        initial = FirstState([config], fine, measured).on(fine.grid)
         data = FineRunData.simulate(fine, coarse.grid, initial, parameters=parameters_of([config]), **options)
     correction = build_correction(config, coarse, interval)
     return CorrectionModule(correction, section.learning_rate, through_solver=section.through_solver), data

@@ -7,6 +7,7 @@ import functools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from mgenkf_torch.equations.text.expressions import (
     DERIVATIVES,
@@ -32,6 +33,14 @@ _SLOW_MARGIN = 4
 # Fourth-order differences have a `sharpen` of 1/6 for a first derivative, and of 1/12 for a second.
 _BOUNDS = {"sharpen": (-0.1, 0.25), "upwind": (-0.9, 1.0), "unlimit": (0.0, 1.0), "viscosity": (0.0, 0.5)}
 INSIDE = make("mask", value=None)
+
+
+class Limits(NamedTuple):
+    """Of a term that a correction may set, as in an `Adjustable`."""
+
+    lower: float
+    upper: float
+    scale: float | None = None
 
 
 def _inverse(axis: int) -> Expr:
@@ -96,8 +105,7 @@ class Discretisation:
     def __init__(self, declaration: Declaration, periodic: Sequence[bool], adjusted: Mapping[str, Expr]) -> None:
         self._declared, self._adjusted, self._axes = declaration, adjusted, range(len(periodic))
         self.states = [make("state", value=each) for each in range(len(declaration.variables))]
-        self.adjustable: dict[str, tuple[float, float]] = {}
-        """The bounds of each term that a correction may set."""
+        self.adjustable: dict[str, Limits] = {}
         self._sharpening: dict[int, list[Expr]] = defaultdict(list)
         self._stiff, self._waves = [ZERO] * len(self.states), defaultdict[tuple[int, int], Expr](lambda: ZERO)
         self._at = functools.cache(self._staggered)
@@ -166,7 +174,7 @@ class Discretisation:
 
     def _term(self, variable: int, kind: str, order: int | str = "") -> Expr:
         name = f"{self._declared.variables[variable]}_{kind}{order}"
-        self.adjustable[name] = _BOUNDS[kind]
+        self.adjustable[name] = Limits(*_BOUNDS[kind])
         return self._adjusted.get(name, ZERO)
 
     def _staggered(self, node: Expr, faces: frozenset[int] = frozenset()) -> Expr:

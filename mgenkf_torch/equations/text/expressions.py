@@ -204,7 +204,8 @@ def linearised(root: Expr, leaf: str = "state") -> Linear:
     """How it responds to a short wave in the state, for which its coefficients count as constant; or to the time."""
     found: dict[Expr, Linear] = {}
     for node in ordered([root], lambda each: leaf not in each.traits):
-        found[node] = own = {(node.value, ()): ONE} if node.op == leaf else {}
+        found[node] = {(node.value, ()): ONE} if node.op == leaf else {}
+        own = found[node]
         for which, arg in enumerate(node.args if leaf in node.traits else ()):
             for (variable, axes), coefficient in found[arg].items():
                 if node.op in DERIVATIVES:

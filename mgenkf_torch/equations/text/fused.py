@@ -129,7 +129,8 @@ def _demand(machine: _Machine, decay: float, waves: float, least: float) -> floa
 def _advance(machine: _Machine, tables: Any, start: float, count: int, span: float, least: float) -> tuple[int, int]:
     """From the first buffer. Returns that of the result, or -1 if the member was lost, and the stages that it took."""
     reaches, stages, weights = tables
-    own, work = np.int64(0), 0
+    own: Any = np.int64(0)
+    work = 0
     _bound(machine, machine.buffers[own], start)
     decay, waves = _rates(machine, machine.buffers[own])
     demand = _demand(machine, decay, waves, least)

@@ -1,5 +1,6 @@
 """The layout that both back ends work in: each field is flat, with ghost nodes around the grid's own."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -40,7 +41,6 @@ class Lattice:
         self.inside = self._flat(list(map(np.arange, grid.nodes)))
         self.ghosts = [self._ghosts(axis, grid.variables, given) for axis in range(grid.dimensions)]
         self._of_fields = [self._ghosts(axis, 1, {}) for axis in range(grid.dimensions)]
-        # What rounds the size up copies a node, so that it holds nothing that a function would refuse.
         self._nearest = np.zeros(self.size, dtype=np.int64)
         self._nearest[self.inside] = np.arange(len(self.inside))
         self._on_device = PerDevice(self._tensors)
@@ -73,6 +73,11 @@ class Lattice:
             columns = [plane(node, variable) for node in (end + step, end, source)]
             indices.append(np.stack([*columns, plane(end, data, nearest)], 1))
             weights.append(np.tile(own, (len(columns[0]), 1)))
+        if axis == 0:
+            # What rounds the size up copies a node, so that it holds nothing that a function would refuse.
+            for variable, spare in itertools.product(range(variables), range(math.prod(self._shape), self.size)):
+                indices.append(np.array([[*(variable * self.size + np.array([spare, *self.inside[[0, 0]]])), 0]]))
+                weights.append(np.eye(1, 3))
         return Ghosts(np.concatenate(indices), np.concatenate(weights))
 
     def _tensors(self, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor, list[list[list[Tensor]]]]:

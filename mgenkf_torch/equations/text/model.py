@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mgenkf_torch import native
 from mgenkf_torch.devices import moved, widest
-from mgenkf_torch.equations.text.discretisation import Discretisation
+from mgenkf_torch.equations.text.discretisation import Discretisation, Limits
 from mgenkf_torch.equations.text.expressions import ZERO, Expr, linearised, make, ordered
 from mgenkf_torch.equations.text.fused import FusedPath
 from mgenkf_torch.equations.text.lattice import Lattice
@@ -82,6 +82,8 @@ class Equation(Model):
     grid: Grid
     laws: list[str]
     accepts_many_starts = True
+    _prepared_at = 0.0
+    """The time of the state that `check` is given."""
 
     def __init__(
         self,
@@ -139,6 +141,10 @@ class Equation(Model):
         require(fields.isfinite().all(), "the equation's first state is NaN or infinite at some node; mend its formula")
         return fields.reshape(self.grid.shape).numpy()
 
+    def adjustable_terms(self, *_: Any) -> Mapping[str, Limits]:
+        """As a stencil scheme's `adjustable`. They are the same for any parameters, spacing and step."""
+        return self.adjustable
+
     def with_terms(self, terms: Mapping[str, Tensor]) -> "Equation":
         """With values for its `adjustable` terms, each `(..., 1 or node)`."""
         adjusted, axes = copy.copy(self), len(self.grid.shape)
@@ -178,7 +184,8 @@ class Equation(Model):
         grid, axes = self.grid, len(self.grid.shape)
         if state.shape[-axes:] != grid.shape or not state.is_floating_point():
             raise InputError(
-                f"the state is {state.dtype} of shape {tuple(state.shape)}; give floats whose shape ends with {grid.shape}"
+                f"the state is {state.dtype} of shape {tuple(state.shape)}; "
+                f"give floats whose shape ends with {grid.shape}"
             )
         kinds, leading = self._kinds(parameters), state.shape[:-axes]
         if (key := (*sorted(kinds.items()), *self._terms)) not in self._bound:
@@ -201,7 +208,8 @@ class Equation(Model):
                     "give one value, or one field, for all members or for each"
                 ) from None
 
-        bound, given, values = self._bound[key], dict[str, Any](parameters) | self._terms, {}
+        given: dict[str, Any] = {**parameters, **self._terms}
+        bound, values = self._bound[key], {}
         for name, leaves in bound.leaves.items():
             if kinds.get(name) == "field":
                 values[leaves[0]] = rows(name, given[name], grid.nodes)
@@ -269,8 +277,6 @@ class Equation(Model):
         self._prepared_at = time
         _, run, fields, _ = self._on_lattice(state, parameters, time)
         return run.cropped(fields).reshape(state.shape)
-
-    _prepared_at = 0.0
 
     @torch.no_grad()
     def check(self, state: Tensor, parameters: Parameters) -> None:

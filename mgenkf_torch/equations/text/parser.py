@@ -149,15 +149,15 @@ class _Parser:
         found, every = self._found, statements(self._text)
         for name in self._known:
             require(name not in (*RESERVED, *found.variables), f"known names '{name}', which is taken; rename it")
-        labelled = [each for each in every if any(token.word == ":" for token in each)]
-        evolved = {name: each for each in every if each not in labelled and (name := _evolved(each))}
+        labelled = [each for each in every if not _evolved(each) and any(token.word == ":" for token in each)]
+        evolved = {_evolved(each): each for each in every if each not in labelled}
         for statement in every:
             if statement not in labelled and not _evolved(statement):
                 with self._within(statement, {}):
                     self._define()
         found.names = {*RESERVED, *found.variables, *self._definitions, *self._known}
         for name in found.variables:
-            own = evolved.get(name) or next(each for each in labelled if _evolved(each) == name)
+            own = evolved[name]
             with self._within(own[2:], {}):
                 found.tendencies.append(self._scalar(own[0], self._sum()))
                 self._expect("")
