@@ -14,6 +14,7 @@ from scipy.special import erfc
 
 import mgenkf_torch as mg
 from mgenkf_torch import native
+from mgenkf_torch.kernels.threads import limited_to
 from mgenkf_torch.numerics.laws import LawMembers
 from mgenkf_torch.runs.check import check
 
@@ -149,6 +150,13 @@ def test_the_step_suits_each_kind_of_equation(text, stop, exact):
     assert np.abs(np.atleast_2d(solved(text, grid, stop))[0] - exact(grid.axes[0])).mean() < 1.5e-3
 
 
+def test_a_dam_breaks_onto_a_nearly_dry_bed():
+    grid, speed = mg.Grid((0, 1), 100), 9.81**0.5
+    found = solved(studies.DAM.replace("0.2 + 0.8", "1e-4 + 1"), grid, 0.06)[0]
+    ritter = ((2 * speed - (grid.axes[0] - 0.5) / 0.06) / (3 * speed)).clip(0, 1) ** 2
+    assert found.min() > 0 and np.abs(found - ritter).mean() < 0.006
+
+
 def test_stiff_diffusion_takes_far_fewer_tendencies_than_plain_steps():
     calls = []
     grid, text = mg.Grid((0, 1), 512, periodic=True), "u_t = u_xx + none(u); initial: u = sin(2*pi*x)"
@@ -228,8 +236,18 @@ def test_nothing_of_the_text_reaches_the_kernel():
     for model, parameters in ((front(24), TRUTH), (mg.Equation(text, RING), {"d": 0.01, "growth": 1.0})):
         studies.solved(model, 0.1, parameters)
         sources += [each.fused._source.text for each in model._bound.values()]
-    assert_close(studies.solved(pickle.loads(pickle.dumps(model)), 0.1, parameters), studies.solved(model, 0.1, parameters))
+    assert_close(
+        studies.solved(pickle.loads(pickle.dumps(model)), 0.1, parameters), studies.solved(model, 0.1, parameters)
+    )
     assert sources[0] == sources[1] and not re.search("depth|growth|00271", sources[1])
+
+
+def test_threads_change_no_member():
+    model = front(384)
+    state = torch.tensor(model.own_initial) * torch.linspace(0.5, 1, 33).double()[:, None]
+    alone = model.advance(state, TRUTH, 0, 2)
+    with limited_to(2):
+        assert torch.equal(model.advance(state, TRUTH, 0, 2), alone)
 
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
@@ -269,7 +287,7 @@ def test_an_untuned_run_on_two_grids_learns_a_correction(tmp_path):
 @pytest.mark.parametrize(
     "inner",
     [
-        mg.InnerEnKF(prior_std=0.05, step_limit=0.1),
+        mg.InnerEnKF(prior_std=0.01, surrogate_std=1e-3),
         mg.Iterated(horizon=2, replay=4),
         mg.Gradient(horizon=1, replay=8, evaluations=4, probes=0),
     ],
@@ -280,7 +298,7 @@ def test_each_inner_method_improves_each_correction(inner, neural):
     correction = mg.Neural(coarse, 0.1, depth=0, kernel=5) if neural else mg.Legendre(coarse, 0)
     known = {name: mg.Parameter(true, 1e-3 * true) for name, true in TRUTH.items()}
     estimator = mg.MGEnKF(fine, coarse, parameters=known, members=20, correction=correction, inner=inner)
-    mg.assimilate(estimator, front_twin(2 if isinstance(inner, mg.InnerEnKF) else 1))
+    mg.assimilate(estimator, front_twin(6 if isinstance(inner, mg.InnerEnKF) else 1))
     with torch.no_grad():
         wanted, models = studies.solved(fine, 0.8, TRUTH)[::4], (coarse, estimator.learned_correction().as_model())
         before, after = (
@@ -331,6 +349,8 @@ def test_a_text_and_a_built_in_equation_are_twins_of_each_other():
     for own, true in ((text, built_in), (built_in, text)):
         found = mg.run(given, {"equation": own, "twin.equation": true}).summary["parameters"]
         assert found["d"]["mean"] == pytest.approx(0.012, rel=0.03)
+    with pytest.raises(mg.InputError, match="a first state of its own"):
+        mg.run(given, {"equation": text, "twin.equation": f"{text}; initial: u = x"})
 
 
 def test_measured_readings_give_the_first_state_and_a_boundary(tmp_path):

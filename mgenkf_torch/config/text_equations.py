@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from mgenkf_torch.config.imports import imported
 from mgenkf_torch.config.physics_schema import TextConfig
 from mgenkf_torch.config.schema import Config
@@ -20,4 +22,11 @@ def text_model(config: Config, equation: TextConfig, grid: Grid, dt: float | Non
         return imported(given, key) if isinstance(given, str) else signal(config, given, key)
 
     known = {name: built(f"equation.known.{name}", given) for name, given in equation.known.items()}
-    return Equation(equation.text, grid, dt or None, known=known, backend=config.backend)
+    model = Equation(equation.text, grid, dt or None, known=known, backend=config.backend)
+    if equation != config.equation and model.own_initial is not None:
+        own = text_model(config, config.equation, grid).own_initial if isinstance(config.equation, TextConfig) else None
+        require(
+            own is not None and np.array_equal(own, model.own_initial),
+            "twin.equation has a first state of its own, and a twin starts from the filter's; drop it",
+        )
+    return model

@@ -21,14 +21,15 @@ _SPELLINGS = {
 class Program:
     """Names each distinct expression once, and keeps those of numbers alone outside the loops."""
 
-    def __init__(self) -> None:
+    def __init__(self, prefix: str = "v") -> None:
+        self._prefix = prefix
         self.outside: list[str] = []
         self.inside: list[str] = []
         self._known: dict[str, Traced] = {}
 
     def value(self, text: str, is_vector: bool) -> "Traced":
         if text not in self._known:
-            self._known[text] = Traced(self, f"v{len(self._known)}", is_vector)
+            self._known[text] = Traced(self, f"{self._prefix}{len(self._known)}", is_vector)
             (self.inside if is_vector else self.outside).append(f"{self._known[text]} = {text}")
         return self._known[text]
 

@@ -206,10 +206,10 @@ class Discretisation:
         speeds = {}
         for variable, group in groups.items():
             speed = _largest_speed(self._jacobians[axis], group)
-            between = self._on_face(speed, axis, [stencil(each, axis, _MEAN) for each in self.states])
-            beside = [self._at(speed), stencil(self._at(speed), axis, {1: 1.0})] * ("state" in speed.traits)
-            # A scalar flux that is not convex may be steepest between two nodes.
-            speeds[variable] = largest(*beside, *[between] * (len(group) == 1 or not beside))
+            beside = list(self._beside_faces(axis))
+            # A scalar flux that is not convex may be steepest between the two.
+            beside += [[stencil(each, axis, _MEAN) for each in self.states]] * (len(group) == 1)
+            speeds[variable] = largest(*(self._on_face(speed, axis, each) for each in beside))
         return speeds
 
     def _on_face(self, root: Expr, axis: int, states: Sequence[Expr]) -> Expr:
@@ -222,17 +222,25 @@ class Discretisation:
                 found[node] = node.with_args(map(found.__getitem__, node.args))
         return found[root]
 
-    def _limited_flux(self, variable: int, axis: int) -> Expr:
-        """Rusanov's, between states with monotonised central slopes."""
+    def _beside_faces(self, axis: int) -> tuple[list[Expr], list[Expr]]:
+        """The states before and after each face, from monotonised central slopes."""
         before, after = [], []
+        # In a system a face keeps a quarter of a depth or a density, so that a speed made from it stays bounded.
+        coupled = any(row != column and entry is not ZERO for (row, column), entry in self._jacobians[axis].items())
+        steepest = 0.75 if coupled else 1.0
         for each, state in enumerate(self.states):
             behind, ahead = stencil(state, axis, _BEHIND), stencil(state, axis, _AHEAD)
             low, high = make("min", largest(behind, ahead), 0), largest(make("min", behind, ahead), 0)
-            half = clamp(central := 0.25 * (behind + ahead), low, high)
-            if each in self._speeds[axis]:
+            half = clamp(central := 0.25 * (behind + ahead), steepest * low, steepest * high)
+            if self._carried[each][axis] is not ZERO:
                 half += self._term(each, "unlimit") * (central - half)
             before.append(state + half)
             after.append(stencil(state, axis, {1: 1.0}) - stencil(half, axis, {1: 1.0}))
+        return before, after
+
+    def _limited_flux(self, variable: int, axis: int) -> Expr:
+        """Rusanov's."""
+        before, after = self._beside_faces(axis)
         both = total(self._on_face(self._carried[variable][axis], axis, each) for each in (before, after))
         speed = self._speeds[axis][variable] * (1 + self._term(variable, "upwind"))
         return 0.5 * (both - speed * (after[variable] - before[variable]))

@@ -3,6 +3,7 @@
 No name or number of the user's appears in it: they all reach the kernel as entries of its arrays.
 """
 
+import itertools
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -51,6 +52,8 @@ class KernelSource:
 
     def __init__(self, scheme: Discretisation, data: Sequence[Expr], dimensions: int) -> None:
         self._dimensions = dimensions
+        # Numba takes longer over a name that is assigned twice.
+        self._programs = (Program(f"v{count}_") for count in itertools.count())
         nodes = ordered([TIME, *scheme.roots], _is_input)
         inputs = [each for each in nodes if _is_input(each) and each.op != "state"]
         self.numbers = [each for each in inputs if each.uniform]
@@ -92,13 +95,16 @@ class KernelSource:
         read = dict.fromkeys(each.args[0] for each in depths if each.op == "stencil" and not _is_input(each))
         lines, self._stored = [], {}
         for depth in range(max(depths.values(), default=0)):
-            program, due = Program(), [each for each in read if depths[each] == depth and not _is_input(each)]
+            program, due = (
+                next(self._programs),
+                [each for each in read if depths[each] == depth and not _is_input(each)],
+            )
             for node, value in zip(due, self._traced(program, due), strict=True):
                 self._stored[node] = self._room + len(self._stored)
                 program.inside.append(f"store(work, shared + {self._stored[node]} * size + at, {value})")
             lines += program.lines(_EVERYWHERE)
         self.fields += [None] * (self._room + len(self._stored) - len(self.fields))
-        finish(program := Program(), self._traced(program, roots))
+        finish(program := next(self._programs), self._traced(program, roots))
         return lines + program.lines(loops) if roots else []
 
     def _load(self, program: Program, node: Expr, axis: int = 0, offset: int = 0) -> Traced:
