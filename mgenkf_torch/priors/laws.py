@@ -166,11 +166,16 @@ class Law(Prior):
         seen = np.tanh(_lattice(inputs, 9).numpy() @ slopes.T + biases)
         self._centre = torch.tensor(np.r_[self._level, np.c_[np.zeros(units), biases, slopes].ravel()])
         # The first mode is the level, and each other one a unit less its mean. They share the variance equally.
-        size = seen.sum(1).std() if self._sign else np.sqrt(seen.var(0).sum())
+        size = 2**0.5 * seen.sum(1).std() if self._sign else np.sqrt(seen.var(0).sum())
         modes, self.width = np.zeros((1 + units, len(self._centre))), 1 + units
         modes[:, 0], modes[1:, 1 :: 2 + inputs] = np.r_[1, -seen.mean(0) / size], np.eye(units) / size
         self._modes = torch.tensor(modes * self._spread * 0.5**0.5)
-        self._modes[1:] *= self._sign or 1
+        if self._sign:
+            # Readings tell only the sum of neighbouring units, which must then be alike for a regression to hold.
+            traits = np.c_[places * np.linalg.norm(slopes, axis=1) / _STEEPNESS, directions]
+            smoothing = np.exp(-np.square(traits[:, None] - traits).sum(-1))
+            self._smoothing = torch.tensor(smoothing / np.linalg.norm(smoothing, axis=0))
+            self._modes[1:] *= self._sign
 
     def value(self, score: Tensor) -> Tensor:
         """At one point, before any constraint but `positive`."""
@@ -184,7 +189,11 @@ class Law(Prior):
             weights = self._rising_series(scores)
         else:
             # A net rises if all its units do.
-            scores = torch.cat([scores[..., :1], _about_one(scores[..., 1:])], -1) if self._sign else scores
+            scores = (
+                torch.cat([scores[..., :1], _about_one(scores[..., 1:] @ self._smoothing.to(scores))], -1)
+                if self._sign
+                else scores
+            )
             weights = self._centre.to(scores) + scores @ self._modes.to(scores)
         return self._stretched(weights) if self._sign and len(self._points) else weights
 
