@@ -44,23 +44,24 @@ def solved(model, stop, parameters=None):
     return model.advance(torch.tensor(model.own_initial), parameters or {}, 0, stop)
 
 
-def manufactured(dimensions):
+def manufactured(dimensions, limited):
     """A text whose solution is known, and that solution. It has a value on the left and the top, a flux on the right,
-    a mixed condition on the bottom, and wraps around along z."""
+    a mixed condition on the bottom, and wraps around along z, where its flux is `limited` or centred."""
     t, *axes = sympy.symbols("t x y z")[: 1 + dimensions]
     waves = [sympy.sin(3 * axes[0] + 0.4), *(sympy.cos(2 * each + 0.3) for each in axes[1:2])]
     u = 1 + sympy.cos(2 * t) * sympy.prod([*waves, *(sympy.sin(2 * sympy.pi * each) for each in axes[2:])]) / 2
     fluxes = [u**2 / 2 / (1 + axis) - (1 + u**2) / 20 * u.diff(each) for axis, each in enumerate(axes)]
     source = u.diff(t) + sum(map(sympy.diff, fluxes, axes)) + u * u.diff(axes[0]) / 5 - u * (1 - u)
-    carried = ", ".join(f"u^2/{2 + 2 * axis}" for axis in range(dimensions))
-    lines = [f"u_t = -div([{carried}] - (1 + u^2)/20*grad(u)) - u*u_x/5 + u*(1 - u) + {source}"]
+    carried = ", ".join(f"u^2/{2 + 2 * axis}" if limited or axis < 2 else "0" for axis in range(dimensions))
+    centred = " - dz(u^2/6)" * (dimensions == 3 and not limited)
+    lines = [f"u_t = -div([{carried}] - (1 + u^2)/20*grad(u)){centred} - u*u_x/5 + u*(1 - u) + {source}"]
     lines += [f"left: u = {u}", f"right: flux(u) = {-fluxes[0]}", f"initial: u = {u.subs(t, 0)}"]
     lines += [line for y in axes[1:2] for line in (f"bottom: u_y = 2*u + {u.diff(y) - 2 * u}", f"top: u = {u}")]
     return "\n".join(lines), sympy.lambdify([t, *axes], u)
 
 
-def manufactured_errors(dimensions, counts, stop=0.3):
-    (text, exact), errors = manufactured(dimensions), []
+def manufactured_errors(dimensions, counts, limited=False, stop=0.3):
+    (text, exact), errors = manufactured(dimensions, limited), []
     for cells in counts:
         grid = mg.Grid([(0, 1)] * dimensions, cells, periodic=[False, False, True][:dimensions])
         difference = solved(mg.Equation(text, grid), stop).numpy().ravel() - exact(stop, *grid.points.T)
@@ -108,10 +109,12 @@ def riemann(name, cells):
 
 
 def exact():
-    for dimensions, counts in ((1, [32, 64, 128, 256]), (2, [16, 32, 64, 128]), (3, [8, 16, 32, 64])):
-        errors = manufactured_errors(dimensions, counts)
+    for dimensions, limited in ((1, True), (2, True), (3, False), (3, True)):
+        errors = manufactured_errors(
+            dimensions, counts := [each >> dimensions for each in (64, 128, 256, 512)], limited
+        )
         print(
-            f"{dimensions}D, {counts} cells: last error {errors[-1]:.1e}, orders",
+            f"{dimensions}D, {limited=}, {counts} cells: last error {errors[-1]:.1e}, orders",
             np.log2(errors[:-1] / errors[1:]).round(2),
         )
     for name in RIEMANN:

@@ -52,7 +52,7 @@ def test_formulas_mean_what_they_say(formula, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("u_t = 2u", "column 8: .* an operator such as"),
+        ("u_t = 2u", "column 8: .* an operator such as .*u_t = 2>>>u"),
         ("u_t = -u\nv_t = (u + ", "line 2, column 7: this '.' is never closed"),
         ("u_t = u +", "column 10: a number, a name or a bracket"),
         ("u_t = u.real", "column 8: '.' has no meaning"),
@@ -108,11 +108,11 @@ def test_sides_and_vectors_are_checked(text, message):
 
 
 @pytest.mark.parametrize(
-    ("dimensions", "counts", "least"), [(1, [32, 64], 1.95), (2, [24, 48], 1.95), (3, [20, 40], 1.75)]
+    ("dimensions", "counts", "least"), [(1, [32, 64], 1.95), (2, [24, 48], 1.95), (3, [20, 40], 1.95)]
 )
 def test_second_order_on_manufactured_solutions(dimensions, counts, least):
     coarse, fine = studies.manufactured_errors(dimensions, counts)
-    assert least < np.log2(coarse / fine) < 2.2 and fine < 2e-4
+    assert least < np.log2(coarse / fine) < 2.2 and fine < 3e-4
 
 
 @pytest.mark.parametrize(("name", "error"), [("dam break", 0.005), ("Sod's tube", 0.008)])

@@ -139,7 +139,9 @@ def _card(config: Config, module: CorrectionModule, data: FineRunData, error: fl
     model = module.correction.model
     rows = {
         "Command": f"`{shlex.join(['mgenkf', *sys.argv[1:]])}`",
-        "Equation": ", ".join(f"{key} = {value}" for key, value in config.equation.model_dump().items()),
+        "Equation": ", ".join(
+            f"{key} = {value}".strip().replace("\n", "; ") for key, value in config.equation.model_dump().items()
+        ),
         "Grid": ", ".join(f"{key} = {value}" for key, value in model.grid.describe().items()),
         "Time step": model.dt,
         "Correction": ", ".join(f"{key} = {value}" for key, value in module.correction.describe().items()),

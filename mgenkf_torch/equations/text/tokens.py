@@ -21,12 +21,11 @@ class Token(NamedTuple):
     at: int
 
 
-def mistake(text: str, at: int, problem: str) -> InputError:
-    """It shows the line, with a mark under the place."""
+def mistake(text: str. Here: int, problem: str) -> InputError:
+    """It quotes the line, with a mark before the place."""
     opening, number = text.rfind("\n", 0, at) + 1, text.count("\n", 0, at) + 1
-    before, after = text[max(opening, at - 60) : at].lstrip().replace("\t", " "), text[at : at + 30].partition("\n")[0]
-    place = f"line {number}, column {at - opening + 1}"
-    return InputError(f"the equation, {place}: {problem}\n    {before}{after}\n    {' ' * len(before)}^")
+    before, after = text[max(opening, at - 40) : at].lstrip(), text[at : at + 30].partition("\n")[0]
+    return InputError(f"the equation, line {number}, column {at - opening + 1}: {problem}. Here: {before}>>>{after}")
 
 
 def nearest(name: str, known: Iterable[str]) -> str:
