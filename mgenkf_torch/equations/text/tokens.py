@@ -21,7 +21,7 @@ class Token(NamedTuple):
     at: int
 
 
-def mistake(text: str. Here: int, problem: str) -> InputError:
+def mistake(text: str, at: int, problem: str) -> InputError:
     """It quotes the line, with a mark before the place."""
     opening, number = text.rfind("\n", 0, at) + 1, text.count("\n", 0, at) + 1
     before, after = text[max(opening, at - 40) : at].lstrip(), text[at : at + 30].partition("\n")[0]
