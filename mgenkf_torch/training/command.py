@@ -119,7 +119,7 @@ def _devices(config: Config, launch: Launch) -> tuple[str, int | list[int]]:
 def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, FineRunData]:
     section = config.train
     _devices(config, launch)
-    coarse, fine, _, interval, _, config = build_setup(config)
+    coarse, fine, _, interval, measured, config = build_setup(config)
     options: dict[str, Any] = {"horizon": section.horizon, "seed": config.seed, "batch_size": section.batch}
     options["dtype"] = getattr(torch, config.dtype)
     if section.file is not None:
@@ -129,7 +129,7 @@ def _module_and_data(config: Config, launch: Launch) -> tuple[CorrectionModule, 
         options |= section.model_dump(include={"runs", "cycles", "spin_up"})
         options |= {"initial_std": config.initial.std, "start_time": config.start_time, "interval": interval}
         options |= {"initial_length": config.initial.length, "restriction": config.grid.restriction}
-        initial = FirstState([config], fine).on(fine.grid)
+        initial = FirstState([config], fine, measured).on(fine.grid)
         data = FineRunData.simulate(fine, coarse.grid, initial, parameters=parameters_of([config]), **options)
     correction = build_correction(config, coarse, interval)
     return CorrectionModule(correction, section.learning_rate, through_solver=section.through_solver), data
@@ -139,7 +139,9 @@ def _card(config: Config, module: CorrectionModule, data: FineRunData, error: fl
     model = module.correction.model
     rows = {
         "Command": f"`{shlex.join(['mgenkf', *sys.argv[1:]])}`",
-        "Equation": ", ".join(f"{key} = {value}" for key, value in config.equation.model_dump().items()),
+        "Equation": ", ".join(
+            f"{key} = {value}".strip().replace("\n", "; ") for key, value in config.equation.model_dump().items()
+        ),
         "Grid": ", ".join(f"{key} = {value}" for key, value in model.grid.describe().items()),
         "Time step": model.dt,
         "Correction": ", ".join(f"{key} = {value}" for key, value in module.correction.describe().items()),
