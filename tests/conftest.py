@@ -18,22 +18,11 @@ settings.load_profile("seeded")
 
 # Each of these files takes a good part of the minute that `make quick` has.
 SLOW = {
-    *("calibration_models", "devices", "long_runs", "flow_runs", "untuned", "inner_loops", "packaging", "flow_solver"),
-    *(
-        "slurm",
-        "openfoam",
-        "foam_solvers",
-        "check",
-        "page",
-        "maps",
-        "docs",
-        "programs",
-        "sweeps",
-        "analyses",
-        "backends",
-        "training",
-    ),
-    *("own_models", "survival", "paper_cases", "measured_edge", "paper_figures", "bench", "laws"),
+    *("calibration_models", "devices", "long_runs", "flow_runs", "untuned", "inner_loops"),
+    *("packaging", "flow_solver", "slurm", "openfoam", "foam_solvers", "check"),
+    *("page", "maps", "docs", "programs", "sweeps", "analyses"),
+    *("backends", "training", "own_models", "survival", "paper_cases", "measured_edge"),
+    *("paper_figures", "bench", "laws", "equations", "joint"),
 }
 
 
