@@ -400,3 +400,24 @@ def test_a_file_with_two_variables_in_two_dimensions_keeps_what_it_declares(tmp_
     assert "a_upwind_0" in result.summary["correction"]
     states, volumes = result.dataset["fine_state"].values[:, 1], mg.Grid(grid["domain"], 16).site_volumes
     assert np.ptp(states.reshape(len(states), -1) @ volumes) < 1e-6 and states.min() >= 0
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize(
+    ("text", "first", "stop", "exact"),
+    [
+        ("u_t = -0.7*u/(0.01 + u)", 0.2, 0.5, 0.0),
+        ("u_t = (1 - u)*exp(10*u - 5)", 0.0, 40, 1.0),
+        ("u_t = min(1, 10*(0.5 - u))", 0.0, 2, 0.5),
+        ("u_t = exp(-t)", 0.0, 10, 1.0),
+    ],
+)
+def test_a_step_does_not_jump_over_a_sharp_change_of_its_source(text, first, stop, exact, backend):
+    model = mg.Equation(text, mg.Grid((0, 1), 4, periodic=True), backend=backend)
+    assert float(model.advance(torch.full((1, 4), first).double(), {}, 0, stop)[0, 0]) == pytest.approx(exact, abs=0.01)
+
+
+def test_steps_follow_the_dense_part_of_a_series():
+    pulse = mg.Series([0, 10, 20, 30, 32, 32.5, 33, 40, 50, 60], [0, 0, 0, 0, 0, 1, 0, 0, 0, 0])
+    model = mg.Equation("u_t = g(t)", mg.Grid((0, 1), 4, periodic=True), known={"g": pulse})
+    assert float(model.advance(torch.zeros(1, 4).double(), {}, 0, 60)[0, 0]) == pytest.approx(0.5, rel=0.01)

@@ -75,3 +75,15 @@ def test_each_experiment_shows_its_own_part_of_a_shared_law():
 def test_experiments_that_do_not_go_together_are_refused(options, message):
     with pytest.raises(mg.InputError, match=message):
         mg.calibrate({"cold": heated(1), "hot": heated(3, 16)}, experiments(), **{"parameters": PRIORS} | options)
+
+
+def test_a_parameter_that_only_one_model_keeps_positive_has_one_value_in_all():
+    def decay(non_negative):
+        model = mg.TorchModel(lambda u, given, start, stop: u - given["rate"] * (stop - start), mg.Grid((0, 1), 2))
+        model.non_negative = non_negative
+        return model
+
+    readings = mg.Observations([1, 2], [-0.03, -0.06], [0.5], std=1e-4)
+    models, priors = {"a": decay(["rate"]), "b": decay([])}, {"rate": mg.Parameter(0.05, 0.03)}
+    summary = mg.calibrate(models, {"a": readings, "b": readings}, parameters=priors).summary
+    assert summary["parameters"]["rate"]["mean"] == pytest.approx(0.03, abs=1e-4) and summary["chi_square"] < 1

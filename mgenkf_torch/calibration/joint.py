@@ -17,7 +17,7 @@ from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.numerics.model import require_model
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import Sensors
-from mgenkf_torch.priors.parameters import ParameterSpace
+from mgenkf_torch.priors.parameters import Parameter, ParameterSpace, Prior, at_least_zero
 
 _OWN = ("coarse", "initial", "coarse_initial", "transfer", "steady", "start_time", "spin_up", "start", "end_time")
 
@@ -113,6 +113,13 @@ def of_experiments(fine: Any, observations: Mapping[Any, Any], **options: Any) -
         require(value.keys() == observations.keys(), f"{key} is for {list(value)}; give it for {list(observations)}")
         return value[name]
 
+    # A score must stand for the same value in every experiment.
+    limited = {name for key in observations for name in getattr(own("model", fine, key), "non_negative", ())}
+    priors = (options.get("parameters") or {}).items()
+    options["parameters"] = {
+        name: at_least_zero(each) if name in limited and isinstance(each, Parameter | Prior) else each
+        for name, each in priors
+    }
     batches = {}
     for name, source in observations.items():
         model, given = own("model", fine, name), {key: own(key, value, name) for key, value in options.items()}

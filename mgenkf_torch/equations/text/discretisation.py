@@ -120,6 +120,11 @@ class Discretisation:
             for own, rest in zip(others, rests, strict=True)
         ]
         self.tendencies = list(map(self._tendency, range(len(self.states)), others, rests))
+        self.reacts = any(
+            "time" in rest.traits or any("state" in slope.traits for slope in linearised(rest).values())
+            for rest in rests
+        )
+        """Whether a source can change within a step, in a way that the rates at its two ends do not show."""
         self.with_values = list(self.states)
         """Each variable with its prescribed values in place."""
         self.ghosts: dict[tuple[int, int], tuple[int, Expr]] = {}

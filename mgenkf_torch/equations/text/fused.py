@@ -13,7 +13,9 @@ from mgenkf_torch.equations.text.runge_kutta import (
     COURANT,
     FEWEST_ALLOWED,
     GROWTH_ALLOWED,
+    LARGEST_ERROR,
     MOST_STEPS,
+    NEGLIGIBLE,
     SHARE_OF_REACH,
     SLACK,
     SQUARINGS,
@@ -46,6 +48,7 @@ class _Machine(NamedTuple):
     """For each, its place among the values, and its first and last column in `samples`."""
     samples: np.ndarray
     steady_rates: bool
+    reacts: bool
     longest_decay: float
 
 
@@ -121,6 +124,22 @@ def _step(machine: _Machine, own: int, time: float, length: float, weights: np.n
 
 
 @jit_without_allocation
+def _is_rough(machine: _Machine, own: int) -> bool:
+    """After three stages from that buffer. The second holds the mean of the first state and Heun's step."""
+    work, inside, count = machine.arrays[0], machine.inside, machine.matrices.shape[1]
+    first, second, third = machine.buffers[own], machine.buffers[(own + 2) % 4], machine.buffers[(own + 3) % 4]
+    nodes, largest, worst = len(inside) // count, 0.0, 0.0
+    for variable in range(count):
+        size = error = 0.0
+        for at in range(variable * nodes, (variable + 1) * nodes):
+            before, after = work[np.uint64(first + inside[at])], work[np.uint64(third + inside[at])]
+            size = max(size, abs(before), abs(after))
+            error = max(error, abs(after + before - 2 * work[np.uint64(second + inside[at])]))
+        largest, worst = max(largest, size), max(worst, error if error > LARGEST_ERROR * size else 0.0)
+    return worst > LARGEST_ERROR * NEGLIGIBLE * largest
+
+
+@jit_without_allocation
 def _demand(machine: _Machine, decay: float, waves: float, least: float) -> float:
     return math.nan if math.isnan(decay + waves) else max(decay / machine.longest_decay, waves / COURANT, least)
 
@@ -145,6 +164,10 @@ def _advance(machine: _Machine, tables: Any, start: float, count: int, span: flo
             while method < len(reaches) - 1 and length * (decay + 2 * waves) > SHARE_OF_REACH * reaches[method]:
                 method += 1
             made, work = _step(machine, own, time, length, weights[method], stages[method]), work + stages[method]
+            if machine.reacts and method == 0 and 4 * span <= most * length and _is_rough(machine, own):
+                demand = 2 / length
+                _bound(machine, machine.buffers[own], time)
+                continue
             if not machine.steady_rates:
                 new_decay, new_waves = _rates(machine, machine.buffers[made])
                 if not (length * new_waves <= 2 * COURANT and length * (new_decay + new_waves) <= reaches[method]):
@@ -221,6 +244,7 @@ class FusedPath:
             np.array(series, dtype=np.int64).reshape(-1, 3),
             np.ascontiguousarray(samples),
             path.steady_rates,
+            scheme.reacts,
             path.longest_decay,
         )
 

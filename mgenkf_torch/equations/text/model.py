@@ -104,8 +104,9 @@ class Equation(Model):
         self.text, self.grid, self.dt, self.backend = text, with_variables(grid, text), dt, backend
         self._known = {name: _checked_known(name, value) for name, value in (known or {}).items()}
         self._series = [each for each in self._known.values() if isinstance(each, Series)]
-        # No step skips the samples of a series.
-        self._least_demand = max((1 / each.usual_gap for each in self._series), default=0.0)
+        # No step skips the samples of a series, unless two of them nearly coincide.
+        gaps = (max(np.diff(each.table[0]).min(initial=each.usual_gap), each.usual_gap / 50) for each in self._series)
+        self._least_demand = float(1 / min(gaps, default=np.inf))
         self._variables = self.grid.names if self.grid.variables > 1 else variables_of(text)
         self._terms: dict[str, Tensor] = {}
         self._bound: dict[Any, _Bound] = {}

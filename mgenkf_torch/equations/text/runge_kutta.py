@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Chebyshev
 
+LARGEST_ERROR, NEGLIGIBLE = 0.02, 1e-6
+"""How far a step may be from Heun's, as a share of the variable, which counts as at least so much of the largest."""
 COURANT = 0.8
 """A step's length times the rate of the waves. It is taken back if that has doubled by its end."""
 SHARE_OF_REACH = 0.9

@@ -204,9 +204,10 @@ class Run:
         """In steps per unit of time."""
         return torch.maximum(rates[:, :1] / self._path.longest_decay, rates[:, 1:] / rules.COURANT).clamp(min=least)
 
-    def _step(self, first: Tensor, time: Tensor, length: Tensor, weights: Tensor) -> Tensor:
-        latest, before, now, opening = first, first, time, None
-        for row in weights.unbind(1):
+    def _step(self, first: Tensor, time: Tensor, length: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The last stage, and the second."""
+        latest, before, second, now, opening = first, first, first, time, None
+        for stage, row in enumerate(weights.unbind(1)):
             tendency = self.fields(self._scheme.tendencies, latest, now)
             opening = tendency if opening is None else opening
             shares = torch.cat([row[:, :3], length * row[:, 3:5]], 1).to(first.dtype).split(1, 1)
@@ -214,7 +215,18 @@ class Run:
             for share, part in zip(shares[1:], (latest, before, tendency, opening), strict=True):
                 made = made.addcmul(share, part)
             before, latest = latest, self._bounded(made, now)
-        return latest
+            second = latest if stage == 1 else second
+        return latest, second
+
+    @torch.no_grad()
+    def _is_rough(self, first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+        """The second of three stages holds the mean of the first state and Heun's step."""
+        before, after, error = (
+            self.cropped(each).abs().unflatten(-1, (len(self._scheme.states), -1)).amax(-1)
+            for each in (first, third, third + first - 2 * second)
+        )
+        size = torch.maximum(before, after)
+        return (error > rules.LARGEST_ERROR * size.clamp(min=rules.NEGLIGIBLE * size.amax(1, True))).any(1, True)
 
     def advance(self, state: Tensor, starts: Tensor, count: int, span: float, least: float) -> tuple[Tensor, Tensor]:
         """Through `count` times the `span`, at `least` so many steps per unit of time. Also which rows were lost."""
@@ -233,12 +245,15 @@ class Run:
                 method = (needed > rules.SHARE_OF_REACH * reaches[:-1]).sum(1)
                 if not (longest := int((stages[method] * moving[:, 0]).max())):
                     break
-                made = self._step(state, time, length, weights[method, :longest])
+                made, second = self._step(state, time, length, weights[method, :longest])
                 after = rates if self._path.steady_rates else self._rates(made, time + length)
                 sound = (length * after[:, 1:] <= 2 * rules.COURANT) & (
                     length * after.sum(1, keepdim=True) <= reaches[method, None]
                 )
-                if not self._path.steady_rates and (failed := moving & ~sound).any():
+                if self._scheme.reacts:
+                    judged = (method[:, None] == 0) & (4 * span <= most * length)
+                    sound = sound & ~(judged & self._is_rough(state, second, made))
+                if (self._scheme.reacts or not self._path.steady_rates) and (failed := moving & ~sound).any():
                     # All repeat the step, as a failed one would put NaN into the gradients.
                     demand = (2 / length).where(failed, demand)
                     continue
