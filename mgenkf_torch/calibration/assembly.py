@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.lessons import learning_kinds, marks_of
 from mgenkf_torch.calibration.levels import Course, Function, Outcome, Runner, Simulation
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
@@ -154,7 +155,7 @@ def of_models(
     require(isinstance(observations, Source), f"observations is {observations!r:.60}; give Observations or a Twin")
     require(observations.batch in ((), batch_shape(seed)), "the twin has several seeds; give as many as seed")
     require_non_negative("spin_up", spin_up)
-    coarse = coarse.as_model() if isinstance(coarse, Correction) else coarse
+    given, coarse = coarse, coarse.as_model() if isinstance(coarse, Correction) else coarse
     require_kind("coarse", coarse, Model, "a model on a coarser grid, or a correction of one")
     chosen, ensemble = _each_seed(seed, settings), coarse or fine
     like = torch.zeros(0, dtype=dtype, device=checked_device(device, dtype))
@@ -191,9 +192,11 @@ def of_models(
 
     def calibrations_on(readings: list[Observations]) -> list[Calibration]:
         records = [Record(each, exact, *span) for each in readings]
+        learns = chosen[0].inner is not False and not steady and marks_of(records[0], course.start).any()
+        kinds = learning_kinds(given, fine, transfer.restrict) if given and transfer and learns else None
         runners = [
-            Simulation(model, state.to(like).expand(len(chosen), 1, -1)[:, 0], space, records[0], course, prolong)
-            for model, state, prolong in levels
+            kind(model, state.to(like).expand(len(chosen), 1, -1)[:, 0], space, records[0], course, prolong)
+            for kind, (model, state, prolong) in zip(kinds or [Simulation] * 2, levels, strict=False)
         ]
         return _calibrations(runners, space, records, chosen)
 
@@ -206,7 +209,7 @@ def of_models(
     if fine.awaits_step or ensemble.awaits_step:
         calibrations_on([blank] * len(twins))
     began, record = running_seconds(), Record(blank, exact, *span)
-    predicted, states = _true_run(observations, course, record, like)
+    predicted, states, _ = _true_run(observations, course, record, like)
     assert states is not None
     values = np.full((len(twins), *blank.values.shape), np.nan)
     values[:, record.rows] = predicted.numpy(force=True)

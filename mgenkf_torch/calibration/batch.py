@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from mgenkf_torch.calibration.calibration import Asking, Calibration, Request
-from mgenkf_torch.calibration.levels import Outcome, Runner
+from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.levels import Asking, Outcome, Request, Runner
 from mgenkf_torch.devices import precise
 from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.stopwatch import running_seconds
@@ -14,18 +14,27 @@ from mgenkf_torch.stopwatch import running_seconds
 Answers = dict[Calibration, Outcome | DivergenceError | None]
 
 
-def _answers(runner: Runner, members: dict[Calibration, Tensor]) -> Answers:
-    counts, began = [len(theta) for theta in members.values()], running_seconds()
-    experiments = [each.experiment for each, theta in members.items() for _ in theta]
+def _call_of(request: Request) -> tuple[Runner, bool]:
+    return request.runner, request.lesson is None
+
+
+def _answers(runner: Runner, requests: dict[Calibration, Request]) -> Answers:
+    counts, began = [len(each.theta) for each in requests.values()], running_seconds()
+    experiments = [each.experiment for each, count in zip(requests, counts, strict=True) for _ in range(count)]
+    theta = torch.cat([each.theta for each in requests.values()])
     try:
-        predicted, states = runner(torch.cat(list(members.values())), experiments)
+        if lessons := [each.lesson for each in requests.values() if each.lesson is not None]:
+            rows = torch.as_tensor(np.repeat(range(len(counts)), counts), device=lessons[0].device)
+            outcome = runner.taught(theta, experiments, torch.stack(lessons), rows)
+        else:
+            outcome = runner(theta, experiments)
     except DivergenceError as error:
-        return dict.fromkeys(members, error)
+        return dict.fromkeys(requests, error)
     finally:
-        for each, count in zip(members, counts, strict=True):
+        for each, count in zip(requests, counts, strict=True):
             each.charge(runner, count, (running_seconds() - began) * count / len(experiments))
-    own_states = [None] * len(counts) if states is None else states.split(counts)
-    return dict(zip(members, map(Outcome, precise(predicted).split(counts), own_states), strict=True))
+    outcome, ends = outcome._replace(predicted=precise(outcome.predicted)), np.cumsum(counts).tolist()
+    return dict(zip(requests, map(outcome.of, map(slice, [0, *ends], ends)), strict=True))
 
 
 @torch.no_grad()
@@ -45,6 +54,6 @@ def work_together(calibrations: Sequence[Calibration], work: Callable[[Calibrati
                 each.failure = error
         if not waiting:
             return
-        runner = next(iter(waiting.values())).runner
-        served = [each for each, request in waiting.items() if request.runner is runner]
-        answers = _answers(runner, {each: waiting.pop(each).theta for each in served})
+        call = _call_of(next(iter(waiting.values())))
+        served = [each for each, request in waiting.items() if _call_of(request) == call]
+        answers = _answers(call[0], {each: waiting.pop(each) for each in served})

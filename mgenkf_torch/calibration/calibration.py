@@ -3,21 +3,22 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Callable, Generator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.analysis.deterministic import ETKF
 from mgenkf_torch.analysis.localisation import Localisation
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
-from mgenkf_torch.calibration.grid_bias import GridBias
-from mgenkf_torch.calibration.levels import Outcome, Runner, Simulation
+from mgenkf_torch.calibration.carrying import Carrying
+from mgenkf_torch.calibration.grid_bias import Distances, GridBias
+from mgenkf_torch.calibration.half_width import best_half_width
+from mgenkf_torch.calibration.inner_loop import InnerLoop
+from mgenkf_torch.calibration.levels import Asking, Outcome, Request, Runner, Simulation, beyond
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.calibration.settings import Settings
-from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial, departures_of
+from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
 from mgenkf_torch.errors import DivergenceError, require
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.priors.parameters import ParameterSpace
@@ -26,41 +27,13 @@ from mgenkf_torch.randomness import Stream, generator
 from mgenkf_torch.stopwatch import Stopwatch
 from mgenkf_torch.survival import Survival, redrawing, redrawing_weights, too_many
 
-Answer = TypeVar("Answer")
 
+class Runs(NamedTuple):
+    """Those of one trial: of the members and then their mean, which of these failed, and of the fine model."""
 
-class Request(NamedTuple):
-    runner: Runner
-    theta: Tensor
-
-
-Asking = Generator[Request, Outcome, Answer]
-"""Work that yields the runs it needs and is sent their outcomes, so that a batch can make them in one call."""
-
-
-def best_half_width(
-    updater_with: Callable[[Localisation | None], ParameterUpdater],
-    prior: tuple[Tensor, Tensor],
-    tests: tuple[Tensor, Tensor],
-    weights: Tensor,
-    length: float,
-    narrowest: float,
-) -> float | None:
-    """Tries each localisation on draws from the prior whose values are known.
-
-    `prior` and `tests` hold members and their readings, the tests' with noise. `length` is the domain's.
-    """
-    (members, predicted), (wanted, readings) = prior, tests
-    departures, innovations = departures_of(predicted, predicted.mean(0)), readings - predicted.mean(0)
-
-    def error(half_width: float | None) -> float:
-        updater = updater_with(None if half_width is None else Localisation(half_width))
-        _, increments = updater(members, ETKF(), departures, innovations)
-        assert increments is not None
-        return float(((members.mean(0) + increments - wanted) * weights).square().sum())
-
-    halvings = np.arange(np.log2(length / narrowest))
-    return min([None, *(length / 2**halvings).tolist()], key=error)
+    coarse: Outcome
+    failed: Tensor
+    fine: Outcome | None
 
 
 class Calibration:
@@ -85,7 +58,14 @@ class Calibration:
         }
         self.prior = space.draw(self._streams["prior"], settings.members or self._member_count())
         self._weights = self._column_weights()
-        self.bias, self.stopwatch = GridBias(self._measured, record.whiten, self._tuning), Stopwatch()
+        self._distances = Distances(self._measured, record.whiten)
+        self.bias, self.stopwatch = GridBias(self._distances, self._tuning), Stopwatch()
+        self.inner = InnerLoop(ensemble, fine, self._distances, self._tuning) if fine and ensemble.path_size else None
+        require(
+            self.inner or not settings.inner,
+            "the inner loop needs a fine and a coarse model that run in this process, and a record that is not steady; "
+            "drop inner",
+        )
         self.half_width = settings.half_width
         self.smoother: Smoother | None = None
         self.failure: DivergenceError | None = None
@@ -127,7 +107,13 @@ class Calibration:
 
     @property
     def done(self) -> bool:
-        return bool(self.failure or (self.smoother and self.smoother.done))
+        return bool(self.failure or (self.smoother and self.smoother.done and not self._unconfirmed))
+
+    @property
+    def _unconfirmed(self) -> bool:
+        """Whether the best trial's fine run has been put off, and can still be made up for."""
+        put_off = self.inner and isinstance(self.smoother, IterativeSmoother) and not self.fits["confirmed"]
+        return bool(put_off) and self._spare_runs > 0 and len(self.rows) <= self.most_iterations
 
     @property
     def members(self) -> Tensor:
@@ -172,13 +158,15 @@ class Calibration:
         ends_by_itself = self.half_width or self.settings.iterations
         return bool(ends_by_itself) and self._spare_runs > self.most_iterations - len(self.rows)
 
-    def _beyond(self, fine: Outcome, coarse: Outcome) -> tuple[Tensor, Tensor | None]:
-        """What one fine run has beyond the coarse one at its place, in its readings and its state."""
-        if not isinstance(self.fine, Simulation) or fine.state is None or coarse.state is None:
-            return fine.predicted - coarse.predicted, None
-        return fine.predicted - coarse.predicted, fine.state - self.fine.from_ensemble(coarse.state[None])[0]
+    @property
+    def lesson(self) -> Tensor | None:
+        return self.inner.lesson if self.inner else None
 
-    def _fine_run(self, centre: Tensor, coarse: Outcome) -> Asking[Outcome | None]:
+    def plain_bias(self, states: bool = True) -> GridBias:
+        """That of the coarse model without a lesson, which tells how large the grids' errors are."""
+        return self.inner.plain_bias(states) if self.inner else self.bias
+
+    def _fine_run(self, centre: Tensor) -> Asking[Outcome | None]:
         if self.fine is None or not self._fine_run_is_due:
             return None
         try:
@@ -190,49 +178,126 @@ class Calibration:
                 raise DivergenceError(f"the first fine run failed: {error}") from None
             warnings.warn(f"a fine run failed, and the earlier ones stand in for it: {error}", stacklevel=2)
             return None
-        self.bias.add(centre[0], *self._beyond(outcome.of(0), coarse))
         return outcome.of(0)
+
+    def _compare(self, place: Tensor, fine: Outcome, coarse: Outcome) -> None:
+        assert self.fine is not None
+        self.bias.add(place, *beyond(self.fine, fine, coarse))
+        if self.inner and self.record.finite(fine.predicted):
+            self.inner.remember(place, fine)
 
     def _explore(self, smoother: IterativeSmoother) -> Asking[None]:
         """Near the end, spare fine runs measure the slopes of the bias. A few would make no dent in a field."""
         few = modes_holding(self.space.factors, 1.0) < self.settings.fine_runs
-        if not (self.fine and self.bias.places and few and self._spare_runs):
+        if not (self.fine and self.bias.places and few and self._spare_runs) or self._unconfirmed:
             return
         members = smoother.destination(self._whitened_bias)
-        if members is None or not len(places := members.mean(0) + self.bias.unexplored(members)[: self._spare_runs]):
+        # What a lesson has mended is no longer in doubt.
+        share = 1.0 if self.lesson is None else min(1.0, self.bias.slope_error()) ** 2
+        steps = self.members[:0] if members is None else self.bias.unexplored(members, share)[: self._spare_runs]
+        if members is None or not len(places := members.mean(0) + steps):
             return
         # A probe that fails is only a lost sample.
         with contextlib.suppress(DivergenceError):
             fine = yield Request(self.fine, places)
-            coarse = yield Request(self.ensemble, places)
+            coarse = yield Request(self.ensemble, places, self.lesson)
             for run, place in enumerate(places):
-                difference, state = self._beyond(fine.of(run), coarse.of(run))
-                if self.record.finite(difference):
-                    self.bias.add(place, difference, state)
+                self._compare(place, fine.of(run), coarse.of(run))
 
-    def _trial(self, members: Tensor) -> Asking[tuple[Trial, dict[str, Tensor | None]]]:
+    def _checked(self, coarse: Outcome) -> Tensor:
+        """Which of the members, and lastly their mean, have failed."""
+        failed = self._failed(coarse.predicted)
+        if too_many(lost := failed[:-1].numpy(force=True), self._tuning.most_failed):
+            raise DivergenceError(
+                f"{lost.sum()} of {len(lost)} members failed; narrow the priors, or lower the time step"
+            )
+        return failed
+
+    def _plain_runs(self, theta: Tensor) -> Asking[Runs]:
+        """`theta` holds the members and then their mean. The fine run is spared if they fail."""
+        coarse = yield Request(self.ensemble, theta)
+        failed = self._checked(coarse)
+        if fine := None if failed[-1] else (yield from self._fine_run(theta[-1:])):
+            self._compare(theta[-1], fine, coarse.of(-1))
+        return Runs(coarse, failed, fine)
+
+    def _misfit(self, predicted: Tensor) -> float:
+        """χ², or for several members its median."""
+        return float((self.record.whiten(predicted) - self.record.values).square().sum(-1).median())
+
+    def _is_early(self, centre: Tensor) -> Asking[bool]:
+        """A fine run can wait while the coarse model misses the readings by far more than the grids differ."""
+        smoother, known = self.smoother, self.plain_bias(states=False).differences
+        if not isinstance(smoother, IterativeSmoother) or smoother.converged or smoother.done or not known:
+            return False
+        if not 0 < self._spare_runs <= self.most_iterations - len(self.rows):
+            return False
+        predicted = (yield Request(self.ensemble, centre, self.lesson)).predicted + self.bias(centre)
+        bias = float(self.record.whiten(known[-1]).square().sum())
+        return not self._misfit(predicted) <= len(self.record.values) + self._tuning.far**2 * bias
+
+    def _taught_runs(self, inner: InnerLoop, theta: Tensor) -> Asking[Runs]:
+        """The fine run comes first, so that the members run with its lesson."""
+        centre, smoother = theta[-1:], self.smoother
+        if (
+            isinstance(smoother, IterativeSmoother)
+            and smoother.can_step_back
+            and smoother.converged
+            and self.fits["confirmed"]
+        ):
+            return (yield from self._carried_runs(theta))
+        fine = None if (yield from self._is_early(centre)) else (yield from self._fine_run(centre))
+        if fine:
+            inner.remember(centre[0], fine)
+            given = centre, self.experiment, fine.path, inner.lesson
+            self.bias = yield from inner.offer(self.stopwatch.timed("training", self.ensemble.learn, *given))
+        if inner.lesson is not None:
+            with contextlib.suppress(DivergenceError):
+                coarse = yield Request(self.ensemble, theta, inner.lesson)
+                return Runs(coarse, self._checked(coarse), fine)
+            self.bias = yield from inner.unlearn()
+        coarse = yield Request(self.ensemble, theta)
+        return Runs(coarse, self._checked(coarse), fine)
+
+    def _carried_runs(self, theta: Tensor) -> Asking[Runs]:
+        """After a step of less than a std only the mean runs again, and the members are carried along."""
+        centre, carrying = (
+            (yield Request(self.ensemble, theta[-1:], self.lesson)),
+            Carrying(self.fits["theta"], theta[:-1]),
+        )
+        predicted = carrying(self.fits["uncorrected"])
+        predicted = torch.cat([predicted - predicted.mean(0) + self.fits["bend"] + centre.predicted, centre.predicted])
+        states = None if centre.state is None else torch.cat([carrying(self.fits["states"]), centre.state])
+        failed = self._checked(coarse := Outcome(predicted, states))
+        if fine := (yield from self._fine_run(theta[-1:])):
+            self._compare(theta[-1], fine, centre.of(0))
+        return Runs(coarse, failed, fine)
+
+    def _trial(self, members: Tensor) -> Asking[tuple[Trial, dict[str, Any]]]:
         centre, count = members.mean(0, keepdim=True), len(members)
-        predicted, states = coarse = yield Request(self.ensemble, torch.cat([members, centre]))
-        failed = self._failed(predicted)
-        lost, flags = failed[:count], failed[:count].numpy(force=True)
-        if too_many(flags, self._tuning.most_failed):
-            raise DivergenceError(f"{flags.sum()} of {count} members failed; narrow the priors, or lower the time step")
-        fine = None if failed[-1] else (yield from self._fine_run(centre, coarse.of(-1)))
+        theta = torch.cat([members, centre])
+        coarse, failed, fine = (
+            yield from self._taught_runs(self.inner, theta) if self.inner else self._plain_runs(theta)
+        )
+        (predicted, states, _), lost, flags = coarse, failed[:count], failed[:count].numpy(force=True)
         self.counts["replaced_members"] += int(flags.sum())
         random = generator(self.settings.seed, "repair", len(self.rows))
         repair = redrawing(lost, members.new_tensor(redrawing_weights(flags, random))) if flags.any() else torch.clone
         corrected = (predicted[:count] + self.bias(members))[~lost]
         at_centre = corrected.mean(0) if failed[-1] else predicted[-1] + self.bias(centre).squeeze(0)
-        misfit, usual = (
-            float((self.record.whiten(each) - self.record.values).square().sum(-1).median())
-            for each in (at_centre, corrected)
-        )
-        fits = {"members": corrected, "centre": at_centre, "states": None if states is None else states[:count][~lost]}
+        fits: dict[str, Any] = {"members": corrected, "centre": at_centre, "confirmed": bool(fine) and not failed[-1]}
         fits |= {"theta": members[~lost], "uncorrected": predicted[:count][~lost]}
+        fits |= {"states": None if states is None else states[:count][~lost]}
+        fits |= {"bend": fits["uncorrected"].mean(0) - predicted[-1]}
         if self.smoother is None:
             self._keep_alone(fine or coarse.of(-1), "coarse" if fine is None else "fine")
             self.fits["prior"] = corrected
-        return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual), fits
+        doubt = 0.0
+        if fine and self.inner and not self.fits.get("confirmed", True):
+            known = self.plain_bias(states=False).differences
+            doubt = float(self.record.whiten(known[-1] - known[-2]).norm()) if known[1:] else 0.0
+        misfit, usual = map(self._misfit, (at_centre, corrected))
+        return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual, doubt), fits
 
     def _keep_alone(self, run: Outcome, level: str) -> None:
         """The model left alone is its run at the priors' centre."""
@@ -250,7 +315,7 @@ class Calibration:
             return None
         stream = self._streams["tests"]
         tests = space.draw(stream, self._tuning.spare_members, independent=True)
-        predicted, _ = yield Request(self.ensemble, tests)
+        predicted = (yield Request(self.ensemble, tests)).predicted
         readings = self.record.whiten(predicted) + stream.normal(len(tests), len(self.record.values))
         sound, prior = ~self._failed(predicted), (trial.repair(self.prior), trial.predicted)
         sizes = float(grid.lengths.max()), max(grid.cell_size, self.record.widest_box / 2)
@@ -268,7 +333,7 @@ class Calibration:
 
     def iteration(self) -> Asking[None]:
         """One trial and one update. The trial's figures are added to `rows`."""
-        members, trial, fits = self.members, None, dict[str, Tensor | None]()
+        members, trial, fits = self.members, None, dict[str, Any]()
         step = self.smoother.step if self.smoother else 0.0
         if isinstance(self.smoother, MultipleAssimilation) and self.smoother.spent and not self.half_width:
             # ES-MDA cannot take a step again, so Gauss-Newton checks where it ended, and goes on if that is wrong.
@@ -285,10 +350,15 @@ class Calibration:
             self.half_width = self.half_width or (yield from self._chosen_half_width(trial))
             self.smoother = self._new_smoother(self.method == "ies")
         self.smoother.take(trial)
+        self.fits = self.fits | fits if self.smoother.accepted else self.fits
+        if self.inner and self.smoother.accepted:
+            self.inner.accept()
+            self._distances.follow(fits["theta"], fits["uncorrected"])
+        elif self.inner:
+            self.bias = yield from self.inner.step_back()
         if isinstance(self.smoother, IterativeSmoother):
             yield from self._explore(self.smoother)
         self.smoother.advance(self._whitened_bias, self.most_iterations - len(self.rows))
-        self.fits = self.fits | fits if self.smoother.accepted else self.fits
         values = self.space.values(members)
         row: dict[str, Any] = {
             "parameter_mean": values.mean(0).tolist(),
@@ -307,13 +377,14 @@ class Calibration:
             return
         if self.bias.states[run := self.bias.nearest(self.members.mean(0))] is None:
             fine = yield Request(self.fine, self.bias.places[run][None])
-            coarse = yield Request(self.ensemble, self.bias.places[run][None])
-            self.bias.states[run] = self._beyond(fine.of(0), coarse.of(0))[1]
+            coarse = yield Request(self.ensemble, self.bias.places[run][None], self.lesson)
+            self.bias.states[run] = beyond(self.fine, fine.of(0), coarse.of(0))[1]
 
     def state_dict(self) -> dict[str, Any]:
         assert self.smoother is not None
         own = {name: getattr(self, name) for name in ("half_width", "rows", "fits")}
         parts = {"smoother": self.smoother, "bias": self.bias, "rotation": self._streams["rotation"]}
+        own |= {"inner": self.inner and self.inner.state_dict()}
         own |= {"counts": dict(self.counts), "timing": dict(self.stopwatch.seconds)}
         return own | {name: part.state_dict() for name, part in parts.items()}  # type: ignore[attr-defined]
 
@@ -323,4 +394,9 @@ class Calibration:
         self.smoother = self._new_smoother(iterative="_best" in state["smoother"])
         self.smoother.load_state_dict(state["smoother"])
         self.bias.load_state_dict(state["bias"])
+        # An earlier release kept too little of its fine runs to learn from them.
+        self.inner = self.inner if state.get("inner") else None
+        if self.inner:
+            self.inner.load_state_dict(state["inner"])
+            self._distances.follow(self.fits["theta"], self.fits["uncorrected"])
         self._streams["rotation"].load_state_dict(state["rotation"])

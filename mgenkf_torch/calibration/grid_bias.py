@@ -1,5 +1,6 @@
 """What the fine model reads and holds beyond the coarse one, learned from the few fine runs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,40 +10,71 @@ from torch import Tensor
 from mgenkf_torch.calibration.settings import Tuning
 
 
+class Distances:
+    """How far apart two values of θ are. `measured` puts θ in units of its prior std, and `whiten` the readings in
+    units of their error."""
+
+    def __init__(self, measured: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor]) -> None:
+        self.measured, self.whiten = measured, whiten
+        self._slopes: Tensor | None = None
+        self.scale: Tensor | float = 1.0
+        """It keeps the mean distance over the prior as it was."""
+
+    def follow(self, theta: Tensor, predicted: Tensor) -> None:
+        """Take the slopes of these members' readings into account."""
+        anomalies, readings = (each - each.mean(0) for each in (self.measured(theta), self.whiten(predicted)))
+        sizes, mixtures = torch.linalg.eigh(readings @ readings.T)
+        inverse = torch.linalg.pinv(anomalies @ anomalies.T, rtol=1e-11, hermitian=True)
+        self._slopes = anomalies.T @ (inverse @ mixtures * sizes.clamp(min=0).sqrt())
+        self.scale = (1 + self._slopes.square().sum() / len(self._slopes)).rsqrt()
+
+    def felt(self, theta: Tensor) -> Tensor:
+        """A slope is wrong by a share of itself, so a step counts as much as the readings and the prior feel it."""
+        measured = self.measured(theta)
+        return measured if self._slopes is None else torch.cat([measured, measured @ self._slopes], -1) * self.scale
+
+
 class GridBias:
     """A plane through the nearest fine run, tilted by the others: a secant update of the sensitivities.
 
-    Along directions that no two fine runs span, the coarse sensitivities stand. `measured` puts θ in units of
-    its prior std, and `whiten` the readings in units of their error.
+    Along directions that no two fine runs span, the coarse sensitivities stand.
     """
 
-    def __init__(
-        self, measured: Callable[[Tensor], Tensor], whiten: Callable[[Tensor], Tensor], tuning: Tuning
-    ) -> None:
-        self._measured, self._whiten, self._tuning = measured, whiten, tuning
+    def __init__(self, distances: Distances, tuning: Tuning) -> None:
+        self._distances, self._felt, self._whiten, self._tuning = distances, distances.felt, distances.whiten, tuning
         self.places: list[Tensor] = []
         self.differences: list[Tensor] = []
         self.states: list[Tensor | None] = []
         """The differences of the last states, on the fine grid. A function has none."""
 
     def add(self, place: Tensor, difference: Tensor, state: Tensor | None = None) -> None:
-        self.places, self.differences = [*self.places, place], [*self.differences, difference]
-        self.states = [*self.states, state]
+        """A run that failed on either grid is left out."""
+        if self._whiten(difference).isfinite().all():
+            self.places, self.differences = [*self.places, place], [*self.differences, difference]
+            self.states = [*self.states, state]
 
     def with_states(self) -> "GridBias":
         """From the runs whose states are known."""
-        known = GridBias(self._measured, self._whiten, self._tuning)
+        known = GridBias(self._distances, self._tuning)
         for place, difference, state in zip(self.places, self.differences, self.states, strict=True):
             if state is not None and state.isfinite().all():
                 known.add(place, difference, state)
         return known
 
+    def slope_error(self) -> float:
+        """How much the bias changes from the last run to the others, as a share of what is felt of those steps."""
+        if len(self.places) < 2:
+            return math.inf
+        places, differences = self._felt(torch.stack(self.places)), self._whiten(torch.stack(self.differences))
+        changes, steps = ((each[:-1] - each[-1]).square().sum(-1) for each in (differences, places))
+        return float((changes / steps)[steps > 0].mean().sqrt() * self._distances.scale)
+
     def nearest(self, centre: Tensor) -> int:
-        return int((self._measured(torch.stack(self.places)) - self._measured(centre)).norm(dim=-1).argmin())
+        return int((self._felt(torch.stack(self.places)) - self._felt(centre)).norm(dim=-1).argmin())
 
     def _around(self, centre: Tensor) -> tuple[int, Tensor, Tensor, Tensor]:
         """The nearest run; the steps to the others, the bias's changes over them, and those changes' covariance."""
-        places, differences = self._measured(torch.stack(self.places)), torch.stack(self.differences)
+        places, differences = self._felt(torch.stack(self.places)), torch.stack(self.differences)
         nearest = self.nearest(centre)
         others = [run for run in range(len(places)) if run != nearest]
         steps, changes = places[others] - places[nearest], differences[others] - differences[nearest]
@@ -50,7 +82,8 @@ class GridBias:
         seen, identity = whitened @ whitened.T, torch.eye(len(gram)).to(gram)
 
         # A far run says less of the slope here, as the bias bends in between.
-        bend = self._tuning.curvature**2 * gram
+        spans = (measured := self._distances.measured(torch.stack(self.places)))[others] - measured[nearest]
+        bend = self._tuning.curvature**2 * (spans @ spans.T)
         smooth = gram * (1 + bend + torch.diag(bend.diagonal() ** 2))
 
         def surprise(candidate: Tensor) -> float:
@@ -66,9 +99,7 @@ class GridBias:
         if len(self.places) < 2:
             return self.differences[0] if self.places else theta.new_zeros(())
         nearest, steps, changes, covariance = self._around(theta.mean(0))
-        shares = torch.linalg.solve(
-            covariance, steps @ (self._measured(theta) - self._measured(self.places[nearest])).T
-        ).T
+        shares = torch.linalg.solve(covariance, steps @ (self._felt(theta) - self._felt(self.places[nearest])).T).T
         return self.differences[nearest] + torch.tensordot(shares, changes, 1)
 
     def weights(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +113,7 @@ class GridBias:
             return runs.expand(len(theta), -1), runs[:0]
         nearest, steps, _, covariance = self._around(theta.mean(0))
         changes = torch.cat([runs[:nearest], runs[nearest + 1 :]]) - runs[nearest]
-        offsets = self._measured(theta) - self._measured(self.places[nearest])
+        offsets = self._felt(theta) - self._felt(self.places[nearest])
         root = torch.linalg.cholesky(covariance)
         along, changes = (
             torch.linalg.solve_triangular(root, each, upper=False) for each in (steps @ offsets.T, changes)
@@ -90,11 +121,14 @@ class GridBias:
         unspanned = (offsets.square().sum(-1) - along.square().sum(0)).mean().clamp(min=0)
         return runs[nearest] + along.T @ changes, changes * (unspanned / len(changes)).sqrt()
 
-    def unexplored(self, members: Tensor) -> Tensor:
-        """Steps of one std along the members' main axes, `(step, width)`, where the slope is still in doubt."""
+    def unexplored(self, members: Tensor, share: float = 1.0) -> Tensor:
+        """Steps of one std along the members' main axes, `(step, width)`, where the slope is still in doubt.
+
+        Only that `share` of a slope's square was in doubt to begin with.
+        """
         anomalies = (members - members.mean(0)) / (len(members) - 1) ** 0.5
         mixtures, sizes, axes = torch.linalg.svd(
-            (measured := self._measured(members)) - measured.mean(0), full_matrices=False
+            (measured := self._felt(members)) - measured.mean(0), full_matrices=False
         )
         doubt = torch.ones_like(sizes)
         if len(self.places) > 1:
@@ -102,7 +136,9 @@ class GridBias:
             along = steps @ axes.T
             doubt -= (along * torch.linalg.solve(covariance, along)).sum(0)
         order = doubt.argsort(descending=True)
-        return (mixtures.T @ anomalies)[order[((doubt > self._tuning.unexplored) & (sizes > 1e-9 * sizes[0]))[order]]]
+        return (mixtures.T @ anomalies)[
+            order[((share * doubt > self._tuning.unexplored) & (sizes > 1e-9 * sizes[0]))[order]]
+        ]
 
     def state_dict(self) -> dict[str, Any]:
         return {"places": self.places, "differences": self.differences, "states": self.states}

@@ -28,19 +28,40 @@ class SideBySide(Runner):
     def __init__(self, runners: Sequence[Runner], records: Sequence[Record]) -> None:
         self._runners, self._records, self._times = runners, records, _all_times(records)
         self.grid, self.own_threads = runners[0].grid, all(each.own_threads for each in runners)
+        self.path_size, self.lesson_size = (sum(sizes) for sizes in self._sizes())
+
+    def _sizes(self) -> tuple[list[int], list[int]]:
+        return [each.path_size for each in self._runners], [each.lesson_size for each in self._runners]
 
     def in_process(self, space: ParameterSpace) -> Runner:
         return SideBySide([each.in_process(space) for each in self._runners], self._records)
 
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
-        assimilated, held = [], []
-        for runner, record in zip(self._runners, self._records, strict=True):
-            own = runner(theta, experiments).predicted
+        return self._joined([runner(theta, experiments) for runner in self._runners])
+
+    def taught(self, theta: Tensor, experiments: Sequence[int], lessons: Tensor, rows: Tensor) -> Outcome:
+        parts = zip(self._runners, lessons.split(self._sizes()[1], -1), strict=True)
+        return self._joined(
+            [
+                runner.taught(theta, experiments, own, rows) if runner.lesson_size else runner(theta, experiments)
+                for runner, own in parts
+            ]
+        )
+
+    def learn(self, theta: Tensor, experiment: int, path: Tensor, earlier: Tensor | None) -> Tensor:
+        paths, lessons = self._sizes()
+        before = [None] * len(lessons) if earlier is None else earlier.split(lessons)
+        parts = zip(self._runners, path.split(paths), before, strict=True)
+        return torch.cat([each.learn(theta, experiment, own, old) for each, own, old in parts if each.lesson_size])
+
+    def _joined(self, outcomes: Sequence[Outcome]) -> Outcome:
+        assimilated, held, paths = [], [], [each.path for each in outcomes if each.path is not None]
+        for (own, *_), record in zip(outcomes, self._records, strict=True):
             placed = own.new_full((len(own), len(self._times), own.shape[-1]), torch.nan)
             placed[:, np.searchsorted(self._times, record.times).tolist()] = own
             assimilated.append(placed[..., : record.assimilated])
             held.append(placed[..., record.assimilated :])
-        return Outcome(torch.cat(assimilated + held, -1))
+        return Outcome(torch.cat(assimilated + held, -1), path=torch.cat(paths, -1) if paths else None)
 
 
 def _all_times(records: Sequence[Record]) -> np.ndarray:

@@ -1,11 +1,10 @@
 """From members to their readings, by a simulation or by any function."""
 
 import functools
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Executor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -18,9 +17,11 @@ from mgenkf_torch.models.members import in_process, results_of
 from mgenkf_torch.numerics.bounds import StateBounds
 from mgenkf_torch.numerics.model import Model, WatchedParameters, prepared_flat, refuse_unused, unflattened
 from mgenkf_torch.numerics.space import LinearMap, Space
-from mgenkf_torch.observations.levels import Forecast, Level, Named
+from mgenkf_torch.observations.levels import Level, Named, Piece
 from mgenkf_torch.observations.whole_runs import steady_state
 from mgenkf_torch.priors.parameters import INITIAL_STATE, ParameterSpace
+
+_ENTRIES_AT_ONCE = 1 << 20
 
 
 class Outcome(NamedTuple):
@@ -30,9 +31,11 @@ class Outcome(NamedTuple):
     """`(member, time, sensor)`."""
     state: Tensor | None = None
     """At the last reading."""
+    path: Tensor | None = None
+    """A fine run's states on the way, if the ensemble is to learn from them."""
 
-    def of(self, member: int) -> "Outcome":
-        return Outcome(self.predicted[member], None if self.state is None else self.state[member])
+    def of(self, members: int | slice) -> "Outcome":
+        return Outcome(self.predicted[members], *(None if each is None else each[members] for each in self[1:]))
 
 
 class Runner(ABC):
@@ -40,6 +43,8 @@ class Runner(ABC):
 
     grid: Space | None
     own_threads = False
+    path_size = lesson_size = 0
+    """Of what it learns from and what it learns, if it does."""
 
     @abstractmethod
     def in_process(self, space: ParameterSpace) -> "Runner":
@@ -53,6 +58,33 @@ class Runner(ABC):
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         """`experiments` says which of a batch each member belongs to."""
 
+    def taught(self, theta: Tensor, experiments: Sequence[int], lessons: Tensor, rows: Tensor) -> Outcome:
+        """As a call, in which each member has the lesson in its row of `lessons`."""
+        raise NotImplementedError
+
+    def learn(self, theta: Tensor, experiment: int, path: Tensor, earlier: Tensor | None) -> Tensor:
+        """The lesson of a fine run with these parameters, `(1, width)`. Its fit starts from an `earlier` one."""
+        raise NotImplementedError
+
+
+class Request(NamedTuple):
+    runner: Runner
+    theta: Tensor
+    lesson: Tensor | None = None
+
+
+Answer = TypeVar("Answer")
+Asking = Generator[Request, Outcome, Answer]
+"""Work that yields the runs it needs and is sent their outcomes, so that a batch can make them in one call."""
+
+
+class Pushes(NamedTuple):
+    """What is added to the members at the time of each reading."""
+
+    at: Callable[[slice], Tensor]
+    """From a slice of the readings to `(reading, member, entry)`."""
+    bounded: StateBounds
+
 
 class Course(NamedTuple):
     """How every run of a calibration goes."""
@@ -61,14 +93,37 @@ class Course(NamedTuple):
     steady: bool
     interval: float
 
-    def run(self, level: Level, state: Tensor, parameters: Named, record: Record) -> Outcome:
+    def run(
+        self,
+        level: Level,
+        state: Tensor,
+        parameters: Named,
+        record: Record,
+        pushes: Pushes | None = None,
+        trace: Callable[[slice, Tensor], None] | None = None,
+    ) -> Outcome:
+        """`trace` is shown the states at the times of the readings, a slice of them at a time."""
         if self.steady:
             return self._at_rest(level, state, parameters, record)
-        now, readings = Forecast(state, None), []
-        for done, span in enumerate(itertools.pairwise([self.start, *record.times.tolist()]), 1):
-            now = level.run(now.state, parameters, *span, record.sensors, now.pieces, record.times[done:])
-            readings.append(now.readings)
-        return Outcome(torch.stack(readings, -2), now.state)
+        read, times, pieces = list[Tensor](), np.r_[self.start, record.times], list[Piece]()
+        at_once = level.model.advances_through and all(each.instantaneous for each in record.sensors)
+        at_once = at_once and not (pushes and pushes.bounded.active)
+        count = max(1, _ENTRIES_AT_ONCE // state.numel()) if at_once else 1
+        for done in range(0, len(record.times), count):
+            readings, span = slice(done, done + count), times[done : done + count + 1]
+            if at_once:
+                states = level.model.advance_flat_through(state, parameters, span, pushes and pushes.at(readings))
+                read.append(level.read(record.sensors, states.flatten(0, 1)).unflatten(0, states.shape[:2]))
+            else:
+                start, stop = span.tolist()
+                now = level.run(state, parameters, start, stop, record.sensors, pieces, times[done + 2 :])
+                states, pieces = now.state[None], now.pieces
+                states = pushes.bounded(states + pushes.at(readings)) if pushes else states
+                read.append(now.readings[None])
+            if trace:
+                trace(readings, states)
+            state = states[-1]
+        return Outcome(torch.cat(read).movedim(0, -2), state.clone())
 
     def _at_rest(self, level: Level, state: Tensor, parameters: Named, record: Record) -> Outcome:
         # A model gives its outputs only while it runs.
@@ -132,6 +187,13 @@ class Simulation(Runner):
 
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         return self.course.run(self._level, *self.beginning(theta, experiments), self._record)
+
+
+def beyond(runner: Runner, fine: Outcome, coarse: Outcome) -> tuple[Tensor, Tensor | None]:
+    """What one run of the fine `runner` has beyond the coarse one at its place, in its readings and its state."""
+    if not isinstance(runner, Simulation) or fine.state is None or coarse.state is None:
+        return fine.predicted - coarse.predicted, None
+    return fine.predicted - coarse.predicted, fine.state - runner.from_ensemble(coarse.state[None])[0]
 
 
 def _called(function: Callable[..., Any], parameters: dict[str, Any]) -> tuple[np.ndarray, set[str]]:

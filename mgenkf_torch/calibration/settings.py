@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mgenkf_torch.analysis.localisation import Localisation
-from mgenkf_torch.errors import require, require_choice, require_count
+from mgenkf_torch.errors import require, require_choice, require_count, require_kind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +29,8 @@ class Tuning:
     """How erratic a run may be, on that scale. The first holds until the runs tell which is likeliest."""
     unexplored: float = 0.02
     """A direction gets a fine run of its own while this share of the doubt about its slope is left."""
+    far: float = 4.0
+    """With the inner loop, a fine run waits while the misfit is so many times the grids' bias."""
     most_failed: float = 0.75
     """The share of the members that may be redrawn. It exceeds a filter's, as a whole prior meets a whole record."""
 
@@ -42,6 +44,7 @@ class Settings:
     iterations: int | None = None
     fine_runs: int = 10
     localisation: Any = "auto"
+    inner: bool | None = None
     seed: int = 0
     tuning: Tuning = Tuning()
 
@@ -50,6 +53,7 @@ class Settings:
         require_count("members", self.members or 3 * (self.members is None), least=3)
         require_count("iterations", self.iterations or (self.iterations is None))
         require_count("fine_runs", self.fine_runs)
+        require_kind("inner", self.inner, bool, "False")
         if isinstance(self.localisation, str):
             require_choice("localisation, unless it is a half-width or None,", self.localisation, ("auto",))
         require(

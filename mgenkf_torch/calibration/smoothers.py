@@ -35,6 +35,8 @@ class Trial(NamedTuple):
     """The χ² of the members' mean."""
     usual_misfit: float
     """The members' median χ²."""
+    doubt: float = 0.0
+    """How far off the readings of the best trial so far may have been, if no fine run confirmed them."""
 
 
 def departures_of(predicted: Tensor, readings: Tensor, share: float = 1.0) -> Departures:
@@ -200,7 +202,8 @@ class IterativeSmoother(Smoother):
     def take(self, trial: Trial | None) -> None:
         from_prior = float(self._trial.mean(0).square().sum())
         cost = math.inf if trial is None else trial.misfit + from_prior
-        self.accepted, self._cheaper = cost < self._ceiling, cost < self._cost - _ONE_STD
+        least = max(0.0, cost**0.5 - trial.doubt) ** 2 if trial and trial.doubt else cost
+        self.accepted, self._cheaper = least < self._ceiling, least < self._cost - _ONE_STD
         if trial is not None and self.accepted:
             self._best, self._best_predicted, self._cost = trial.repair(self._trial), trial.predicted, cost
             self._ceiling = max(trial.misfit, trial.usual_misfit) + from_prior + _ONE_STD

@@ -49,16 +49,17 @@ def _of_models(configs: Sequence[Config], setup: Setup) -> list[Problem]:
     config, first = configs[0], FirstState(configs, setup.fine, setup.measured)
     source = setup.measured or twin_source(configs, setup.coarse.grid, setup.truth, setup.interval, first)
     main, options = setup.fine, dict[str, Any]()
-    coarse = setup.coarse
+    coarse, correction = setup.coarse, None
     if config.correction.file is not None:
         require(config.filter != "fine-enkf", "filter=fine-enkf takes no correction; set correction.file=null")
-        coarse = build_correction(config, setup.coarse, setup.interval).as_model()
+        correction = build_correction(config, setup.coarse, setup.interval)
     if config.filter == "mgenkf":
-        options = {"coarse": coarse, "transfer": Transfer(main.grid, coarse.grid, restriction=config.grid.restriction)}
+        options = {"coarse": correction or coarse}
+        options |= {"transfer": Transfer(main.grid, coarse.grid, restriction=config.grid.restriction)}
         if isinstance(coarse, OpenFOAM) and not config.initial.develop:
             options["coarse_initial"] = coarse.initial
     elif config.filter == "enkf":
-        main = coarse
+        main = correction.as_model() if correction else coarse
     return of_models(
         main,
         source,

@@ -334,6 +334,7 @@ class CalibrateConfig(Section):
     start: float | None = None
     iterations: Count | None = None
     fine_runs: Count = Settings.fine_runs
+    inner: bool | None = None
     localisation: Positive | list[Positive] | Literal["auto"] | None = "auto"
 
 

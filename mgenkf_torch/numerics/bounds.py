@@ -53,6 +53,11 @@ class StateBounds:
         # A mixture's sum and its shares' totals each disturb the other, by less in each turn.
         self._turns = 40 if any(each.mixture and each.conserved for each in space.layout) else 1
 
+    @property
+    def active(self) -> bool:
+        """Whether it can change a state that is given no totals."""
+        return self._limits is not None
+
     def totals(self, state: Tensor) -> Tensor | None:
         """The integral of each conserved variable, `(..., variable)`."""
         if not self._conserved:

@@ -122,6 +122,8 @@ class Model(ABC):
     """The names of the numbers that `advance_with_outputs` gives beside the state, for sensors to read."""
     laws: Collection[str] | None = ()
     """The parameters that it calls as functions, or `None` if it cannot tell."""
+    advances_through = False
+    """Whether it has `advance_flat_through`, which spares it the overhead of a call for each interval."""
     awaits_step = False
     """Whether it was built without a time step, and has not yet been used."""
 
@@ -215,6 +217,12 @@ class Model(ABC):
         if len(self.grid.shape) == 1:
             return self.advance(state, parameters, start, stop)
         return self.advance(*unflattened(self.grid, state, parameters), start, stop).reshape(state.shape)
+
+    def advance_flat_through(
+        self, state: Tensor, parameters: Mapping[str, Tensor], times: np.ndarray, added: Tensor | None
+    ) -> Tensor:
+        """From the first of the `times`, the states at the others along a new axis. Each gets what is `added`."""
+        raise NotImplementedError
 
     def advance_flat_with_outputs(
         self, state: Tensor, parameters: Mapping[str, Tensor], start: float, stop: float

@@ -31,7 +31,7 @@ _MEAN, _AHEAD, _BEHIND, _SECOND = {0: 0.5, 1: 0.5}, {0: -1.0, 1: 1.0}, {-1: -1.0
 # Stability alone would leave a reaction or a forcing with errors of some percent.
 _SLOW_MARGIN = 4
 # Fourth-order differences have a `sharpen` of 1/6 for a first derivative, and of 1/12 for a second.
-_BOUNDS = {"sharpen": (-0.1, 0.25), "upwind": (-0.9, 1.0), "unlimit": (0.0, 1.0), "viscosity": (0.0, 0.5)}
+_BOUNDS = {"sharpen": (-0.1, 0.25), "upwind": (-1.0, 1.0), "unlimit": (0.0, 1.0), "viscosity": (0.0, 0.5)}
 INSIDE = make("mask", value=None)
 
 

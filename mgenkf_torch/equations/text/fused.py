@@ -31,6 +31,14 @@ from mgenkf_torch.native import jit_without_allocation
 _compiled_kernel = functools.cache(load_kernel)
 
 
+class Legs(NamedTuple):
+    """Each is so many times its span, at `least` so many steps per unit of time."""
+
+    counts: np.ndarray
+    spans: np.ndarray
+    least: float
+
+
 class _Machine(NamedTuple):
     """All that one thread works with."""
 
@@ -182,19 +190,23 @@ def _advance(machine: _Machine, tables: Any, start: float, count: int, span: flo
 @jit_without_allocation
 def _advance_rows(low: int, high: int, machine: _Machine, tables: Any, members: Any, course: Any, results: Any) -> None:
     (states, starts, numbers, number_places, fields, field_places), (out, stages) = members, results
-    work, values, inside = machine.arrays[0], machine.arrays[2], machine.inside
+    (counts, spans, least), work, values, inside = course, machine.arrays[0], machine.arrays[2], machine.inside
     for row in range(low, high):
         for each in range(len(number_places)):
             values[number_places[each]] = numbers[row, each]
         for each in range(len(field_places)):
             for at in range(fields.shape[2]):
                 work[np.uint64(field_places[each] + at)] = fields[row, each, at]
-        for at in range(len(inside)):
-            work[np.uint64(machine.buffers[0] + inside[at])] = states[row, at]
-        own, count = _advance(machine, tables, starts[row], course[0], course[1], course[2])
-        stages[row], first = count if own >= 0 else -1, machine.buffers[max(own, 0)]
-        for at in range(len(inside)):
-            out[row, at] = work[np.uint64(first + inside[at])] if own >= 0 else math.nan
+        own: Any = np.int64(0)
+        for leg in range(len(counts)):
+            for at in range(len(inside)):
+                work[np.uint64(machine.buffers[0] + inside[at])] = out[leg - 1, row, at] if leg else states[row, at]
+            if own >= 0 and counts[leg]:
+                own, count = _advance(machine, tables, starts[leg, row], counts[leg], spans[leg], least)
+                stages[row] = stages[row] + count if own >= 0 else -1
+            first = machine.buffers[max(own, 0) if counts[leg] else 0]
+            for at in range(len(inside)):
+                out[leg, row, at] += work[np.uint64(first + inside[at])] if own >= 0 else math.nan
 
 
 class FusedPath:
@@ -257,9 +269,9 @@ class FusedPath:
         self._idle.append(machine)
 
     def advance(
-        self, state: Tensor, parameters: Values, starts: np.ndarray, count: int, span: float, least: float
+        self, state: Tensor, parameters: Values, starts: np.ndarray, legs: Legs, added: Tensor | None
     ) -> tuple[Tensor, np.ndarray]:
-        """As `Run.advance`."""
+        """As `Run.advance` for one leg after another, from their `starts` `(leg, row)`. It gives each leg's end."""
         rows, lattice = len(state), self._path.lattice
         members = [np.ascontiguousarray(state.numpy(force=True), np.float64), starts]
         for op, width in (("parameter", 1), ("field", lattice.size)):
@@ -273,9 +285,12 @@ class FusedPath:
                 table[..., 0].copy() if op == "parameter" else table,
                 np.array([self._places[each] for each in nodes], np.int64),
             ]
-        results = np.empty_like(members[0]), np.empty(rows, np.int64)
+        ends = (
+            np.zeros((len(starts), *state.shape)) if added is None else np.array(added.numpy(), np.float64, order="C")
+        )
+        results = ends, np.zeros(rows, np.int64)
         # The last call tells how much work there is to share.
-        work = state.numel() * max(3 * count, self._stages)
-        run_rows(self._rows, rows, 1, work, (tuple(members), (count, span, least), results))
-        self._stages = int(results[1].max(initial=0))
+        work = state.numel() * max(3 * int(legs.counts.sum()), self._stages * len(starts))
+        run_rows(self._rows, rows, 1, work, (tuple(members), tuple(legs), results))
+        self._stages = int(results[1].max(initial=0)) // len(starts)
         return torch.from_numpy(results[0]).to(state.dtype), results[1] < 0

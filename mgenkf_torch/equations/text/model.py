@@ -15,7 +15,7 @@ from mgenkf_torch import native
 from mgenkf_torch.devices import moved, widest
 from mgenkf_torch.equations.text.discretisation import Discretisation, Limits
 from mgenkf_torch.equations.text.expressions import ZERO, Expr, linearised, make, ordered
-from mgenkf_torch.equations.text.fused import FusedPath
+from mgenkf_torch.equations.text.fused import FusedPath, Legs
 from mgenkf_torch.equations.text.lattice import Lattice
 from mgenkf_torch.equations.text.parser import AXES, parse, variables_of
 from mgenkf_torch.equations.text.source import python_calls
@@ -25,7 +25,7 @@ from mgenkf_torch.errors import DivergenceError, InputError, require, require_ch
 from mgenkf_torch.numerics.boundaries import Series
 from mgenkf_torch.numerics.grid import Grid
 from mgenkf_torch.numerics.laws import Form, LawMembers
-from mgenkf_torch.numerics.model import Model, Parameters, refuse_unused, split_interval
+from mgenkf_torch.numerics.model import Model, Parameters, refuse_unused, split_interval, unflattened
 
 # A larger law would take minutes to compile.
 _MOST_TRACED_WEIGHTS = 128
@@ -81,7 +81,7 @@ class Equation(Model):
 
     grid: Grid
     laws: list[str]
-    accepts_many_starts = True
+    accepts_many_starts = advances_through = True
     _prepared_at = 0.0
     """The time of the state that `check` is given."""
 
@@ -235,11 +235,6 @@ class Equation(Model):
         require(not obstacle or self.backend != "fused", f"backend 'fused' {obstacle}; use backend=auto")
         return not obstacle and (self.backend == "fused" or (self.backend == "auto" and native.enabled))
 
-    def _starts(self, state: Tensor, start: Any) -> np.ndarray:
-        """An array has one for each entry of the state's first axis."""
-        starts = np.ravel(start).astype(np.float64)
-        return np.repeat(starts, state.numel() // self.grid.size // len(starts))
-
     def _on_lattice(self, state: Tensor, parameters: Parameters, time: float) -> tuple[_Bound, Run, Tensor, Tensor]:
         bound, values, laws = self._bind(state, parameters)
         self._is_fused(bound, state, values)
@@ -252,27 +247,49 @@ class Equation(Model):
         return self.advance_by(state, parameters, start, stop - start)
 
     def advance_by(self, state: Tensor, parameters: Parameters, start: Any, duration: float) -> Tensor:
+        return self._through(state, parameters, [start], [duration], None)[0]
+
+    def advance_flat_through(
+        self, state: Tensor, parameters: Mapping[str, Tensor], times: np.ndarray, added: Tensor | None
+    ) -> Tensor:
+        self.check_span(float(times[0]), float(times[-1]))
+        given = *unflattened(self.grid, state, parameters), times[:-1].tolist(), np.diff(times).tolist()
+        return self._through(*given, added).view(-1, *state.shape)
+
+    def _through(
+        self, state: Tensor, parameters: Parameters, starts: list[Any], durations: list[float], added: Tensor | None
+    ) -> Tensor:
+        """A start may be an array, with one for each entry of the state's first axis."""
         bound, values, laws = self._bind(state, parameters)
-        count, span = split_interval(duration, min(self.dt or math.inf, abs(duration)) or 1.0, start)
-        if not count:
-            return state.clone()
-        rows, starts, course = (
-            state.reshape(-1, self.grid.size),
-            self._starts(state, start),
-            (count, float(span), self._least_demand),
+        counts, spans = zip(
+            *(
+                split_interval(duration, min(self.dt or math.inf, abs(duration)) or 1.0, start)
+                for start, duration in zip(starts, durations, strict=True)
+            ),
+            strict=True,
         )
-        lost: Any
+        rows, times = state.reshape(-1, self.grid.size), np.array(starts, np.float64).reshape(len(starts), -1)
+        times = np.repeat(times, len(rows) // times.shape[1], 1)
+        added = None if added is None else added.reshape(len(times), *rows.shape)
+        lost: Any = np.zeros(1, bool)
         if self._is_fused(bound, state, values):
-            advanced, lost = bound.fused.advance(rows, values, starts, *course)
+            legs = Legs(np.array(counts, np.int64), np.array(spans, np.float64), self._least_demand)
+            ends, lost = bound.fused.advance(rows, values, times, legs, added)
         else:
-            times = torch.tensor(starts[:, None], dtype=widest(state.device), device=state.device)
-            advanced, lost = bound.torch.run(values, laws, state).advance(rows, times, *course)
+            run, made = bound.torch.run(values, laws, state), [rows]
+            clocks = torch.tensor(times[..., None], dtype=widest(state.device), device=state.device)
+            for leg, (count, span) in enumerate(zip(counts, spans, strict=True)):
+                end, lost = (
+                    run.advance(made[-1], clocks[leg], count, span, self._least_demand) if count else (made[-1], lost)
+                )
+                made.append(end if added is None else end + added[leg])
+            ends = torch.stack(made[1:])
         if len(rows) and lost.all() and rows.isfinite().all():
             raise DivergenceError(
-                f"the equation blew up after t = {starts.min():g}, or would need too many steps; check its signs, "
+                f"the equation blew up after t = {times.min():g}, or would need too many steps; check its signs, "
                 "bound its parameters, and keep the state away from where a term has no finite value or slope"
             )
-        return advanced.reshape(state.shape)
+        return ends.reshape(len(times), *state.shape)
 
     def prepared(self, state: Tensor, parameters: Parameters, time: float) -> Tensor:
         self._prepared_at = time
