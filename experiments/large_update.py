@@ -16,6 +16,7 @@ import torch
 
 import mgenkf_torch as mg
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
+from mgenkf_torch.calibration.settings import Tuning
 from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Trial
 from mgenkf_torch.priors.parameters import ParameterSpace
 from mgenkf_torch.randomness import Stream
@@ -33,7 +34,7 @@ def ours(kind, members, predicted):
     def fresh():
         stream = Stream(0, "rotation", members.dtype, members.device)
         if kind == "ies":
-            smoother = IterativeSmoother(members, readings, tolerance=0.15)
+            smoother = IterativeSmoother(members, readings, Tuning())
         else:
             smoother = MultipleAssimilation(members, readings, updater, stream, shrinkage=None)
         return lambda: (smoother.take(Trial(predicted, lambda rows: rows, 1.0, 1.0)), smoother.advance(lambda _: 0, 4))

@@ -129,12 +129,13 @@ def test_a_localised_field_that_keeps_the_coarse_bias_is_warned_of(fine_runs, me
         assert cases.errors(cases.kriging, 0, fine_runs=fine_runs, **halved)[0] > 0.5
 
 
+@pytest.mark.filterwarnings("ignore:a lies at the edge")
 def test_a_step_that_overshoots_is_taken_back():
     result = mg.calibrate(
-        lambda parameters: np.arctan([parameters["a"] - 2]), [0.0], std=0.01, parameters={"a": mg.Normal(0, 0.8)}
+        lambda parameters: np.arctan([parameters["a"] - 2]), [0.0], std=0.01, parameters={"a": mg.Normal(0, 0.2)}
     )
     assert result.dataset["step"][1:].min() < 1
-    assert result.summary["parameters"]["a"]["mean"] == pytest.approx(2, abs=0.005)
+    assert result.summary["parameters"]["a"]["mean"] == pytest.approx(2 / (1 + 0.01**2 / 0.2**2), abs=0.002)
 
 
 @pytest.mark.parametrize("failure", [lambda: 1 / 0, lambda: np.full(12, np.nan), lambda: np.full(12, 1e30)])

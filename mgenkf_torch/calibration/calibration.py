@@ -34,6 +34,8 @@ class Runs(NamedTuple):
     coarse: Outcome
     failed: Tensor
     fine: Outcome | None
+    comparable: float = math.inf
+    """As in a `Trial`."""
 
 
 class Calibration:
@@ -188,14 +190,14 @@ class Calibration:
 
     def _explore(self, smoother: IterativeSmoother) -> Asking[None]:
         """Near the end, spare fine runs measure the slopes of the bias. A few would make no dent in a field."""
-        few = modes_holding(self.space.factors, 1.0) < self.settings.fine_runs
-        if not (self.fine and self.bias.places and few and self._spare_runs) or self._unconfirmed:
+        modes, most = modes_holding(self.space.factors, 1.0), self.settings.fine_runs
+        if not (self.fine and self.bias.places and modes < most and self._spare_runs) or self._unconfirmed:
+            return
+        # Where a lesson has mended the slopes, they are not worth most of the fine runs.
+        if self.lesson is not None and 2 * modes > most and self.bias.slope_error() ** 2 < self._tuning.unexplored:
             return
         members = smoother.destination(self._whitened_bias)
-        # What a lesson has mended is no longer in doubt.
-        share = 1.0 if self.lesson is None else min(1.0, self.bias.slope_error()) ** 2
-        steps = self.members[:0] if members is None else self.bias.unexplored(members, share)[: self._spare_runs]
-        if members is None or not len(places := members.mean(0) + steps):
+        if members is None or not len(places := members.mean(0) + self.bias.unexplored(members)[: self._spare_runs]):
             return
         # A probe that fails is only a lost sample.
         with contextlib.suppress(DivergenceError):
@@ -225,28 +227,30 @@ class Calibration:
         """χ², or for several members its median."""
         return float((self.record.whiten(predicted) - self.record.values).square().sum(-1).median())
 
-    def _is_early(self, centre: Tensor) -> Asking[bool]:
-        """A fine run can wait while the coarse model misses the readings by far more than the grids differ."""
-        smoother, known = self.smoother, self.plain_bias(states=False).differences
-        if not isinstance(smoother, IterativeSmoother) or smoother.converged or smoother.done or not known:
-            return False
-        if not 0 < self._spare_runs <= self.most_iterations - len(self.rows):
-            return False
-        predicted = (yield Request(self.ensemble, centre, self.lesson)).predicted + self.bias(centre)
-        bias = float(self.record.whiten(known[-1]).square().sum())
-        return not self._misfit(predicted) <= len(self.record.values) + self._tuning.far**2 * bias
+    def _may_wait(self) -> bool:
+        """Whether the steps are still long, and there are iterations enough to put a fine run off."""
+        assert self.smoother is not None
+        plenty = self._spare_runs <= self.most_iterations - len(self.rows)
+        return plenty and not (self.smoother.converged or self.smoother.done)
+
+    def _is_far(self, misfit: float) -> bool:
+        """Whether the coarse model misses the readings by far more than the grids differ."""
+        differences = self.plain_bias(states=False).differences
+        bias = float(self.record.whiten(differences[-1]).square().sum()) if differences else math.inf
+        return not misfit <= len(self.record.values) + self._tuning.far**2 * bias
 
     def _taught_runs(self, inner: InnerLoop, theta: Tensor) -> Asking[Runs]:
-        """The fine run comes first, so that the members run with its lesson."""
-        centre, smoother = theta[-1:], self.smoother
-        if (
-            isinstance(smoother, IterativeSmoother)
-            and smoother.can_step_back
-            and smoother.converged
-            and self.fits["confirmed"]
-        ):
-            return (yield from self._carried_runs(theta))
-        fine = None if (yield from self._is_early(centre)) else (yield from self._fine_run(centre))
+        """The fine run comes first, so that the members run with its lesson. Far from the fit it is put off."""
+        centre, smoother, comparable, waits = theta[-1:], self.smoother, math.inf, False
+        if isinstance(smoother, IterativeSmoother) and smoother.can_step_back:
+            if smoother.converged and self.fits["confirmed"]:
+                return (yield from self._carried_runs(theta))
+            if self._spare_runs and (self._may_wait() or not self.fits["confirmed"]):
+                alone = yield Request(self.ensemble, centre, inner.lesson)
+                misfit = self._misfit(alone.predicted + self.bias(centre))
+                waits = self._may_wait() and self._is_far(misfit)
+                comparable = math.inf if self.fits["confirmed"] else misfit
+        fine = None if waits else (yield from self._fine_run(centre))
         if fine:
             inner.remember(centre[0], fine)
             given = centre, self.experiment, fine.path, inner.lesson
@@ -254,10 +258,10 @@ class Calibration:
         if inner.lesson is not None:
             with contextlib.suppress(DivergenceError):
                 coarse = yield Request(self.ensemble, theta, inner.lesson)
-                return Runs(coarse, self._checked(coarse), fine)
+                return Runs(coarse, self._checked(coarse), fine, comparable)
             self.bias = yield from inner.unlearn()
         coarse = yield Request(self.ensemble, theta)
-        return Runs(coarse, self._checked(coarse), fine)
+        return Runs(coarse, self._checked(coarse), fine, comparable)
 
     def _carried_runs(self, theta: Tensor) -> Asking[Runs]:
         """After a step of less than a std only the mean runs again, and the members are carried along."""
@@ -276,7 +280,7 @@ class Calibration:
     def _trial(self, members: Tensor) -> Asking[tuple[Trial, dict[str, Any]]]:
         centre, count = members.mean(0, keepdim=True), len(members)
         theta = torch.cat([members, centre])
-        coarse, failed, fine = (
+        coarse, failed, fine, comparable = (
             yield from self._taught_runs(self.inner, theta) if self.inner else self._plain_runs(theta)
         )
         (predicted, states, _), lost, flags = coarse, failed[:count], failed[:count].numpy(force=True)
@@ -292,12 +296,8 @@ class Calibration:
         if self.smoother is None:
             self._keep_alone(fine or coarse.of(-1), "coarse" if fine is None else "fine")
             self.fits["prior"] = corrected
-        doubt = 0.0
-        if fine and self.inner and not self.fits.get("confirmed", True):
-            known = self.plain_bias(states=False).differences
-            doubt = float(self.record.whiten(known[-1] - known[-2]).norm()) if known[1:] else 0.0
         misfit, usual = map(self._misfit, (at_centre, corrected))
-        return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual, doubt), fits
+        return Trial(repair(self.record.whiten(predicted[:count])), repair, misfit, usual, comparable), fits
 
     def _keep_alone(self, run: Outcome, level: str) -> None:
         """The model left alone is its run at the priors' centre."""
@@ -323,7 +323,7 @@ class Calibration:
 
     def _new_smoother(self, iterative: bool) -> Smoother:
         if iterative:
-            return IterativeSmoother(self.prior, self.record.values, self._tuning.tolerance)
+            return IterativeSmoother(self.prior, self.record.values, self._tuning)
         updater = self._updater(Localisation(self.half_width) if self.half_width else None)
         shrinkage = None if self.settings.iterations else self._tuning.shrinkage
         return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], shrinkage)
@@ -337,7 +337,7 @@ class Calibration:
         step = self.smoother.step if self.smoother else 0.0
         if isinstance(self.smoother, MultipleAssimilation) and self.smoother.spent and not self.half_width:
             # ES-MDA cannot take a step again, so Gauss-Newton checks where it ended, and goes on if that is wrong.
-            self.smoother = IterativeSmoother(self.prior, self.record.values, self._tuning.tolerance, members)
+            self.smoother = IterativeSmoother(self.prior, self.record.values, self._tuning, members)
         try:
             trial, fits = yield from self._trial(members)
         except DivergenceError as error:

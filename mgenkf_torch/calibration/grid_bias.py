@@ -53,13 +53,19 @@ class GridBias:
             self.places, self.differences = [*self.places, place], [*self.differences, difference]
             self.states = [*self.states, state]
 
+    def _by_the_prior(self) -> "GridBias":
+        """A copy for all that no reading may feel: the states, and directions that are still to be explored."""
+        other = GridBias(Distances(self._distances.measured, self._whiten), self._tuning)
+        other.load_state_dict(self.state_dict())
+        return other
+
     def with_states(self) -> "GridBias":
         """From the runs whose states are known."""
         known = GridBias(self._distances, self._tuning)
         for place, difference, state in zip(self.places, self.differences, self.states, strict=True):
             if state is not None and state.isfinite().all():
                 known.add(place, difference, state)
-        return known
+        return known._by_the_prior()
 
     def slope_error(self) -> float:
         """How much the bias changes from the last run to the others, as a share of what is felt of those steps."""
@@ -121,24 +127,19 @@ class GridBias:
         unspanned = (offsets.square().sum(-1) - along.square().sum(0)).mean().clamp(min=0)
         return runs[nearest] + along.T @ changes, changes * (unspanned / len(changes)).sqrt()
 
-    def unexplored(self, members: Tensor, share: float = 1.0) -> Tensor:
-        """Steps of one std along the members' main axes, `(step, width)`, where the slope is still in doubt.
-
-        Only that `share` of a slope's square was in doubt to begin with.
-        """
+    def unexplored(self, members: Tensor) -> Tensor:
+        """Steps of one std along the members' main axes, `(step, width)`, where the slope is still in doubt."""
         anomalies = (members - members.mean(0)) / (len(members) - 1) ** 0.5
         mixtures, sizes, axes = torch.linalg.svd(
-            (measured := self._felt(members)) - measured.mean(0), full_matrices=False
+            (measured := self._distances.measured(members)) - measured.mean(0), full_matrices=False
         )
         doubt = torch.ones_like(sizes)
         if len(self.places) > 1:
-            _, steps, _, covariance = self._around(members.mean(0))
+            _, steps, _, covariance = self._by_the_prior()._around(members.mean(0))
             along = steps @ axes.T
             doubt -= (along * torch.linalg.solve(covariance, along)).sum(0)
         order = doubt.argsort(descending=True)
-        return (mixtures.T @ anomalies)[
-            order[((share * doubt > self._tuning.unexplored) & (sizes > 1e-9 * sizes[0]))[order]]
-        ]
+        return (mixtures.T @ anomalies)[order[((doubt > self._tuning.unexplored) & (sizes > 1e-9 * sizes[0]))[order]]]
 
     def state_dict(self) -> dict[str, Any]:
         return {"places": self.places, "differences": self.differences, "states": self.states}

@@ -61,7 +61,9 @@ class InnerLoop:
     def offer(self, lesson: Tensor) -> Asking[GridBias]:
         """A lesson from the latest fine run. The earlier ones, which it has not seen, show whether it helps."""
         self._used = self._plain = yield from self._completed(self._plain)
-        if lesson.isfinite().all():
+        # A run that the coarse model reads as well, such as one at rest, has only rounding errors to teach.
+        plain = self.plain_bias(states=False).differences
+        if lesson.isfinite().all() and not (plain and self._distances.whiten(plain[-1]).norm() < 1):
             self._used = min((yield from self._completed(Version(lesson, []))), self._plain, key=self._fault)
         return self._bias_of(self._used)
 

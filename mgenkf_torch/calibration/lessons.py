@@ -18,7 +18,7 @@ from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.corrections.base import Correction
 from mgenkf_torch.corrections.own_terms import own_terms
 from mgenkf_torch.devices import moved, precise
-from mgenkf_torch.inner.gauss_newton import responses
+from mgenkf_torch.inner.gauss_newton import member_errors
 from mgenkf_torch.inner.replay import Replay, Windows, mismatches, tiling
 from mgenkf_torch.inner.tuning import TUNING
 from mgenkf_torch.numerics.model import Model
@@ -27,6 +27,8 @@ from mgenkf_torch.observations.levels import Level
 
 # The states of one run that are held in memory.
 _MOST_MARKS = 64
+# Both keep the fit from magnifying rounding errors: a share of a weight's scale, and of the largest curvature.
+_NUDGE, _DAMPING = 0.02, 1e-4
 
 
 def marks_of(record: Record, start: float) -> np.ndarray:
@@ -48,10 +50,11 @@ class TracedSimulation(Simulation):
 
         def trace(readings: slice, states: Tensor) -> None:
             if marks := np.flatnonzero(self._marked[readings]).tolist():
-                path.append(self._restrict(states[marks].flatten(0, 1)).unflatten(0, (len(marks), -1)))
+                # One by one, so that a run's rounding does not depend on its batch.
+                path.append(torch.stack([self._restrict(own) for own in states[marks].unbind(1)]))
 
         outcome = self.course.run(self._level, *self.beginning(theta, experiments), self._record, trace=trace)
-        return outcome._replace(path=torch.cat(path).transpose(0, 1).flatten(1))
+        return outcome._replace(path=torch.cat(path, 1).flatten(1))
 
 
 class LearningSimulation(Simulation):
@@ -109,13 +112,16 @@ def _towards_fit(correction: Correction, psi: Tensor, replay: Replay) -> Tensor:
     """`psi` `(1, k)`, half a Gauss-Newton step from it, and a whole one. A weight that meets a bound stays there."""
     parameters = {name: each[0] for name, each in replay.latest_parameters.items()}
     scales, windows = correction.scales(parameters, psi), Windows(replay, tiling(len(replay), 1, TUNING.windows), 1)
-    rows = precise(responses(correction, psi[None], windows, torch.diag(scales[0])[None])[0].flatten(1))
+    probes = torch.cat([psi, psi + _NUDGE * torch.diag(scales[0])])
+    errors = precise(member_errors(correction, windows, probes[None])[0].flatten(1))
+    rows = torch.cat([errors[:1], (errors[1:] - errors[:1]) / _NUDGE])
     products = np.nan_to_num((rows @ rows.T).numpy(force=True), posinf=0, neginf=0)
     pull, curvature = products[0, 1:], products[1:, 1:]
+    curvature = curvature + (_DAMPING * curvature.max() or 1.0) * np.eye(len(pull))
     step, free, fitted = np.zeros(len(pull)), np.ones(len(pull), bool), psi
     while free.any():
         held = pull + curvature[:, ~free] @ step[~free]
-        step[free] = -np.linalg.lstsq(curvature[free][:, free], held[free], rcond=1e-6)[0]
+        step[free] = -np.linalg.solve(curvature[free][:, free], held[free])
         fitted = correction.project(psi + scales * psi.new_tensor(step), parameters)
         allowed = ((fitted - psi) / scales).nan_to_num()[0].numpy(force=True)
         if (excess := abs(allowed - step) * free).max() < 1e-4:

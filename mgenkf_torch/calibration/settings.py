@@ -21,6 +21,8 @@ class Tuning:
     """Unless `iterations` is given."""
     tolerance: float = 0.15
     """Gauss-Newton ends with a step of less than so many posterior stds."""
+    tempering: float = 3.0
+    """Far from the fit, the readings' variance counts as so many times their misfit."""
     shrinkage: float = 4.0
     """The most by which one step of ES-MDA would like to divide a variance."""
     curvature: float = 0.5

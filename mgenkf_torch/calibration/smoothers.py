@@ -16,6 +16,7 @@ from mgenkf_torch.analysis.base import Departures
 from mgenkf_torch.analysis.deterministic import ETKF
 from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.analysis.rotation import mean_preserving_rotation
+from mgenkf_torch.calibration.settings import Tuning
 from mgenkf_torch.randomness import Stream
 
 # One posterior std is the unit of every error bar. It is also a change of χ² by one.
@@ -35,8 +36,8 @@ class Trial(NamedTuple):
     """The χ² of the members' mean."""
     usual_misfit: float
     """The members' median χ²."""
-    doubt: float = 0.0
-    """How far off the readings of the best trial so far may have been, if no fine run confirmed them."""
+    comparable: float = math.inf
+    """The mean's χ² before its fine run, if the best trial so far has had none."""
 
 
 def departures_of(predicted: Tensor, readings: Tensor, share: float = 1.0) -> Departures:
@@ -147,9 +148,9 @@ class IterativeSmoother(Smoother):
 
     _saved = ("_trial", "_best", "_best_predicted", "_cost", "_ceiling", "_distance")
 
-    def __init__(self, prior: Tensor, readings: Tensor, tolerance: float, members: Tensor | None = None) -> None:
+    def __init__(self, prior: Tensor, readings: Tensor, tuning: Tuning, members: Tensor | None = None) -> None:
         self.members = prior if members is None else members
-        self._readings, self._tolerance, self._mean = readings, tolerance, prior.mean(0)
+        self._readings, self._tuning, self._mean = readings, tuning, prior.mean(0)
         anomalies, freedom = prior - self._mean, len(prior) - 1
         # A fixed parameter's anomalies are only rounding error.
         sizes = anomalies.norm(dim=0).where((prior != prior[0]).any(0), math.inf)
@@ -177,10 +178,25 @@ class IterativeSmoother(Smoother):
         slopes = torch.linalg.pinv(best - best.mean(0)) @ (predicted - predicted.mean(0))
         unexplained = predicted - predicted.mean(0) - (best - best.mean(0)) @ slopes
         linear = predicted - unexplained + (self._prior - best) @ slopes
+        if (tempered := self._tempered(linear + unexplained, predicted, unexplained)) is not None:
+            return tempered
         cautious = self._analysed(linear + unexplained)
         # A posterior's readings scatter by at most their error, whose variance is 1.
         stalls = signal_of(unexplained) > 1 and self._distance_to(cautious) <= _ONE_STD
         return self._analysed(linear) if stalls else cautious
+
+    def _tempered(self, extrapolated: Tensor, predicted: Tensor, unexplained: Tensor) -> Tensor | None:
+        """While the slopes miss by more than the readings' error, those count as if it were as large as the misfit.
+
+        Otherwise the members would shrink around a wrong place, from which Gauss-Newton finds no way out.
+        """
+        if (missed := float(unexplained.var(0).mean())) <= 1:
+            return None
+        misfit, margin = float((predicted.mean(0) - self._readings).square().mean()), self._tuning.tempering
+        error = max(1.0, margin * min(margin * missed, misfit)) ** 0.5
+        tempered = self._analysed(self._readings + (extrapolated - self._readings) / error)
+        narrows = tempered.var(0).sum() <= self._best.var(0).sum()
+        return tempered if narrows and self._distance_to(tempered) > _ONE_STD else None
 
     def _analysed(self, predicted: Tensor) -> Tensor:
         analysed = mixing(departures_of(predicted, self._readings)) @ self._prior
@@ -202,7 +218,7 @@ class IterativeSmoother(Smoother):
     def take(self, trial: Trial | None) -> None:
         from_prior = float(self._trial.mean(0).square().sum())
         cost = math.inf if trial is None else trial.misfit + from_prior
-        least = max(0.0, cost**0.5 - trial.doubt) ** 2 if trial and trial.doubt else cost
+        least = min(cost, trial.comparable + from_prior) if trial else cost
         self.accepted, self._cheaper = least < self._ceiling, least < self._cost - _ONE_STD
         if trial is not None and self.accepted:
             self._best, self._best_predicted, self._cost = trial.repair(self._trial), trial.predicted, cost
@@ -218,8 +234,8 @@ class IterativeSmoother(Smoother):
         distance = self._distance_to(proposal)
         closer = self.accepted and (distance < self._distance or self._cheaper)
         self.step, self._distance = min(1.0, 2 * self.step) if closer else self.step / 2, distance
-        arrived, self.converged = distance < self._tolerance, distance < _ONE_STD
-        self.done = arrived or 2 * self.step * distance < self._tolerance or not left
+        arrived, self.converged = distance < self._tuning.tolerance, distance < _ONE_STD
+        self.done = arrived or 2 * self.step * distance < self._tuning.tolerance or not left
         # A last step is not run, so it is taken only if it is short.
         share = 1.0 if arrived else self.step if self.converged or not self.done else 0.0
         self._trial = self._best.lerp(proposal, share)
