@@ -1,21 +1,24 @@
-"""Unknown laws: two from sixteen sensors of a twin, and those of migrating cells from measurements."""
+"""Unknown laws from noisy sensors: two on a line, and a reaction of two variables in a plane.
+
+The truths are spectral solutions, and so independent of the models. Times are CPU seconds on one thread.
+"""
 
 import functools
 import time
 import warnings
 
 import numpy as np
-import pandas as pd
 import torch
-from cases import DATA
 from scipy.integrate import solve_ivp
 from study import main
 
 import mgenkf_torch as mg
+from mgenkf_torch.inner.minimise import minimise
 
 TEXT = "u_t = -div(0.5*u) + div(D(u)*grad(u)) + R(u)"
 TRUTH = {"D": lambda u: 0.002 + 0.012 * u**2, "R": lambda u: 1.5 * u * (1 - u) * (u - 0.3)}
 TIMES, SENSORS, SEEDS = np.arange(1, 41) / 10, (np.arange(16) + 0.37) / 4, 10
+SCORED = torch.linspace(0.05, 0.75, 71, dtype=torch.float64)
 
 
 def seen_start(x):
@@ -28,7 +31,7 @@ def unseen_start(x):
 
 @functools.cache
 def true_run(start, places):
-    """Spectral, on 512 points, and so independent of the model. `(time, place)`."""
+    """On 512 points. `(time, place)`."""
     waves = np.arange(257) * np.pi / 2
 
     def slope(values):
@@ -45,95 +48,223 @@ def true_run(start, places):
 
 
 @functools.cache
-def model(cells):
-    return mg.Equation(TEXT, mg.Grid((0, 4), cells, periodic=True))
+def model(cells, text=TEXT):
+    return mg.Equation(text, mg.Grid((0, 4), cells, periodic=True))
 
 
-def learned(seed, cells, coarse=None, form="legendre", filtered=False):
+def readings_of(seed):
     exact = true_run(seen_start, tuple(SENSORS))
-    readings = mg.Observations(TIMES, np.random.default_rng(seed).normal(exact, 0.01), SENSORS, std=0.01)
-    laws = {"D": mg.Law((0, 1), 0.007, 0.007, positive=True, form=form), "R": mg.Law((0, 1), 0, 0.15, form=form)}
+    return mg.Observations(TIMES, np.random.default_rng(seed).normal(exact, 0.01), SENSORS, std=0.01)
+
+
+def priors(form="legendre"):
+    return {"D": mg.Law((0, 1), 0.007, 0.007, positive=True, form=form), "R": mg.Law((0, 1), 0, 0.15, form=form)}
+
+
+def learned(seed, cells, coarse=None, form="legendre", filtered=False, **options):
+    given = {"parameters": priors(form), "seed": seed, **options}
     if filtered:
-        return mg.assimilate(mg.EnKF(model(cells), seen_start, parameters=laws, auto=True, seed=seed), readings)
-    return mg.calibrate(
-        model(cells), readings, coarse=coarse and model(coarse), parameters=laws, initial=seen_start, seed=seed
-    )
+        return mg.assimilate(mg.EnKF(model(cells), seen_start, auto=True, **given), readings_of(seed))
+    return mg.calibrate(model(cells), readings_of(seed), coarse=coarse and model(coarse), initial=seen_start, **given)
 
 
-def scores(result):
-    """Each law's error and coverage over 0.05 < u < 0.75, and the RMS error of a forecast from the unseen start."""
-    u, laws, found = torch.linspace(0.05, 0.75, 71).double(), {name: result.law(name) for name in TRUTH}, []
-    for name, law in laws.items():
-        true, (lower, upper) = TRUTH[name](u), law.band(u)
-        found += [(law(u) - true).norm() / true.norm(), ((lower <= true) & (true <= upper)).double().mean()]
+def law_scores(estimate, lower, upper, true):
+    """The relative error, and the share within the band."""
+    return [float((estimate - true).norm() / true.norm()), float(((lower <= true) & (true <= upper)).double().mean())]
+
+
+def forecast_error(laws):
+    """The RMS error of a run from the unseen start, on 384 cells."""
     x = torch.arange(384).double() / 96
     state, misses = unseen_start(x)[None], []
     for stop, true in zip(TIMES, true_run(unseen_start, tuple(x.tolist())), strict=True):
         state = model(384).advance(state, laws, stop - 0.1, stop)
         misses.append(state.numpy() - true)
-    return [*map(float, found), np.sqrt(np.mean(np.square(misses)))]
+    return float(np.sqrt(np.mean(np.square(misses))))
+
+
+@torch.no_grad()
+def scores(result):
+    laws = {name: result.law(name) for name in TRUTH}
+    found = [law_scores(law(SCORED), *law.band(SCORED), TRUTH[name](SCORED)) for name, law in laws.items()]
+    return [*found[0], *found[1], forecast_error(laws)]
+
+
+def print_row(label, run, score, seeds):
+    """Scores alternate between an error and a coverage. The first run, which may compile, is not timed."""
+    rows, _ = [], run(seeds[0])
+    for seed in seeds:
+        began, result = time.process_time(), run(seed)
+        seconds, summary = time.process_time() - began, result.summary
+        rows.append([seconds, summary.get("fine_runs", 0), "warning" in summary, *score(result)])
+    seconds, fine_runs, warned, *found = np.transpose(rows)
+    cells = [
+        f"{each.mean():.0%}" if place % 2 else f"{np.median(each):.2%} ({each.max():.2%})"
+        for place, each in enumerate(found)
+    ]
+    ends = f"{np.median(fine_runs):.0f} fine runs, {warned.sum():.0f} warned | {seconds.mean():.2f} s"
+    print(f"| {label} | {' | '.join(cells)} | {ends} |", flush=True)
 
 
 def two_laws(first_seed):
-    """Medians of the errors and times, and means of the coverage, over ten seeds."""
-    print("| cells | form | error of D | worst | D in band | error of R | worst | R in band | forecast | CPU seconds |")
-    rows = [(384,), (384, None, "neural"), (384, 48), (96,), (48,), (384, None, "legendre", True)]
-    for row in rows:
-        runs = []
-        for seed in range(first_seed, first_seed + SEEDS):
-            began, result = time.process_time(), learned(seed, *row)
-            runs.append([time.process_time() - began, *scores(result)])
-        seconds, *laws, forecast = np.transpose(runs)
-        figures = [
-            f"{np.median(error):.1%} | {error.max():.1%} | {band.mean():.0%}" for error, band in (laws[:2], laws[2:])
-        ]
-        cells, form = (
-            " and ".join(map(str, filter(None, row[:2]))) + ", filter" * (len(row) > 3),
-            (*row[2:], "legendre")[0],
-        )
-        print(
-            f"| {cells} | {form} | {' | '.join(figures)} | {np.median(forecast):.4f} | {np.median(seconds):.1f} |",
-            flush=True,
-        )
-
-
-def scratch_assay(name):
-    """The first profile, and the later readings. Lengths are in mm, times in days and densities in cells/mm²."""
-    table = pd.read_csv(DATA / "scratch-assay" / f"CellDensity_{name}.csv")
-    density = 1e6 * table.pivot(index="Time", columns="Column", values="AvgDens").values[:, 1:]
-    x = 0.05 * np.arange(2, 39) - 0.025
-    return functools.partial(np.interp, xp=x, fp=density[0]), mg.Observations([0.5, 1, 1.5, 2], density[1:], x, std=75)
-
-
-def cell_migration(first_seed):
-    """RMS errors in cells/mm² of the experiments 10, 14 and 18, with free laws of density and time."""
-    starts, readings = (
-        dict(zip((10, 14, 18), each, strict=True)) for each in zip(*map(scratch_assay, (10, 14, 18)), strict=True)
-    )
-    text = "u_t = div(D(u, t)*grad(u)) + u*G(u, t); all: flux(u) = 0"
-    cells, ranges = mg.Equation(text, mg.Grid((0.075, 1.875), 72)), {"u": (0, 2200), "t": (0, 2)}
-    laws = {
-        "D": mg.Law(ranges, 0.02, 0.02, length=(1100, 1), positive=True),
-        "G": mg.Law(ranges, 0.5, 0.5, length=(1100, 1)),
+    """Median (worst) error and coverage of D and of R, the forecast's error, and the mean time, over ten seeds."""
+    rows = {
+        "384": {"cells": 384},
+        "384 and 48": {"cells": 384, "coarse": 48},
+        "384 and 48, no inner loop": {"cells": 384, "coarse": 48, "inner": False},
+        **{str(cells): {"cells": cells} for cells in (256, 192, 96, 48)},
+        "384, neural": {"cells": 384, "form": "neural"},
+        "384 and 48, neural": {"cells": 384, "coarse": 48, "form": "neural"},
+        "768": {"cells": 768},
+        "768 and 48": {"cells": 768, "coarse": 48},
+        "384, filter": {"cells": 384, "filtered": True},
     }
+    for label, options in rows.items():
+        print_row(label, functools.partial(learned, **options), scores, range(first_seed, first_seed + SEEDS))
 
-    def errors(fitted, predicted):
-        own = ({name: each[name] for name in fitted} for each in (readings, starts))
-        result = mg.calibrate(cells, next(own), initial=next(own), parameters=laws, seed=first_seed)
-        for name in predicted:
-            state, misses = torch.tensor(starts[name](np.linspace(0.075, 1.875, 73)))[None], []
-            for stop, measured in zip(readings[name].times, readings[name].values, strict=True):
-                state = cells.advance(state, {law: result.law(law) for law in laws}, stop - 0.5, stop)
-                misses.append(state[0, ::2].numpy() - measured)
-            yield round(float(np.sqrt(np.mean(np.square(misses)))))
 
-    print("one fit to all three:", list(errors(starts, starts)))
-    print(
-        "each predicted from the other two:",
-        [next(errors([each for each in starts if each != name], [name])) for name in starts],
-    )
+def descent(first_seed, evaluations=100):
+    """L-BFGS through the solver on 384 cells, from the priors' centre to the posterior's peak, for ten seeds."""
+    laws, fine, seeds = priors(), model(384), range(first_seed, first_seed + SEEDS)
+    readings = torch.tensor(np.stack([readings_of(seed).values for seed in seeds], 1))
+    read, widths = mg.Sensors(SENSORS).on(fine.grid), [law.width for law in laws.values()]
+
+    def named(point):
+        return {name: laws[name].members(name, own) for name, own in zip(laws, point.split(widths, -1), strict=True)}
+
+    def objective(point):
+        point = point[:, 0].detach().requires_grad_()
+        first = seen_start(torch.arange(384).double() / 96).expand(len(point), -1)
+        states = fine.advance_flat_through(first, named(point), np.r_[0, TIMES], None)
+        cost = ((read(states) - readings[:, : len(point)]) / 0.01).square().sum((0, 2)) + point.square().sum(-1)
+        return cost.detach()[:, None, None], torch.autograd.grad(cost.sum(), point)[0][:, None]
+
+    origin, began = torch.zeros(SEEDS, 1, sum(widths), dtype=torch.float64), time.process_time()
+    objective(origin[:1])
+    seconds, rows = time.process_time() - began, []
+    for point in minimise(objective, origin, evaluations):
+        found = named(point)
+        errors = [(found[name](SCORED) - law(SCORED)).norm() / law(SCORED).norm() for name, law in TRUTH.items()]
+        rows.append([*map(float, errors), forecast_error(found)])
+    figures = ", ".join(f"{np.median(each):.2%} ({each.max():.2%})" for each in np.transpose(rows))
+    print(f"D, R and the forecast after {evaluations} gradients, of {seconds:.1f} s each for one seed: {figures}")
+
+
+def black_box(first_seed):
+    """The same laws as twelve plain numbers of two functions, on 384 and 48 cells, which give only their readings."""
+    centres = {"D": np.linspace(0, 1, 5), "R": np.linspace(0, 1, 7)}
+    bumps = {
+        name: " + ".join(f"{name}{n}*exp(-((u - {at:.6f})*{len(own) - 1})^2/2)" for n, at in enumerate(own))
+        for name, own in centres.items()
+    }
+    text = f"u_t = -div(0.5*u) + div(0.005*exp({bumps['D']})*grad(u)) + {bumps['R']}"
+    stds = {"D": 0.6, "R": 0.1}
+    numbers = {f"{name}{n}": mg.Normal(0, stds[name]) for name, own in centres.items() for n in range(len(own))}
+
+    def function(cells):
+        own = model(cells, text)
+        first, read = seen_start(torch.arange(cells).double() * 4 / cells)[None], mg.Sensors(SENSORS).on(own.grid)
+
+        def readings(given):
+            named = {name: first.new_tensor([[value]]) for name, value in given.items()}
+            return read(own.advance_flat_through(first, named, np.r_[0, TIMES], None))[:, 0]
+
+        return readings
+
+    def run(coarse, seed):
+        options = {"coarse": coarse and function(coarse), "parameters": numbers, "seed": seed}
+        return mg.calibrate(function(384), readings_of(seed), **options)
+
+    def score(result):
+        samples, found = torch.tensor(result.dataset["parameter_samples"].values).split([5, 7], -1), []
+        for (name, own), weights in zip(centres.items(), samples, strict=True):
+            values = weights @ torch.exp(-(((SCORED - torch.tensor(own)[:, None]) * (len(own) - 1)) ** 2) / 2)
+            values = 0.005 * values.exp() if name == "D" else values
+            found += law_scores(*values.quantile(values.new_tensor([0.5, 0.05, 0.95]), 0), TRUTH[name](SCORED))
+        return found
+
+    for coarse in (None, 48, 96):
+        seeds = range(first_seed, first_seed + 2 * SEEDS)
+        print_row(f"384 and {coarse}" if coarse else "384", functools.partial(run, coarse), score, seeds)
+
+
+PAIR = "u_t = 0.001*laplace(u) + u*(1 - u) - u*v*R(u, v); v_t = 0.0005*laplace(v) + 2*u*v*R(u, v) - 0.6*v"
+PAIR_TIMES, PAIR_PLACES = np.arange(1, 21) / 5, np.random.default_rng(1).random((32, 2))
+
+
+def hunting(u, v):
+    return 1 / (0.4 + u + 0.5 * v)
+
+
+def pair_start(x, y, shift=0):
+    x, y = 2 * np.pi * x + shift, 2 * np.pi * y
+    prey = torch.sin(x) * torch.cos(2 * y + shift) + 0.5 * torch.sin(3 * x + 2 * y)
+    hunters = torch.cos(2 * x - y) * torch.sin(y + 1 + shift) + 0.5 * torch.cos(x + 3 * y)
+    return torch.stack([0.5 + 0.3 * prey, 0.4 + 0.25 * hunters])
+
+
+def _pair_first(shift):
+    axis = torch.arange(128).double() / 128
+    return pair_start(*torch.meshgrid(axis, axis, indexing="ij"), shift)
+
+
+@functools.cache
+def true_pair(shift):
+    """On 128² points. `(time, variable, x, y)`."""
+    waves = 2 * np.pi * np.fft.fftfreq(128, 1 / 128)
+    decay = np.array([0.001, 0.0005])[:, None, None] * (waves[:, None] ** 2 + waves[:65] ** 2)
+
+    def rate(_, flat):
+        u, v = state = flat.reshape(2, 128, 128)
+        caught = u * v * hunting(u, v)
+        return (
+            np.stack([u * (1 - u) - caught, 2 * caught - 0.6 * v]) - np.fft.irfft2(decay * np.fft.rfft2(state))
+        ).ravel()
+
+    solved = solve_ivp(rate, (0, 4), _pair_first(shift).numpy().ravel(), t_eval=PAIR_TIMES, rtol=1e-6, atol=1e-8)
+    return solved.y.T.reshape(-1, 2, 128, 128)
+
+
+@functools.cache
+def _pair_readings():
+    turns = np.exp(2j * np.pi * np.fft.fftfreq(128, 1 / 128) * PAIR_PLACES[..., None])
+    modes = np.fft.fft2(true_pair(0)) / 128**2
+    return np.stack([(x @ modes[:, n % 2] @ y).real for n, (x, y) in enumerate(turns)], 1)
+
+
+@functools.cache
+def pair_model(cells):
+    return mg.Equation(PAIR, mg.Grid([(0, 1), (0, 1)], cells, periodic=True))
+
+
+def learned_pair(seed, cells, coarse=None, form="legendre", **options):
+    sensors, values = mg.Sensors(PAIR_PLACES, variable=["u", "v"] * 16), _pair_readings()
+    readings = mg.Observations(PAIR_TIMES, np.random.default_rng(seed).normal(values, 0.01), sensors, std=0.01)
+    law = mg.Law({"u": (0, 1), "v": (0, 1.2)}, 1, 0.5, positive=True, form=form)
+    options |= {"coarse": coarse and pair_model(coarse), "initial": pair_start, "seed": seed}
+    return mg.calibrate(pair_model(cells), readings, parameters={"R": law}, **options)
+
+
+@torch.no_grad()
+def pair_scores(result):
+    """Of the law at the states that the truth went through, and the RMS error of a run from another start."""
+    met, law = torch.tensor(true_pair(0)).transpose(0, 1).flatten(1)[:, ::97], result.law("R")
+    state, misses = _pair_first(1)[None], []
+    for stop, true in zip(PAIR_TIMES, true_pair(1), strict=True):
+        state = pair_model(128).advance(state, {"R": law}, stop - 0.2, stop)
+        misses.append(np.mean((state.numpy() - true) ** 2))
+    return [*law_scores(law(*met), *law.band(*met), hunting(*met)), np.sqrt(np.mean(misses))]
+
+
+def reaction(first_seed):
+    """Prey and predators with an unknown rate of hunting: its error and coverage, and the forecast's error."""
+    for form in ("legendre", "neural"):
+        for grids in ((128,), (128, 32), (128, 16), (40,)):
+            run = functools.partial(learned_pair, cells=grids[0], coarse=(*grids, None)[1], form=form)
+            print_row(f"{grids} {form}", run, pair_scores, range(first_seed, first_seed + SEEDS))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(__doc__, [two_laws, cell_migration])
+    torch.set_num_threads(1)
+    main(__doc__, [two_laws, descent, black_box, reaction])

@@ -247,6 +247,8 @@ def test_a_batch_of_seeds_equals_its_single_runs_in_fewer_calls(method, monkeypa
 @pytest.mark.filterwarnings("ignore:.*did not settle", "ignore:calibrate.iterations has no effect")
 def test_a_sweep_of_calibrations_equals_them_alone(tmp_path):
     keys = SMALL_FIELD | {"truth.eddy": "prior", "initial.develop": {"time": 0.2, "std": 0.1, "length": 1.0}}
+    # Steps that the model chose would shorten for the whole batch.
+    keys |= {"grid.dt": 0.05}
     over = {"calibrate.iterations": [2, 3]}
     data = mg.sweep("viscosity-field", over, seeds=2, overrides=keys, calibrate=True, out=tmp_path)
     alone = mg.calibrate("viscosity-field", keys | {"seed": 1, "calibrate.iterations": 3}).summary

@@ -39,6 +39,10 @@ class SideBySide(Runner):
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         return self._joined([runner(theta, experiments) for runner in self._runners])
 
+    def visit(self, space: ParameterSpace, theta: Tensor, experiment: int) -> None:
+        for runner in self._runners:
+            runner.visit(space, theta, experiment)
+
     def taught(self, theta: Tensor, experiments: Sequence[int], lessons: Tensor, rows: Tensor) -> Outcome:
         parts = zip(self._runners, lessons.split(self._sizes()[1], -1), strict=True)
         return self._joined(

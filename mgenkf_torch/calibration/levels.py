@@ -21,7 +21,7 @@ from mgenkf_torch.observations.levels import Level, Named, Piece
 from mgenkf_torch.observations.whole_runs import steady_state
 from mgenkf_torch.priors.parameters import INITIAL_STATE, ParameterSpace
 
-_ENTRIES_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE, _MOST_VISITED = 1 << 20, 65
 
 
 class Outcome(NamedTuple):
@@ -57,6 +57,10 @@ class Runner(ABC):
     @abstractmethod
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         """`experiments` says which of a batch each member belongs to."""
+
+    def visit(self, space: ParameterSpace, theta: Tensor, experiment: int) -> None:
+        """Calls the laws of another `space` with the inputs that one member meets on its run."""
+        self.in_process(space)(theta, [experiment])
 
     def taught(self, theta: Tensor, experiments: Sequence[int], lessons: Tensor, rows: Tensor) -> Outcome:
         """As a call, in which each member has the lesson in its row of `lessons`."""
@@ -187,6 +191,18 @@ class Simulation(Runner):
 
     def __call__(self, theta: Tensor, experiments: Sequence[int]) -> Outcome:
         return self.course.run(self._level, *self.beginning(theta, experiments), self._record)
+
+    def visit(self, space: ParameterSpace, theta: Tensor, experiment: int) -> None:
+        """A compiled model would be far slower with those laws, so it takes only one short step from some states."""
+        if self.course.steady or not (self.model.advances_through and self.model.accepts_many_starts):
+            return super().visit(space, theta, experiment)
+        first, parameters = self.beginning(theta, [experiment])
+        count = min(_MOST_VISITED, max(2, _ENTRIES_AT_ONCE // self.grid.size))
+        times = np.linspace(self.course.start, self._record.times[-1], count)
+        states = torch.cat([first[None], self.model.advance_flat_through(first, parameters, times, None)])
+        watched = {name: each.to(first) for name, each in space.named(theta, self.grid).items()}
+        step = 1e-4 * (times[1] - times[0])
+        self.model.advance_by(*unflattened(self.grid, states, watched), times.clip(max=times[-1] - step), step)
 
 
 def beyond(runner: Runner, fine: Outcome, coarse: Outcome) -> tuple[Tensor, Tensor | None]:

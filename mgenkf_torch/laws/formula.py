@@ -47,6 +47,20 @@ def _candidates(names: Sequence[str], points: np.ndarray) -> Iterator[list[Seque
             yield [[*powers[: count - 2], curve] for curve in curves]
 
 
+def _best_fit(
+    group: Sequence[Sequence[_Term]], estimate: np.ndarray, reach: np.ndarray
+) -> tuple[Sequence[_Term], np.ndarray]:
+    """With its factors."""
+    weighed, wanted = np.array([[term.values for term in terms] for terms in group]) / reach, estimate / reach
+    sizes = abs(weighed).max(-1, keepdims=True) + 1e-300
+    weighed /= sizes
+    # The ridge serves terms that coincide where the law was visited.
+    products = weighed @ weighed.mT + 1e-12 * np.eye(weighed.shape[1])
+    factors = np.linalg.solve(products, weighed @ wanted[:, None])
+    best = np.square((factors.mT @ weighed)[:, 0] - wanted).sum(-1).argmin()
+    return group[best], (factors / sizes)[best, :, 0]
+
+
 def short_formula(
     names: Sequence[str], points: np.ndarray, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> str | None:
@@ -55,18 +69,11 @@ def short_formula(
     reach = np.maximum((upper - lower) / 2, 1e-3 * np.mean(upper - lower) + 1e-12 * abs(estimate).max() + 1e-300)
     middle = (upper + lower) / 2
 
-    def fitted(terms: Sequence[_Term]) -> tuple[float, np.ndarray, np.ndarray]:
-        columns = np.stack([term.values for term in terms], 1)
-        weighed = columns / reach[:, None]
-        sizes = abs(weighed).max(0) + 1e-300
-        factors = np.linalg.lstsq(weighed / sizes, estimate / reach)[0] / sizes
-        return float(np.square(weighed @ factors - estimate / reach).sum()), factors, columns
-
     for group in _candidates(names, points):
         if not group or len(estimate) <= 2 * len(group[0]):
             continue
-        terms = min(group, key=lambda terms: fitted(terms)[0])
-        _, factors, columns = fitted(terms)
+        terms, factors = _best_fit(group, estimate, reach)
+        columns = np.stack([term.values for term in terms], 1)
         for digits in range(3, 10):
             rounded = [float(f"{each:.{digits}g}") for each in factors]
             off = abs(columns @ rounded - middle) / reach

@@ -67,7 +67,7 @@ def visits_of_calibration(calibration: Calibration) -> Mapping[str, Visits]:
         return {}
     centre = calibration.members.mean(0)
     with _watching(calibration.space, centre) as (space, visits):
-        calibration.ensemble.in_process(space)(centre[None], [calibration.experiment])
+        calibration.ensemble.visit(space, centre[None], calibration.experiment)
     return visits
 
 

@@ -293,6 +293,8 @@ class Equation(Model):
 
     def prepared(self, state: Tensor, parameters: Parameters, time: float) -> Tensor:
         self._prepared_at = time
+        if not self.prescribed.any():
+            return state
         _, run, fields, _ = self._on_lattice(state, parameters, time)
         return run.cropped(fields).reshape(state.shape)
 
