@@ -10,7 +10,7 @@ import torch
 
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
-from mgenkf_torch.runs.trials import try_restart
+from mgenkf_torch.runs.trials import scales_of, try_restart
 
 WAVE = {
     "equation": {"name": "advection-diffusion", "speed": "speed", "diffusivity": 0.01},
@@ -60,3 +60,18 @@ def test_a_program_that_cannot_bear_a_restart_or_an_update_is_pointed_out(tmp_pa
     with pytest.warns(UserWarning) as caught:
         try_restart(program(tmp_path, change), torch.tensor([0.31, 0.42, 0.53]), {}, 0, 1)
     assert any(re.search(found, str(each.message)) for each in caught)
+
+
+def test_a_program_that_crashes_is_named_with_its_log_and_without_its_stack(tmp_path):
+    frames = [f"#{number}  Foam::solve() at ??:?" for number in range(7)] + ["[1] #12  ? in /usr/bin/solver"]
+    script = f"print('Courant Number 93', *{frames}, sep='\\n'); raise SystemExit(1)"
+    command = [sys.executable, "-Sc", script, "{{duration}}"]
+    model = mg.Program(tmp_path, command, mg.Mesh(np.arange(3.0)), input="in", output="out", retries=0, name="coarse")
+    with pytest.raises(mg.InputError, match=r"coarse fails before t = 2 .*says: Courant Number 93\); lower its time"):
+        try_restart(model, torch.ones(3), {}, 0, 1)
+
+
+def test_the_velocities_of_all_phases_share_one_scale():
+    grid = mg.Mesh(np.arange(2.0), variables=["U.airy", "U.waterx", "T"])
+    state = torch.tensor([[-3.0, 3, -1e-3, 1e-3, -1, 1]])
+    assert scales_of(grid, state, state) == pytest.approx([3, 3, 1])

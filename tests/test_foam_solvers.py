@@ -199,6 +199,9 @@ def test_init_and_check_on_a_shock_tube(tmp_path, monkeypatch, capsys):
     assert main(["check", "idle.yaml", idle, "--set=truth.mu=1", "--set=members=2"]) == 0
     printed = capsys.readouterr()
     assert "'mu' has no effect" in printed.err and "restart changes" not in printed.err
+    # For each reading: the estimate, the model left alone, the truth, and four reruns.
+    cycles = round(config.end_time / config.twin.interval)
+    assert re.search(rf"\n  fine +\S+ s +{7 * cycles} ", printed.out) and "outer.reforecast" not in printed.out
     scale, by_restart, by_update = map(float, re.search(r"\n  p +(\S+) +(\S+) +(\S+)", printed.out).groups())
     assert 0 < by_update < 1e-9 * scale < by_restart < 0.01 * scale
 
@@ -221,6 +224,14 @@ def test_a_shock_tube_is_rerun_with_its_driver_and_resumes_from_the_better_run(t
     resumed = mg.resume(tmp_path, {"end_time": 1e-3})
     assert np.array_equal(resumed.dataset["fine_state"][-1], whole.dataset["fine_state"][-1])
     assert resumed.summary["skill"] == whole.summary["skill"]
+
+
+def test_rounding_in_a_state_does_not_reach_the_solver():
+    model = mg.OpenFOAM(TUBE, prepare=PREPARE, coarsen=10)
+    own = torch.from_numpy(model.initial)
+    ripple = own * torch.arange(own.shape[-1]).remainder(2)
+    plain, rounded, moved = model.advance(torch.stack([own + size * ripple for size in (0, 4e-16, 1e-13)]), {}, 0, 1e-4)
+    assert torch.equal(plain, rounded) and not torch.equal(plain, moved)
 
 
 def test_random_sensors_lie_in_both_meshes():

@@ -15,6 +15,7 @@ from mgenkf_torch.errors import InputError, MGEnKFError, require
 from mgenkf_torch.external import janitor
 
 _LOOK_SECONDS = 0.25
+_FRAME = re.compile(r"(\[\d+\] )?#\d+ .*( at | in /)")
 _QUOTED_LINES, _QUOTED_CHARACTERS = 6, 600
 
 
@@ -46,8 +47,9 @@ def log_end(path: Path, size: int = 20_000) -> bytes:
 
 
 def quoted_log(path: Path) -> str:
-    """From its fatal error on, if it names one; else its last lines."""
+    """From its fatal error on, if it names one; else its last lines. The frames of a stack trace would hide both."""
     lines = [" ".join(line.split()) for line in log_end(path).decode(errors="replace").splitlines() if line.strip()]
+    lines = [line for line in lines if not _FRAME.match(line)]
     fatal = [number for number, line in enumerate(lines) if "FATAL" in line]
     shown = lines[fatal[0] :][:_QUOTED_LINES] if fatal else lines[-_QUOTED_LINES:]
     text = " | ".join(line[: _QUOTED_CHARACTERS // 3] for line in shown)

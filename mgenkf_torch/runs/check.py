@@ -184,9 +184,16 @@ def _try_programs(config: Config, run: Assimilation) -> None:
         return Load(model, members, max(1, rounds), functools.partial(Level(model).run, *given))
 
     rounds = cycles * (1 + estimator.reforecast) + round(estimator.spin_up / interval)
-    loads = [load(estimator.model, estimator.ensemble.mean(0), config.members, rounds)]
+    plan, alone = estimator.plan, run.history.contest.left_alone
+    members = config.members + plan.measures_grid_error + (alone == "coarse")
+    loads = [load(estimator.model, estimator.ensemble.mean(0), members, rounds)]
+    # The finest model also makes the run left alone, a twin's truth, and the reruns up to their budget.
+    singles = (plan.fine is not None or plan.update == "parameters") + (alone == "fine") + (config.twin is not None)
+    single_rounds = singles * cycles + (plan.update == "parameters") * plan.reruns * max(cycles, plan.reruns)
     if isinstance(estimator, MGEnKF):
-        loads.append(load(estimator.fine_model, estimator.fine, 1, cycles))
+        loads.append(load(estimator.fine_model, estimator.fine, 1, single_rounds))
+    elif single_rounds:
+        loads.append(load(estimator.model.apart("alone"), estimator.ensemble.mean(0), 1, single_rounds))
     print_costs(loads, config.output.checkpoint_seconds)
     print("One member ran. Start with: mgenkf run")
 
@@ -220,7 +227,11 @@ def _check_experiment(name: str, overrides: Mapping[str, Any]) -> None:
     print_table([config.equation.name, ""], rows)
     print_table(["plan", ""], [list(row) for row in estimator.plan.rows() if row[0] not in models])
     if config.chosen:
-        print_table(["left out", "chosen"], [[key, _in_words(value)] for key, value in chosen_values(config).items()])
+        chosen = chosen_values(config)
+        if config.outer.estimation == "joint":
+            # It is stored, but only a dual filter heeds it.
+            chosen.pop("outer.reforecast", None)
+        print_table(["left out", "chosen"], [[key, _in_words(value)] for key, value in chosen.items()])
     if isinstance(source, Observations):
         _print_observations(source)
     else:

@@ -21,16 +21,11 @@ from mgenkf_torch.external.foam.unknowns import Unknown, unknowns_of
 from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.models.openfoam import OpenFOAM
-from mgenkf_torch.numerics.space import VELOCITIES
-from mgenkf_torch.runs.trials import scales_of, sizes_of
+from mgenkf_torch.runs.trials import is_velocity, scales_of, sizes_of
 
 _READINGS, _SENSORS, _ERROR, _TRIAL_SECONDS = 20, 12, 0.01, 60
 _TRIAL_STEPS = 200
 _FACTORS, _MISFIT = (2, 2.2, 1.8, 2.5, 1.5), 0.25
-
-
-def _is_velocity(name: str) -> bool:
-    return name in VELOCITIES or name.startswith("U.")
 
 
 def _is_plain(case: Case) -> bool:
@@ -44,7 +39,11 @@ def _needs_own_step(case: Case, times: np.ndarray, options: dict[str, Any], own_
     with contextlib.suppress(MGEnKFError), working_in(None), warnings.catch_warnings(action="ignore"):
         models = [_trial_model(case, options | {"set": each}) for each in (own_step, {})]
         first, grid = torch.from_numpy(models[0].initial).reshape(1, -1), models[0].grid
-        short, long = (each.advance_flat(first, {}, *span) for each in models)
+        short = models[0].advance_flat(first, {}, *span)
+        try:
+            long = models[1].advance_flat(first, {}, *span)
+        except DivergenceError:
+            return True
         return bool((sizes_of(grid, long - short) / scales_of(grid, first, short)).max() > _MISFIT)
     return False
 
@@ -94,7 +93,7 @@ def _errors(
         warnings.warn(f"a trial run gave no scales for the sensors' errors ({error}); set them yourself", stacklevel=2)
         error_of_speed = _ERROR * (speed or 1.0)
         return {"u": error_of_speed} if stored(case.first_time()[1] / "U") else error_of_speed
-    velocities = list(filter(_is_velocity, ranges))
+    velocities = list(filter(is_velocity, ranges))
     driven = {"T", *(each.field for each in unknowns)}
     others = [name for name in ranges if name in driven or name.startswith(("alpha.", "T."))]
     errors = {name: max(ranges[each] for each in velocities) for name in velocities}
@@ -143,7 +142,7 @@ def _lines(case: Case, place: str) -> Iterator[str]:
         yield "# coarse: {openfoam: FOLDER}  # the same case on a coarser mesh makes the ensemble cheap"
     unknowns = unknowns_of(case, "setFields" in tools)
     errors, sensors = _errors(case, unknowns, times, options), f"random: {_SENSORS}"
-    if isinstance(errors, dict) and not any(map(_is_velocity, errors)):
+    if isinstance(errors, dict) and not any(map(is_velocity, errors)):
         # The solver carries a scalar through a flow that is given.
         unknowns = [each for each in unknowns if each.field != "U"]
     yield "parameters:" if unknowns else "parameters: {}  # NAME: {entry: constant/FILE/KEY, mean: 1, std: 0.2}"

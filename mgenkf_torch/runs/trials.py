@@ -21,6 +21,11 @@ _MOST_BY_RESTART, _MOST_BY_UPDATE = 0.05, 0.01
 _MOST_INTERVALS = {True: 2, False: 100}
 
 
+def is_velocity(name: str) -> bool:
+    """Of the fluid, or of one of its phases."""
+    return name in VELOCITIES or name.startswith("U.")
+
+
 def sizes_of(grid: Space, change: Tensor) -> np.ndarray:
     """The RMS of each variable."""
     return np.array([float(part.square().mean().sqrt()) for part in grid.split(change)])
@@ -35,7 +40,7 @@ def scales_of(grid: Space, first: Tensor, last: Tensor) -> np.ndarray:
         return max(*map(float, (after.std(correction=0), (after - before).square().mean().sqrt(), least)), 1e-300)
 
     scales = np.array(list(map(scale, grid.split(first), grid.split(last))))
-    moving = np.isin(grid.names, VELOCITIES)
+    moving = np.array(list(map(is_velocity, grid.names)))
     return np.where(moving, scales[moving].max(initial=0), scales)
 
 
@@ -44,8 +49,11 @@ def try_restart(model: ProgramModel, state: Tensor, parameters: dict[str, Tensor
     """Runs over two spans at once, with a stop between them, and with a tiny update at that stop."""
     grid, middle, stop = model.grid, start + span, start + 2 * span
     first = model.prepared_flat(state.cpu().double().reshape(1, -1), parameters, start)
-    whole = model.advance_flat(first, parameters, start, stop)
-    half = model.advance_flat(first, parameters, start, middle)
+    try:
+        whole, half = (model.advance_flat(first, parameters, start, end) for end in (stop, middle))
+    except DivergenceError as error:
+        cause = f"{model.name} fails before t = {stop:g} at the priors' centres ({error.__cause__})"
+        raise InputError(f"{cause}; lower its time step, or give it a finer mesh") from None
     update = _TINY * half * torch.linspace(0, 1, grid.size)
     failure = f"{model.name} runs unbroken, but fails after a restart"
     try:

@@ -23,6 +23,7 @@ OWN_CONTROLS = ("startTime", "endTime", "deltaT", "writeInterval", "purgeWrite",
 _SILENCE_SECONDS = 1800
 # These are large, and a solver only reads them.
 _LINKED = ("polyMesh", "triSurface", "geometry", "boundaryData", UNPREPARED)
+_ROUNDING = 16 * np.finfo(float).eps
 _OLD_LEVELS = ("_0", "_0_0")
 _LAST_KEYS = {"boundaryField", "value"}
 _WRITE_DENSITY = (
@@ -170,7 +171,8 @@ class Solver:
                 values = case.field_values(Path(now.name, part.name), self.cell_count)
                 change = np.zeros_like(values)
                 change[:, part.columns] = own.T - values[:, part.columns]
-                if change.any():
+                # Rounding would roughen a uniform field, and some linear solvers then divide by zero.
+                if (np.abs(change) > _ROUNDING * np.abs(values)).any():
                     changes[part.name] = change
                     write_values(file := FoamFile.read(now / part.name), values + change)
                     file.write(now / part.name)
