@@ -131,12 +131,12 @@ def own(number, random, wrong, update):
     return make.__name__[1:], mg.MGEnKF(model(rate, cells * ratio), model(rate, cells), first, **given), twin
 
 
-def errors_of(estimator, twin):
+def errors_of(estimator, twin, baseline):
     """The run's result, and each variable's mean square errors over time: its own, and those of doing nothing."""
     fine, state, parameters, start = estimator.first_guess()
     readings, truths = zip(*twin.readings(start, state), strict=True)
     times = [each.time for each in readings]
-    result = mg.assimilate(estimator, twin, snapshots=10 * len(times))
+    result = mg.assimilate(estimator, twin, snapshots=10 * len(times), baseline=baseline)
     state, alone = fine.prepared_flat(state, parameters, start), []
     for span in zip([start, *times], times, strict=False):
         alone.append(state := fine.advance_flat(state, parameters, *span))
@@ -147,7 +147,7 @@ def errors_of(estimator, twin):
 
 
 @torch.no_grad()
-def outcome(number, update):
+def outcome(number, update, baseline="auto"):
     """Errors are in units of the sensors' std, and those of the end are over the last tenth."""
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
@@ -155,7 +155,13 @@ def outcome(number, update):
     name, estimator, twin = (own if number % 3 == 0 else built_in)(
         number, np.random.default_rng([11, number]), wrong, update
     )
-    result, ours, theirs = errors_of(estimator, twin)
+    try:
+        result, ours, theirs = errors_of(estimator, twin, baseline)
+    except mg.DivergenceError as error:
+        # A run that stops with an error counts as worse in every way, and has said so.
+        row = {"number": number, "model": name, "wrong": wrong, "stopped": str(error)}
+        row |= dict.fromkeys(("end", "worst variable", "whole run", "error"), np.inf)
+        return row | {"warns": True, "warns without the truth": True}
     whole, end = (
         (ours.sum() / theirs.sum()).sqrt(),
         result.dataset["cycle_time"].values >= result.summary["averaged_from"],
@@ -180,11 +186,12 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=5000)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--update", default="auto")
+    parser.add_argument("--baseline", default="auto", help="with none, a result is always the filter's own state")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     numbers = range(arguments.first, arguments.first + arguments.count)
     with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
-        rows = list(pool.map(functools.partial(outcome, update=arguments.update), numbers))
+        rows = list(pool.map(functools.partial(outcome, update=arguments.update, baseline=arguments.baseline), numbers))
     for row in (row for row in rows if max(row["worst variable"], row["whole run"]) > 1.1):
         print({key: float(f"{value:.3g}") if isinstance(value, float) else value for key, value in row.items()})
     groups = {

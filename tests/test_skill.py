@@ -10,7 +10,7 @@ from helpers import QUICK
 
 import mgenkf_torch as mg
 from mgenkf_torch.cli import main
-from mgenkf_torch.report.skill import FORECASTS, TRUTH, Score, judged, reading_sums, truth_sums
+from mgenkf_torch.report.skill import FORECASTS, TRUTH, Score, judged, reading_sums, skill_table, truth_sums
 from mgenkf_torch.report.skill_figure import skill_figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -258,3 +258,8 @@ def test_the_model_left_alone_changes_nothing_for_a_model_with_noise_or_a_plain_
         return estimator.ensemble
 
     assert torch.equal(ensemble("fine"), ensemble("none"))
+
+
+def test_the_table_has_no_column_for_a_baseline_that_was_not_run():
+    header, rows = skill_table(mg.assimilate(filter_of(), readings(), baseline="none").summary["skill"])
+    assert header[1:] == ["on", "this run", "persistence", ""] and all(len(row) == 5 and all(row) for row in rows)

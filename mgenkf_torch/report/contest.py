@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch.errors import require
 from mgenkf_torch.filters.enkf import EnKF
+from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.numerics.space import Space
 from mgenkf_torch.numerics.transfer import resampling
 from mgenkf_torch.observations.levels import Forecast
@@ -16,6 +17,7 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Reading, Source
 from mgenkf_torch.report import skill
 from mgenkf_torch.report.left_alone import LeftAlone, level_left_alone
+from mgenkf_torch.report.restraint import Restraint
 from mgenkf_torch.stages.base import Cycle
 
 
@@ -23,6 +25,7 @@ class _Entry(NamedTuple):
     reading: Reading
     expected: Tensor | None
     alone: Forecast | None
+    restrained: Tensor | None
 
 
 def _latest(values: Tensor, before: Tensor) -> Tensor:
@@ -43,6 +46,9 @@ class Contest:
         self._sensors = [source.sensors_as_read, *([self._held.sensors] if self._held else [])]
         self.left_alone = level = level_left_alone(estimator.plan, baseline)
         self._alone = LeftAlone(estimator, level, self._sensors, getattr(source, "times", None)) if level else None
+        plan, self._restraint = estimator.plan, None
+        if isinstance(estimator, MGEnKF) and level == "fine" and plan.update == "state" and plan.adaptation.active:
+            self._restraint = Restraint(estimator.transfer, plan.model.grid)
         model, first, *_ = estimator.first_guess()
         self._grid, self._first, self._waiting = model.grid, first.detach().squeeze(-2), list[_Entry]()
         self._known: Tensor | None = None
@@ -57,9 +63,14 @@ class Contest:
             groups.append(torch.from_numpy(members))
         self._groups = torch.block_diag(*groups).to(first)
 
-    def add(self, cycle: Cycle) -> None:
+    def add(self, cycle: Cycle) -> Cycle:
+        """Returns the cycle as it is to be reported."""
         alone = self._stopwatch.timed("baseline", self._alone.forecast, cycle.time) if self._alone else None
-        self._waiting.append(_Entry(cycle.reading, cycle.expected, alone))
+        restrained = None
+        if self._restraint and alone:
+            cycle, restrained = self._stopwatch.timed("baseline", self._restraint, cycle, alone)
+        self._waiting.append(_Entry(cycle.reading, cycle.expected, alone, restrained))
+        return cycle
 
     @torch.no_grad()
     def columns(self, estimates: Tensor, held: Tensor | None, truth: Tensor | None) -> dict[str, Tensor]:
@@ -71,7 +82,10 @@ class Contest:
             self._alone.give_up_if(~alone[-1].isfinite().all(-1))
         sums = [] if truth is None else [self._against_truth(estimates, alone, truth)]
         sums.append(self._against_readings(entries, alone, held))
-        return dict(zip((f"score_{part}" for part in skill.PARTS), torch.cat(sums, -2).unbind(-1), strict=True))
+        columns = dict(zip((f"score_{part}" for part in skill.PARTS), torch.cat(sums, -2).unbind(-1), strict=True))
+        if restrained := [each.restrained for each in entries if each.restrained is not None]:
+            columns["restrained"] = torch.stack(restrained).to(estimates)
+        return columns
 
     def _against_truth(self, estimates: Tensor, alone: Tensor | None, truth: Tensor) -> Tensor:
         truths = {grid: onto(truth) for grid, onto in self._truth_on.items()}

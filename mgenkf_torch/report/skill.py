@@ -129,10 +129,12 @@ def judged(
     left_alone: str | None,
     when: str = "",
     other_spans: Mapping[str, np.ndarray] | None = None,
+    restrained: bool = False,
 ) -> dict[str, Any]:
     """A summary's `skill`, from `(score, part)`. `left_alone` is the level that was: `fine`, or `coarse` in its place.
 
-    Doing worse than that run counts in the `other_spans` too, whose keys say when they were.
+    Doing worse than that run counts in the `other_spans` too, whose keys say when they were. A `restrained` run ends
+    with that run as its estimate.
     """
     rows = _rows(scores, sums)
     harms = [_harm(rows, BASELINES, when)]
@@ -158,6 +160,8 @@ def judged(
         text += " The finer grid accounts for part of that."
     if left_alone and name != "left_alone" and rows:
         text += " Left alone, the model failed."
+    if restrained:
+        text += " Its last state is that of the model left alone, as the filter has not clearly moved from there."
     return {"verdict": verdict, "text": text, "left_alone": left_alone, "over": when.strip(), "rows": rows}
 
 
@@ -180,9 +184,11 @@ def harm_warning(skill: Mapping[str, Any], advice: str) -> str | None:
 def skill_table(skill: Mapping[str, Any]) -> tuple[list[str], list[list[Any]]]:
     """A header and rows to show."""
     alone = "coarse model left alone" if skill["left_alone"] == "coarse" else "model left alone"
+    labels = {"estimate": "this run", "left_alone": alone, "persistence": "persistence"}
+    shown = {name: label for name, label in labels.items() if any(name in row for row in skill["rows"])}
     rows = []
     for row in skill["rows"]:
         said = [row[f"against_{name}"] for name in BASELINES]
         verdict = "worse" if "worse" in said else next((each for each in said if each != "unknown"), "unknown")
-        rows.append([row["variable"], row["on"], *(row.get(name, "") for name in ("estimate", *BASELINES)), verdict])
-    return [f"RMS error {skill['over']}".strip(), "on", "this run", alone, "persistence", ""], rows
+        rows.append([row["variable"], row["on"], *(row.get(name, "") for name in shown), verdict])
+    return [f"RMS error {skill['over']}".strip(), "on", *shown.values(), ""], rows
