@@ -32,8 +32,13 @@ class Restraint:
         """The cycle to report, and for each experiment whether its estimate is the model left `alone`."""
         assert cycle.fine is not None
         space, variance = self.space, moments(cycle.ensemble)[1].unsqueeze(-2)
-        typical = space.per_entry(space.per_variable(variance, lambda part: part.mean(-1)))
         squares = self.transfer.restrict(cycle.fine - alone.state).square()
+        if squares.is_cpu and cycle.state_variance is not None:
+            # Most cycles are far off, and NumPy tells that in a fraction of the time.
+            largest, widest = squares.numpy()[..., 0, : space.evolved].max(-1), variance.numpy()[..., 0, :].max(-1)
+            if (largest > self.threshold**2 * (1 + self.least_variance) * widest).all():
+                return cycle, torch.zeros(squares.shape[:-2], dtype=torch.bool)
+        typical = space.per_entry(space.per_variable(variance, lambda part: part.mean(-1)))
         # NaN fails the comparison.
         near = squares <= self.threshold**2 * variance.add(typical, alpha=self.least_variance)
         near = near[..., : space.evolved].all(-1, keepdim=True)
