@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mgenkf_torch.analysis.misfit import Misfit, standardised
 from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.levels import Simulation
+from mgenkf_torch.calibration.misfit import remainder_of
 from mgenkf_torch.devices import moved
 from mgenkf_torch.numerics.space import LinearMap
 from mgenkf_torch.randomness import Stream
@@ -58,7 +60,8 @@ def _last_step(ran: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
 class Posterior:
     """The last step is not run, so the members that last ran are carried along it by their own slopes.
 
-    To each is added what the fine runs have shown of the grids' bias at its own parameters.
+    To each is added what the fine runs have shown of the grids' bias at its own parameters. Then all are
+    stretched about their mean, as far as the misfit calls for.
     """
 
     def __init__(self, calibration: Calibration) -> None:
@@ -70,6 +73,19 @@ class Posterior:
         if bias.places:
             self._doubt = torch.tensordot(bias.weights(self._members)[1], torch.stack(bias.differences), 1)
         self.members = self._widened() if calibration.space.blocks and len(self._doubt) else self._members
+        self.trusting = self.members
+        """The members if the model is right and the readings' std is true."""
+        self.remainder = left = remainder_of(calibration.record, self._predicted, calibration.fits["centre"])
+        self._stretch: Tensor | None = None
+        if left.lasting or left.scatter:
+            scores = standardised(self._members, calibration.prior)
+            self._stretch = Misfit().doubt(scores, left.lasting, left.scatter).stretch()
+            self.members = self.members + self._shift(self._stretch)
+
+    def _stretched(self, members: Tensor) -> Tensor:
+        if self._stretch is None:
+            return members
+        return members + torch.tensordot(moved(self._stretch, members), members - members.mean(0), 1)
 
     def _carried(self, ran: Tensor) -> Tensor:
         return ran[self._nearest.to(ran.device)] + torch.tensordot(moved(self._step, ran), ran - ran.mean(0), 1)
@@ -99,7 +115,8 @@ class Posterior:
 
     def readings(self) -> Moments:
         """`(time, sensor)`."""
-        return Moments(self._predicted.mean(0), (self._predicted.var(0) + self._doubt.square().sum(0)).sqrt())
+        variance = self._stretched(self._predicted).var(0) + self._doubt.square().sum(0)
+        return Moments(self._predicted.mean(0), variance.sqrt())
 
     def _rows(self, level: Simulation) -> tuple[Tensor, ...]:
         return torch.arange(len(self._members)).split(max(1, _ENTRIES_AT_ONCE // level.grid.size))
@@ -112,16 +129,18 @@ class Posterior:
 
     def last_states(self, level: Simulation) -> FineMembers:
         coarse, bias = self._carried(self._calibration.fits["states"]), self._calibration.bias.with_states()
+        wide = self._stretched(coarse)
         if not bias.places:
-            return FineMembers(lambda rows: level.bounded(level.from_ensemble(coarse[rows])), self._rows(level))
+            return FineMembers(lambda rows: level.bounded(level.from_ensemble(wide[rows])), self._rows(level))
         differences = torch.stack(bias.states)  # type: ignore[arg-type]
         weights, doubt = (moved(each, differences) for each in bias.weights(self._members))
         # The weights of a member sum to one, and may be large.
         last, changes = differences[-1], differences - differences[-1]
         pull = moved(self._moved_by_bias(), differences)
         absorbed = level.from_ensemble(pull[None] @ (coarse - coarse.mean(0)))[0] + pull @ weights @ changes
+        weights = self._stretched(weights)
         return FineMembers(
-            lambda rows: level.bounded(level.from_ensemble(coarse[rows]) + last + weights[rows] @ changes),
+            lambda rows: level.bounded(level.from_ensemble(wide[rows]) + last + weights[rows] @ changes),
             self._rows(level),
             doubt @ changes,
             last + weights.mean(0) @ changes - absorbed,

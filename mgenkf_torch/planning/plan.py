@@ -30,6 +30,7 @@ from mgenkf_torch.stages.fading import Fading
 from mgenkf_torch.stages.inflation import Inflation
 from mgenkf_torch.stages.innovations import Innovations
 from mgenkf_torch.stages.members import Constraints, Recentring, Rotation
+from mgenkf_torch.stages.misfit import LastingMisfit
 from mgenkf_torch.stages.model_noise import ModelNoise
 from mgenkf_torch.stages.screening import Screening
 from mgenkf_torch.stages.smoother import Smoother
@@ -122,6 +123,7 @@ class Plan:
             (adapts.fade and self.has_numbers, Fading()),
             (self.measures_grid_error, GridError()),
             (adapts.error_bars and self.has_numbers, Drift()),
+            (adapts.error_bars, LastingMisfit()),
             (self.lag, Smoother(self.lag)),
             (self.analysis.rotate, Rotation()),
         ]

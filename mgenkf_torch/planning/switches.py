@@ -9,7 +9,7 @@ class Adaptation:
 
     `noise` adds as much model-error noise as it takes to leave successive innovations uncorrelated. `sensor_std`
     raises the stated std to the readings' own scatter. `fade` keeps the parameters' spread open. `error_bars`
-    adds to the reported spread what the fine grid's own error and the estimate's drift call for.
+    adds to the reported spread what the fine grid's own error, the estimate's drift and a lasting misfit call for.
     """
 
     noise: bool = True

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 import xarray as xr
-from scipy.special import chdtrc
 from torch import Tensor
 
 from mgenkf_torch.calibration.assembly import Problem
@@ -24,11 +23,12 @@ from mgenkf_torch.report.dataset import dataset_of, field_axes, geometry, sensor
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.law_visits import visits_of_calibration
 from mgenkf_torch.report.laws import law_scores, law_variables, law_warnings
+from mgenkf_torch.report.misfit import cannot_fit_warnings, misfit_of_calibration, misfit_scores
 from mgenkf_torch.report.skill import harm_warning
 from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
 from mgenkf_torch.report.warnings import FAR_TAIL, UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings
 
-_POOR_FIT, _CHANCE, _WRONG_SLOPES, _ENOUGH_VARIANCE = 1.5, 1e-3, 0.5, 0.97
+_WRONG_SLOPES, _ENOUGH_VARIANCE = 0.5, 0.97
 # In posterior stds.
 _UNVERIFIED = 3.0
 _SAMPLES = 1000
@@ -100,21 +100,11 @@ def _verified(calibration: Calibration, posterior: Tensor) -> bool:
     return bool((distances.amax(-1) if space.count else rms(distances)).min() <= _UNVERIFIED)
 
 
-def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor, chi_square: float) -> list[str]:
+def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor) -> list[str]:
+    """The `posterior` is not widened for a misfit, which has a warning of its own."""
     calibration = problem.calibration
-    found, space, count = [], calibration.space, len(calibration.record.values)
+    found, space = [], calibration.space
     assert calibration.smoother is not None
-    if chi_square > _POOR_FIT and chdtrc(count, count * chi_square) < _CHANCE:
-        misses = abs(dataset["fit_centre"] - dataset["reading"]) / dataset["reading_std"]
-        row, column = np.unravel_index(np.nanargmax(misses.values), misses.shape)
-        when = f" at t = {calibration.record.times[row]:g}" * (misses.shape[0] > 1)
-        found.append(
-            f"the model cannot fit the readings: chi-square is {chi_square:.3g} per reading, and sensor "
-            f"{dataset['sensor'].values[column]}{when} is {float(misses[row, column]):.3g} stds off. The error bars "
-            "do not allow for that. Check the readings and their std, the model and the priors"
-            + ", or use more members, as these do not span the prior"
-            * (not calibration.spans_prior)
-        )
     if not calibration.half_width and modes_holding(space.factors, _ENOUGH_VARIANCE) >= len(calibration.prior):
         found.append(
             f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
@@ -209,11 +199,13 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     posterior = predictions.members if space.blocks else _samples(calibration, predictions.members)
     readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
     dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
+    dataset = dataset.assign(misfit_of_calibration(record, predictions.remainder))
+    widened = bool(space.blocks) or "misfit" in dataset
     grid_errors = _grid_errors(calibration, predictions)
     for column, name in enumerate(space.names):
         values = dataset["parameter_samples"].values[:, column]
         mean, std = float(values.mean()), float(values.std(ddof=1))
-        own = min(std, float(space.values(calibration.members)[:, column].std())) if space.blocks else std
+        own = min(std, float(space.values(calibration.members)[:, column].std())) if widened else std
         parameters[name] = {"mean": mean, "std": std, "members_std": own, "added_std": math.sqrt(std**2 - own**2)}
         parameters[name] |= {"grid_error": grid_errors[column]} if grid_errors else {}
         if name in problem.source.true_parameters:
@@ -222,7 +214,7 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     chi_square = float((record.whiten(calibration.fits["centre"]) - record.values).square().mean())
     timing = calibration.stopwatch.seconds | {"truth": problem.truth_seconds}
     summary = {"format_version": FORMAT_VERSION, "parameters": parameters} | scores | field_scores(dataset)
-    summary |= law_scores(dataset) | _experiment_scores(problem, dataset)
+    summary |= law_scores(dataset) | _experiment_scores(problem, dataset) | misfit_scores(dataset)
     summary |= {"held_out": held_out_scores(dataset, -math.inf)} if "held_reading" in dataset else {}
     summary |= {
         "chi_square": chi_square,
@@ -246,6 +238,8 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
         summary["spread_by_variable"] = spread_by_variable(dataset.get("fine_spread", dataset["ensemble_spread"]))
     summary["skill"] = skill = calibration_skill(problem, readings.mean, estimate)
     problems = list(filter(None, [harm_warning(skill, REMEDY)]))
-    if problems := problems + _problems(problem, dataset, posterior, chi_square) + misfit_warnings(summary):
+    advice = ", or use more members, as these do not span the prior" * (not calibration.spans_prior)
+    problems += [each + advice for each in cannot_fit_warnings(summary)]
+    if problems := problems + _problems(problem, dataset, predictions.trusting) + misfit_warnings(summary):
         summary["warning"] = "; and ".join(problems)
     return summary, dataset

@@ -12,6 +12,7 @@ _CAPTIONS = {
     "profiles": "The unknown fields that vary along one axis only, each with a band that should hold 90% of the truth.",
     "state": "The estimate of each variable at the end{beside}.",
     "variables": "The estimate of each variable at the end{beside}.",
+    "misfit": "Where and when the model misses the readings. Noise alone leaves no pattern. Grey bars give the shares.",
     "held_out": "Sensors that the estimate never saw. The closer the lines follow the dots, the better it predicts.",
     "fit": "The readings against the model before and after calibration. Most misfits should lie in the grey band.",
     "readings": "The estimate at a few sensors, beside what they read.",

@@ -18,6 +18,7 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.fields import field_variables
 from mgenkf_torch.report.history import Table, force_names
+from mgenkf_torch.report.misfit import reported_theta
 from mgenkf_torch.report.scores import shown_sensors
 
 _TIME_AXES = {
@@ -107,7 +108,7 @@ def build_dataset(tables: Mapping[str, Table], estimator: EnKF, source: Source) 
     """In a batch, every variable starts with the axis `experiment`. A flow is given at the cells' centres."""
     batch = ["experiment"] if estimator.batch else []
     coarse = fine = estimator.model.grid, "coarse"
-    space, theta = estimator.unknowns
+    space, theta = estimator.unknowns[0], reported_theta(estimator)
     coordinates: dict[str, Any] = {"parameter": np.array(space.names, dtype=str)}
     if forces := force_names(coarse[0]):
         coordinates["force"] = forces

@@ -14,6 +14,7 @@ from mgenkf_torch.report.calibration_figures import calibration_figures
 from mgenkf_torch.report.field_figures import fields_figures
 from mgenkf_torch.report.flow_figures import VorticityPicture, forces_figure, on_lattices, spectrum_figure, terms_figure
 from mgenkf_torch.report.law_figures import law_figures
+from mgenkf_torch.report.misfit_figure import misfit_figure
 from mgenkf_torch.report.panels import GREEK, dated, literal, panels, when
 from mgenkf_torch.report.skill_figure import skill_figure
 from mgenkf_torch.report.state_figures import each_variable, state_figures
@@ -202,6 +203,8 @@ def drawn_figures(dataset: xr.Dataset) -> tuple[dict[str, bytes], VorticityPictu
     figures |= calibration_figures(dataset) if "iteration" in dataset.dims else _run_figures(dataset)
     if "held_reading" in dataset and dataset.sizes["cycle_time"] > 1:
         figures["held_out"] = held_out_figure(dataset)
+    if "misfit" in dataset:
+        figures["misfit"] = misfit_figure(dataset)
     if skill := skill_figure(dataset):
         figures["skill"] = skill
     figures |= fields_figures(dataset) | law_figures(dataset)

@@ -8,6 +8,7 @@ import xarray as xr
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.report.fields import field_scores
 from mgenkf_torch.report.laws import law_scores
+from mgenkf_torch.report.misfit import misfit_scores
 from mgenkf_torch.report.skill import PARTS, Score, judged
 
 AVERAGED_FRACTION = 0.1
@@ -78,7 +79,7 @@ def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None
         late = dataset["smoothed_cycle_time"].values >= average_from
         names = [name for name in ("rmse_coarse", "rmse_fine", "spread") if f"smoothed_{name}" in dataset]
         summary["smoothed"] = {name: float(dataset[f"smoothed_{name}"].values[late].mean()) for name in names}
-    summary |= field_scores(dataset) | law_scores(dataset)
+    summary |= field_scores(dataset) | law_scores(dataset) | misfit_scores(dataset)
     if "truth_rms" in dataset and (size := float(averaged("truth_rms"))):
         summary["relative_rmse"] = {level: error / size for level, error in summary["rmse"].items()}
     if "psi_mean" in dataset and not any(str(name).startswith("correction_") for name in dataset):

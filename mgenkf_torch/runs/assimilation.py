@@ -25,6 +25,7 @@ from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.history import History, Table
 from mgenkf_torch.report.law_visits import visits_of_filter
 from mgenkf_torch.report.laws import law_variables, law_warnings
+from mgenkf_torch.report.misfit import cannot_fit_warnings, misfit_of_filter, reported_theta
 from mgenkf_torch.report.skill import harm_warning, remedy
 from mgenkf_torch.report.summary import run_skill, summarise
 from mgenkf_torch.report.warnings import (
@@ -209,13 +210,11 @@ class Assimilation:
         return [each for each in found if each]
 
     def _with_laws(self, dataset: xr.Dataset, tables: dict[str, Table], experiment: int) -> xr.Dataset:
-        space, theta = self.estimator.unknowns
+        space = self.estimator.unknowns[0]
         if not (space.laws and "snapshot" in tables):
             return dataset
-        theta, snapshots = (
-            theta.reshape(-1, *theta.shape[-2:])[experiment],
-            self._of_experiment(tables["snapshot"], experiment),
-        )
+        theta = reported_theta(self.estimator).reshape(-1, self.estimator.members, space.width)[experiment]
+        snapshots = self._of_experiment(tables["snapshot"], experiment)
         span = min(self.source.interval(self.start_time), snapshots["time"][-1] - self.start_time)
         visits = visits_of_filter(self.estimator, theta, snapshots["time"], snapshots["ensemble_mean"], float(span))
         return dataset.assign(law_variables(space, theta, visits, self.source.true_laws))
@@ -232,12 +231,14 @@ class Assimilation:
         for index, replaced in enumerate(health.replaced):
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             own = self._with_laws(own, tables, index)
+            if "analysis_time" in own.dims:
+                own = own.assign(misfit_of_filter(self.estimator, index))
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
             if update := self.estimator.plan.update_in_words:
                 summary["update"] = update
             summary["timing"] = {part: seconds / len(health.replaced) for part, seconds in self._timing().items()}
-            problems = self._problems(own, tables, index) + misfit_warnings(summary)
+            problems = self._problems(own, tables, index) + cannot_fit_warnings(summary) + misfit_warnings(summary)
             if "score" in own.dims and own["score_count"].any():
                 summary["skill"] = run_skill(own, contest.left_alone, summary["averaged_from"])
                 if harm := harm_warning(summary["skill"], remedy(summary["skill"], self.estimator.plan)):

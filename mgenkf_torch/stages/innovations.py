@@ -1,21 +1,18 @@
 """What a filter learns about its own errors from its innovations."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from mgenkf_torch import native
+from mgenkf_torch.analysis.misfit import Array
 from mgenkf_torch.stages.base import OpenCycle, Stage
 from mgenkf_torch.survival import Survival
 
-Array = Any
-"""A tensor, or on a CPU a NumPy array, which takes a third of the time for so few numbers."""
 
-
-def _array(values: Tensor | np.ndarray) -> Array:
+def quick_array(values: Tensor | np.ndarray) -> Array:
     if isinstance(values, np.ndarray):
         return values
     values = values.detach()
@@ -69,8 +66,8 @@ class Innovations(Stage):
     def after_analysis(self, cycle: OpenCycle) -> None:
         assert cycle.departures is not None
         given = cycle.departures.anomalies, cycle.innovation, cycle.stated.weights, cycle.reading.weights
-        anomalies, innovation, stated, used = map(_array, given)
-        self.memory = {name: _array(each) for name, each in self.memory.items()}
+        anomalies, innovation, stated, used = map(quick_array, given)
+        self.memory = {name: quick_array(each) for name, each in self.memory.items()}
         self._see(anomalies, innovation, (used > 0) * stated / _where(used > 0, used, 1))
         cycle.noise, cycle.age = torch.as_tensor(self.memory["noise"]), torch.as_tensor(self.memory["age"])
 
