@@ -123,19 +123,22 @@ def result_of(estimator, fine, coarse, priors, twin, seed):
     return mg.assimilate(chosen, twin, snapshots=4, baseline="none")
 
 
-def parameters_of(estimator, number, wrong):
-    facts, *given = twin_of(number, wrong)
-    summary = result_of(estimator, *given, number).summary
+def parameters_of(estimator, facts, *given):
+    summary = result_of(estimator, *given, facts["number"]).summary
     errors, stds = np.array([[each["error"], each["std"]] for each in summary["parameters"].values()]).T
     warning = summary.get("warning", "")
-    return facts | {"errors": errors, "stds": stds, "warns": bool(warning), "names": "cannot fit" in warning}
+    facts = facts | {"errors": errors, "stds": stds, "widened": "misfit" in summary}
+    return facts | {"warns": bool(warning), "names": "cannot fit" in warning}
 
 
 def outcome(estimator, number, wrong):
     """`unwidened` are the stds when no misfit is ever taken for more than chance."""
-    row = parameters_of(estimator, number, wrong)
+    twin = twin_of(number, wrong)
+    row = parameters_of(estimator, *twin)
+    if estimator.startswith("calibration") and not row["widened"]:
+        return row | {"unwidened": row["stds"]}
     with mock.patch.object(Misfit, "threshold", property(lambda _: 1e30, lambda *_: None)):
-        return row | {"unwidened": parameters_of(estimator, number, wrong)["stds"]}
+        return row | {"unwidened": parameters_of(estimator, *twin)["stds"]}
 
 
 def report(label, rows):

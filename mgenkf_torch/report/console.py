@@ -100,6 +100,7 @@ def print_summary(summary: Mapping[str, Any]) -> None:
             if level in scores:
                 rows.append([f"RMS error at {name}, {level} ({count})", scores[level]])
         rows += [[f"chi-square at {name} ({count})", scores[key]] for key in ("chi_square",) if key in scores]
+    rows += [["lasting misfit, in sensor stds", size] for size in [summary.get("misfit", {}).get("lasting")] if size]
     mishaps = ("replaced_members", "rejected_readings", "ensemble_restarts")
     counted = ("method", "members", "localisation", "iterations", "ensemble_runs", "fine_runs", "reruns_kept")
     rows += [[key.replace("_", " "), summary[key]] for key in (*mishaps, *counted) if summary.get(key)]

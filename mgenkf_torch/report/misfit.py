@@ -97,7 +97,9 @@ def misfit_scores(dataset: xr.Dataset) -> dict[str, Any]:
     return {"misfit": scores}
 
 
-def _between(name: str, ends: list[float], digits: int) -> str:
+def _between(name: str, ends: list[float]) -> str:
+    """With the digits that tell the ends apart."""
+    digits = 3 + int(np.log10(np.abs(ends).max() / np.ptp(ends)).clip(0)) if np.ptp(ends) else 6
     return f"{name} = " + " to ".join(dict.fromkeys(f"{each:.{digits}g}" for each in ends))
 
 
@@ -111,10 +113,10 @@ def cannot_fit_warnings(summary: Mapping[str, Any]) -> list[str]:
     else:
         what = f"they scatter about it by at least {np.hypot(1, misfit['scatter']):.2g} times their std"
     details = [listed(misfit["variables"])] if "variables" in misfit else []
-    details += [_between(axis, ends, 3) for axis, ends in zip("xyz", misfit.get("region", ()), strict=False)]
+    details += [_between(axis, ends) for axis, ends in zip("xyz", misfit.get("region", ()), strict=False)]
     where = f"sensor{'s' * (len(misfit['sensors']) > 1)} {listed(misfit['sensors'])}"
     where += f" ({', '.join(details)})" * bool(details)
-    when = f", and at {_between('t', misfit['times'], 10)}" if "times" in misfit else ""
+    when = f", and at {_between('t', misfit['times'])}" if "times" in misfit else ""
     return [
         f"the model cannot fit the readings: {what}. Most of that lies at {where}{when}. "
         + "The error bars are widened for it. " * widened

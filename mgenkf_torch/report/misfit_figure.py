@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from mgenkf_torch.report.misfit import sensor_names
-from mgenkf_torch.report.panels import literal, panels
+from mgenkf_torch.report.panels import literal
 
 _MOST_LABELS, _MOST_MAPS = 20, 3
 _LABEL = "reading − model, in stds"
@@ -20,11 +20,8 @@ def _places(dataset: xr.Dataset) -> np.ndarray:
 
 
 def _label_sensors(axis: Any, dataset: xr.Dataset, order: np.ndarray, read: np.ndarray) -> None:
-    ticks, names, places = (
-        np.arange(0, len(order), -(-len(order) // _MOST_LABELS)),
-        sensor_names(dataset),
-        _places(dataset),
-    )
+    names, places = sensor_names(dataset), _places(dataset)
+    ticks = np.arange(0, len(order), -(-len(order) // _MOST_LABELS))
     labels = [
         f"{names[each][:20]}{f': {read[each]}' * (len(set(read)) > 1 and ' in ' not in read[each])}"
         + f" at {', '.join(f'{place:.3g}' for place in places[each])}" * bool(places.size)
@@ -53,8 +50,7 @@ def misfit_figure(dataset: xr.Dataset) -> Figure:
     order, times = np.lexsort([*places.T[::-1], read]), dataset["misfit_time"].values
     misfit, shares = dataset["misfit"].values[:, order], dataset["misfit_share"].values
     mapped, by_sensor = places.shape[1] > 1, shares.sum(0).clip(min=0)
-    figure, _ = panels(1, width=10, height=5 + 3 * mapped)
-    figure.clear()
+    figure = Figure(figsize=(10, 5.3 + 3 * mapped), layout="constrained", dpi=110)
     parts = figure.subfigures(1 + mapped, squeeze=False, height_ratios=[5, 3][: 1 + mapped])[:, 0]
     if len(times) > 1:
         shape = {"width_ratios": [5, 1], "height_ratios": [1, 4]}

@@ -103,25 +103,30 @@ def listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
 
 
+def _collapses(std: np.ndarray) -> bool:
+    half, three_quarters, last = std[[len(std) // 2, 3 * len(std) // 4, -1]]
+    return last == 0 or half > _COLLAPSE_PER_QUARTER * three_quarters > _COLLAPSE_PER_QUARTER**2 * last
+
+
 def parameter_warnings(dataset: xr.Dataset, priors: Mapping[str, Parameter]) -> list[str]:
     analysed = np.flatnonzero(dataset["innovation_ratio"].values > 0)
     if len(analysed) < _FEWEST_ANALYSES:
         return []
     collapsed, stuck, far, unseen = [], [], [], []
     means, stds = (dataset[name].values[analysed] for name in ("parameter_mean", "parameter_std"))
-    owns = dataset["parameter_members_std"].values[analysed[-1]]
-    for (name, prior), mean, std, own in zip(priors.items(), means[-1], stds.T, owns, strict=True):
+    owns = dataset["parameter_members_std"].values[analysed]
+    for (name, prior), mean, std, own in zip(priors.items(), means[-1], stds.T, owns.T, strict=True):
         if not prior.std:
             continue
-        half, three_quarters, last = std[[len(std) // 2, 3 * len(std) // 4, -1]]
-        room, centre = min(mean - prior.lower, prior.upper - mean), prior.mean
-        if last == 0 or half > _COLLAPSE_PER_QUARTER * three_quarters > _COLLAPSE_PER_QUARTER**2 * last:
+        room, centre, last = min(mean - prior.lower, prior.upper - mean), prior.mean, std[-1]
+        # What was added for a misfit that has passed also shrinks fast.
+        if _collapses(std) and _collapses(own):
             collapsed.append(name)
         elif room < 2 * last < prior.std / 2:
             stuck.append(name)
         elif abs(mean - centre) > FAR_TAIL * prior.std and room > prior.std:
             far.append(name)
-        elif own > UNSEEN_SHARE * prior.std:
+        elif own[-1] > UNSEEN_SHARE * prior.std:
             unseen.append(name)
     texts = (
         "the spread of {} has collapsed, so its error bar is too small. Give it a walk, or use more members",

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.misfit import Array, Misfit, first_sums, standardised
 from mgenkf_torch.stages.base import OpenCycle
+from mgenkf_torch.stages.fading import Fading
 from mgenkf_torch.stages.innovations import quick_array
 from mgenkf_torch.stages.sampling import Sampled
 
@@ -16,7 +17,7 @@ MOST_PERIODS = 128
 
 @dataclass(kw_only=True)
 class LastingMisfit(Sampled):
-    """Each analysis counts as its number, since the parameters outgrow the early ones. The members are not changed."""
+    """Early analyses count for less, as they do in the parameters that fade. The members are not changed."""
 
     def after_cycle(self, cycle: OpenCycle) -> None:
         memory, due = self.memory, self.due(cycle)
@@ -36,15 +37,18 @@ class LastingMisfit(Sampled):
         if "sums" not in memory or memory["sums"]["means"].shape[-1] != residuals.shape[-1]:
             memory |= {"sums": first_sums(zero), "seen": 0, "periods": (), "length": 1}
         sums, seen = {name: quick_array(each) for name, each in memory["sums"].items()}, memory["seen"]
-        memory["sums"], parts = Misfit.seen(sums, residuals, present, seen / (seen + 1))
-        self._map(cycle.time, present + 0 * residuals, residuals, parts)
+        # A sound filter may be far off for a moment, as at its start. That must not outweigh the rest of the run.
+        most, power = Misfit().threshold, Fading.power
+        memory["sums"], parts = Misfit.seen(sums, residuals.clip(-most, most), present, (seen / (seen + 1)) ** power)
+        self._map(cycle.time, present + 0 * residuals, residuals, (seen + 1) ** power * parts)
         memory["seen"] = seen + 1
 
     def _map(self, time: float, *rows: Array) -> None:
         """Each period holds its first and last time and the sums of its `rows`. When full, pairs are joined."""
 
         def joined(first: tuple, second: tuple) -> tuple:
-            return first[0], second[1], *(quick_array(a) + quick_array(b) for a, b in zip(first[2:], second[2:]))
+            sums = (quick_array(first[each]) + quick_array(second[each]) for each in range(2, len(first)))
+            return first[0], second[1], *sums
 
         memory, new = self.memory, (time, time, *rows)
         periods = tuple(memory["periods"])
