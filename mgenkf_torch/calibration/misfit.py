@@ -21,6 +21,8 @@ class Remainder(NamedTuple):
 
     lasting: float
     """The χ² that lasts from one reading to the next."""
+    suspect: float
+    """The χ² that is taken to last. A few readings cannot show that theirs does not."""
     scatter: float
     """The variance beyond 1."""
     residuals: np.ndarray
@@ -59,4 +61,5 @@ def remainder_of(record: Record, members: Tensor, centre: Tensor) -> Remainder:
     # The members' variance at a reading is the share of its noise that the unknowns have fitted.
     freedom = max(1.0, len(record.values) - float(predicted.var(0).clamp(max=1).sum()))
     scatter = max(0.0, float((residuals**2).sum() - chdtri(freedom, ndtr(-Misfit().threshold))) / freedom)
-    return Remainder(lasting, scatter, residuals, parts if lasting else residuals**2 - record.present)
+    suspect = max(lasting, scatter * freedom * (freedom < 2 * Misfit().threshold ** 2))
+    return Remainder(lasting, suspect, scatter, residuals, parts if lasting else residuals**2 - record.present)

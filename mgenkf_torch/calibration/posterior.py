@@ -79,7 +79,7 @@ class Posterior:
         self._stretch: Tensor | None = None
         if left.lasting or left.scatter:
             scores = standardised(self._members, calibration.prior)
-            self._stretch = Misfit().doubt(scores, left.lasting, left.scatter).stretch()
+            self._stretch = Misfit().doubt(scores, left.suspect, left.scatter).stretch()
             self.members = self.members + self._shift(self._stretch)
 
     def _stretched(self, members: Tensor) -> Tensor:

@@ -108,8 +108,7 @@ class Plan:
         """In the order in which they act at each moment of a cycle."""
         adapts, parts = self.adaptation, self.model_error
         if self.update == "parameters":
-            screening: list[Stage] = [Screening(self.gross_error)] if self.gross_error else []
-            return screening + [LastingMisfit()] * adapts.error_bars
+            return [Screening(self.gross_error)] if self.gross_error else []
         tracks = adapts.noise or adapts.sensor_std
         wanted: list[tuple[Any, Stage]] = [
             (tracks, Innovations(adds_noise=adapts.noise, scales_std=adapts.sensor_std)),

@@ -16,7 +16,8 @@ from mgenkf_torch.report.warnings import listed
 from mgenkf_torch.stages.misfit import MOST_PERIODS, LastingMisfit
 
 _SHARE = 2 / 3
-"""Of the misfit, that the named sensors and the named times each hold."""
+"""Of the misfit, that the region holds along each of its axes."""
+_MOST_SENSORS = 5
 # In the readings' stds. Where nothing is widened for a misfit, a smaller one is not worth a warning.
 _NOTABLE = 0.5
 
@@ -67,40 +68,53 @@ def reported_theta(estimator: EnKF) -> Tensor:
     return stage.widened(theta, space.draw(stream, estimator.members))
 
 
-def _shortest_span(shares: np.ndarray) -> tuple[int, int]:
-    """The first and last of the fewest rows that hold the share."""
-    totals = np.r_[0, shares.cumsum()]
-    firsts, ends = np.nonzero(np.triu(totals - totals[:, None] >= _SHARE * totals[-1], 1))
+def _shortest_span(shares: np.ndarray) -> list[int]:
+    """The first and last of the fewest in a row that hold the share. Noise in the `shares` cancels in their sums."""
+    edges = np.unique(np.linspace(0, len(shares), MOST_PERIODS + 1).round().astype(int))
+    totals = np.r_[0, shares.cumsum()][edges]
+    firsts, ends = np.nonzero(np.triu(totals - totals[:, None] >= min(_SHARE * totals[-1], totals[-1]), 1))
     best = np.argmin(ends - firsts)
-    return firsts[best], ends[best] - 1
+    return [edges[firsts[best]], edges[ends[best]] - 1]
 
 
 def sensor_names(dataset: xr.Dataset) -> np.ndarray:
     return dataset.get("sensor_name", dataset["sensor"]).values.astype(str)
 
 
+def sensor_places(dataset: xr.Dataset) -> np.ndarray:
+    """`(sensor, dimension)`, with no dimension unless all have a place."""
+    places = dataset["sensor_position"].values if "sensor_position" in dataset else np.full(1, np.nan)
+    return places if np.isfinite(places).all() else np.zeros((dataset.sizes["sensor"], 0))
+
+
 def misfit_scores(dataset: xr.Dataset) -> dict[str, Any]:
     """For `summary.json`, if there is a misfit. The sensors come with the worst first."""
     if "misfit" not in dataset:
         return {}
-    by_time, by_sensor = (dataset["misfit_share"].values.sum(axis).clip(min=0) for axis in (1, 0))
-    order, (first, last) = np.argsort(-by_sensor, kind="stable"), _shortest_span(by_time)
-    worst = order[: 1 + np.searchsorted(by_sensor[order].cumsum(), _SHARE * by_sensor.sum())]
-    scores: dict[str, Any] = {name: float(size) for name, size in dataset["misfit"].attrs.items()}
-    scores["sensors"] = sensor_names(dataset)[worst].tolist()
-    if "sensor_position" in dataset and np.isfinite(places := dataset["sensor_position"].values[worst]).all():
-        scores["region"] = np.stack([places.min(0), places.max(0)], 1).tolist()
-    if "sensor_variable" in dataset and len(set(read := dataset["sensor_variable"].values)) > 1:
-        scores["variables"] = list(dict.fromkeys(map(str, read[worst])))
+    by_time, by_sensor = (dataset["misfit_share"].values.sum(axis) for axis in (1, 0))
+    order, names, region = np.argsort(-by_sensor, kind="stable"), sensor_names(dataset), dict[str, list[Any]]()
+    worst = order[: 1 + np.argmax(by_sensor[order].cumsum() >= _SHARE * by_sensor.sum())]
+    for axis, places in zip("xyz", sensor_places(dataset).T, strict=False):
+        along = np.argsort(places, kind="stable")
+        region[axis] = places[along[_shortest_span(by_sensor[along])]].tolist()
+    if not region and len(worst) > _MOST_SENSORS:
+        region["sensor"] = names[_shortest_span(by_sensor)].tolist()
     if len(by_time) > 1:
-        scores["times"] = [float(dataset["misfit_from"][first]), float(dataset["misfit_time"][last])]
+        first, last = _shortest_span(by_time)
+        region["t"] = [float(dataset["misfit_from"][first]), float(dataset["misfit_time"][last])]
+    scores: dict[str, Any] = {name: float(size) for name, size in dataset["misfit"].attrs.items()}
+    scores |= {"sensors": names[worst[:_MOST_SENSORS]].tolist(), "region": region}
+    if "sensor_variable" in dataset and len(set(read := dataset["sensor_variable"].values)) > 1:
+        scores["variable"] = str(max(sorted(set(read)), key=lambda each: by_sensor[read == each].sum()))
     return {"misfit": scores}
 
 
-def _between(name: str, ends: list[float]) -> str:
-    """With the digits that tell the ends apart."""
-    digits = 3 + int(np.log10(np.abs(ends).max() / np.ptp(ends)).clip(0)) if np.ptp(ends) else 6
-    return f"{name} = " + " to ".join(dict.fromkeys(f"{each:.{digits}g}" for each in ends))
+def _between(name: str, ends: list[Any]) -> str:
+    """Numbers get the digits that tell them apart."""
+    if not isinstance(ends[0], str):
+        digits = 3 + int(np.log10(np.abs(ends).max() / np.ptp(ends)).clip(0)) if np.ptp(ends) else 6
+        ends = [f"{each:.{digits}g}" for each in ends]
+    return f"{name} = " + " to ".join(dict.fromkeys(ends))
 
 
 def cannot_fit_warnings(summary: Mapping[str, Any]) -> list[str]:
@@ -112,13 +126,12 @@ def cannot_fit_warnings(summary: Mapping[str, Any]) -> list[str]:
         what = f"a misfit of at least {misfit['lasting']:.2g} times their std lasts from one reading to the next"
     else:
         what = f"they scatter about it by at least {np.hypot(1, misfit['scatter']):.2g} times their std"
-    details = [listed(misfit["variables"])] if "variables" in misfit else []
-    details += [_between(axis, ends) for axis, ends in zip("xyz", misfit.get("region", ()), strict=False)]
     where = f"sensor{'s' * (len(misfit['sensors']) > 1)} {listed(misfit['sensors'])}"
-    where += f" ({', '.join(details)})" * bool(details)
-    when = f", and at {_between('t', misfit['times'])}" if "times" in misfit else ""
+    where = f"in {misfit['variable']}, and at {where}" if "variable" in misfit else f"at {where}"
+    region = ", ".join(_between(*each) for each in misfit["region"].items())
     return [
-        f"the model cannot fit the readings: {what}. Most of that lies at {where}{when}. "
+        f"the model cannot fit the readings: {what}. That is largest {where}. "
+        + f"Most of it lies at {region}. " * bool(region)
         + "The error bars are widened for it. " * widened
         + "Look there for what the model or its grid lacks, and check the readings, their std and the priors"
     ]

@@ -6,21 +6,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mgenkf_torch.report.misfit import sensor_names
+from mgenkf_torch.report.misfit import sensor_names, sensor_places
 from mgenkf_torch.report.panels import literal
 
 _MOST_LABELS, _MOST_MAPS = 20, 3
 _LABEL = "reading − model, in stds"
 
 
-def _places(dataset: xr.Dataset) -> np.ndarray:
-    """`(sensor, dimension)`, with no dimension unless all have a place."""
-    places = dataset["sensor_position"].values if "sensor_position" in dataset else np.full((1, 1), np.nan)
-    return places if np.isfinite(places).all() else np.zeros((dataset.sizes["sensor"], 0))
-
-
 def _label_sensors(axis: Any, dataset: xr.Dataset, order: np.ndarray, read: np.ndarray) -> None:
-    names, places = sensor_names(dataset), _places(dataset)
+    names, places = sensor_names(dataset), sensor_places(dataset)
     ticks = np.arange(0, len(order), -(-len(order) // _MOST_LABELS))
     labels = [
         f"{names[each][:20]}{f': {read[each]}' * (len(set(read)) > 1 and ' in ' not in read[each])}"
@@ -45,7 +39,7 @@ def _draw_maps(axes: np.ndarray, places: np.ndarray, shares: np.ndarray, read: n
 
 def misfit_figure(dataset: xr.Dataset) -> Figure:
     """The sensors are in the order of their quantities and places."""
-    places, count = _places(dataset), dataset.sizes["sensor"]
+    places, count = sensor_places(dataset), dataset.sizes["sensor"]
     read = dataset["sensor_variable"].values.astype(str) if "sensor_variable" in dataset else np.full(count, "")
     order, times = np.lexsort([*places.T[::-1], read]), dataset["misfit_time"].values
     misfit, shares = dataset["misfit"].values[:, order], dataset["misfit_share"].values
