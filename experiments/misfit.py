@@ -128,7 +128,12 @@ def parameters_of(estimator, facts, *given):
     errors, stds = np.array([[each["error"], each["std"]] for each in summary["parameters"].values()]).T
     warning = summary.get("warning", "")
     facts = facts | {"errors": errors, "stds": stds, "widened": "misfit" in summary}
+    facts["scale"] = max(1, summary["chi_square"]) ** 0.5
     return facts | {"warns": bool(warning), "names": "cannot fit" in warning}
+
+
+def constant(name, value):
+    return mock.patch.object(Misfit, name, property(lambda _: value, lambda *_: None))
 
 
 def outcome(estimator, number, wrong):
@@ -137,7 +142,7 @@ def outcome(estimator, number, wrong):
     row = parameters_of(estimator, *twin)
     if estimator.startswith("calibration") and not row["widened"]:
         return row | {"unwidened": row["stds"]}
-    with mock.patch.object(Misfit, "threshold", property(lambda _: 1e30, lambda *_: None)):
+    with constant("threshold", 1e30):
         return row | {"unwidened": parameters_of(estimator, *twin)["stds"]}
 
 
@@ -145,11 +150,12 @@ def report(label, rows):
     def each_parameter(key):
         return np.concatenate([np.broadcast_to(row[key], len(row["stds"])) for row in rows])
 
-    errors, stds, unwidened, warns = map(each_parameter, ("errors", "stds", "unwidened", "warns"))
+    errors, stds, unwidened, scale, warns = map(each_parameter, ("errors", "stds", "unwidened", "scale", "warns"))
     covered, widths = errors < BAND * stds, [np.mean(row["stds"] / row["unwidened"]) for row in rows]
     print(
         f"  {label:26}{len(rows):4} twins: {covered.mean():4.0%} covered ({np.mean(errors < BAND * unwidened):.0%} "
-        f"unwidened), {np.mean(covered | warns):.0%} covered or warned of, {np.sum(~covered & warns)} of "
+        f"unwidened, {np.mean(errors < BAND * unwidened * scale):.0%} scaled to the chi-square), "
+        f"{np.mean(covered | warns):.0%} covered or warned of, {np.sum(~covered & warns)} of "
         f"{np.sum(~covered)} misses warned of; {sum(row['names'] for row in rows)} name a misfit; median error "
         f"{np.median(errors / stds):.2f} std; width: median {np.median(widths):.2f}, mean {np.mean(widths):.2f}, "
         f"{np.sum(np.array(widths) > 1.3)} over 1.3",
@@ -162,7 +168,11 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--estimators", nargs="+", choices=ESTIMATORS, default=ESTIMATORS)
+    for name in ("absorbed", "threshold"):
+        parser.add_argument(f"--{name}", type=float, default=getattr(Misfit, name))
     arguments = parser.parse_args()
+    for name in ("absorbed", "threshold"):
+        constant(name, getattr(arguments, name)).start()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     for estimator in arguments.estimators:

@@ -23,7 +23,7 @@ from mgenkf_torch.report.dataset import dataset_of, field_axes, geometry, sensor
 from mgenkf_torch.report.fields import field_scores, field_variables
 from mgenkf_torch.report.law_visits import visits_of_calibration
 from mgenkf_torch.report.laws import law_scores, law_variables, law_warnings
-from mgenkf_torch.report.misfit import cannot_fit_warnings, misfit_of_calibration, misfit_scores
+from mgenkf_torch.report.misfit_map import cannot_fit_warnings, misfit_of_calibration, misfit_scores
 from mgenkf_torch.report.skill import harm_warning
 from mgenkf_torch.report.summary import held_out_scores, spread_by_variable
 from mgenkf_torch.report.warnings import FAR_TAIL, UNSEEN_SHARE, UNSEEN_TEXT, listed, misfit_warnings

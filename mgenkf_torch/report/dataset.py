@@ -18,7 +18,7 @@ from mgenkf_torch.observations.sensors import Sensors
 from mgenkf_torch.observations.source import Source
 from mgenkf_torch.report.fields import field_variables
 from mgenkf_torch.report.history import Table, force_names
-from mgenkf_torch.report.misfit import reported_theta
+from mgenkf_torch.report.misfit_map import reported_theta
 from mgenkf_torch.report.scores import shown_sensors
 
 _TIME_AXES = {

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from mgenkf_torch.report.misfit import sensor_names, sensor_places
+from mgenkf_torch.report.misfit_map import sensor_names, sensor_places
 from mgenkf_torch.report.panels import literal
 
 _MOST_LABELS, _MOST_MAPS = 20, 3

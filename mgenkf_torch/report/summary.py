@@ -8,7 +8,7 @@ import xarray as xr
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.report.fields import field_scores
 from mgenkf_torch.report.laws import law_scores
-from mgenkf_torch.report.misfit import misfit_scores
+from mgenkf_torch.report.misfit_map import misfit_scores
 from mgenkf_torch.report.skill import PARTS, Score, judged
 
 AVERAGED_FRACTION = 0.1

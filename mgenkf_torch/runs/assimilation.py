@@ -25,7 +25,7 @@ from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.history import History, Table
 from mgenkf_torch.report.law_visits import visits_of_filter
 from mgenkf_torch.report.laws import law_variables, law_warnings
-from mgenkf_torch.report.misfit import cannot_fit_warnings, misfit_of_filter, reported_theta
+from mgenkf_torch.report.misfit_map import cannot_fit_warnings, misfit_of_filter, reported_theta
 from mgenkf_torch.report.skill import harm_warning, remedy
 from mgenkf_torch.report.summary import run_skill, summarise
 from mgenkf_torch.report.warnings import (

@@ -38,7 +38,7 @@ class LastingMisfit(Sampled):
             memory |= {"sums": first_sums(zero), "seen": 0, "periods": (), "length": 1}
         sums, seen = {name: quick_array(each) for name, each in memory["sums"].items()}, memory["seen"]
         # A sound filter may be far off for a moment, as at its start. That must not outweigh the rest of the run.
-        most, power = Misfit().threshold, Fading.power
+        most, power = Misfit().threshold, Fading().power
         memory["sums"], parts = Misfit.seen(sums, residuals.clip(-most, most), present, (seen / (seen + 1)) ** power)
         self._map(cycle.time, present + 0 * residuals, residuals, (seen + 1) ** power * parts)
         memory["seen"] = seen + 1
