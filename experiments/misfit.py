@@ -111,6 +111,11 @@ def twin_of(number, wrong):
     plain, size = exact(0.0), 10 ** random.uniform(-0.7, 1.3)
     effect = 10 * float((exact(0.1) - plain).square().mean().sqrt())
     std = min(float(plain.std()) * 10 ** random.uniform(-2, -1), effect / size)
+    try:
+        exact(size * std / effect)
+    except mg.DivergenceError:
+        # Such as a diffusivity that it would make negative.
+        large = -large
     facts = {"number": number, "family": name, "term": term, "size": size * wrong}
     return facts, fine, coarse, priors, twin(wrong * size * std / effect, std)
 

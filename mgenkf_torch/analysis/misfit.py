@@ -99,7 +99,7 @@ class Misfit:
         It gives the mean square error of their mean under the posterior that readings with so much more error would
         have led to. So what the readings never told stays as the prior has it.
         """
-        mean, identity = scores.mean(-2, keepdim=True), torch.eye(min(scores.shape[-2:])).to(scores)
+        mean, identity = scores.mean(-2, keepdim=True), torch.diag(scores.new_ones(min(scores.shape[-2:])))
         basis, root = torch.linalg.qr((scores - mean) / (scores.shape[-2] - 1) ** 0.5)
         left = root @ root.mT
         unknowns = (scores != 0).any(-2, keepdim=True).sum(-1, keepdim=True).clamp(max=scores.shape[-2] - 1)

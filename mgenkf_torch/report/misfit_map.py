@@ -73,7 +73,7 @@ def _shortest_span(shares: np.ndarray) -> list[int]:
     edges = np.unique(np.linspace(0, len(shares), MOST_PERIODS + 1).round().astype(int))
     totals = np.r_[0, shares.cumsum()][edges]
     firsts, ends = np.nonzero(np.triu(totals - totals[:, None] >= min(_SHARE * totals[-1], totals[-1]), 1))
-    best = np.argmin(ends - firsts)
+    best = np.lexsort([totals[firsts] - totals[ends], ends - firsts])[0]
     return [edges[firsts[best]], edges[ends[best]] - 1]
 
 
