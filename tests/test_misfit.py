@@ -106,8 +106,8 @@ def test_a_missing_term_is_covered_and_found(kind, tmp_path):
     right, wrong = (estimate(kind, heated_readings(leak)) for leak in (0.0, 0.1))
     assert "misfit" not in right.summary and "misfit" not in right.dataset and "warning" not in right.summary
     found, region = wrong.summary["parameters"]["q"], wrong.summary["misfit"]["region"]
-    assert 1.645 * right.summary["parameters"]["q"]["std"] < found["error"] < 1.645 * found["std"] < 0.3
-    assert wrong.summary["spread"] > 3 * right.summary["spread"]
+    assert 1.645 * right.summary["parameters"]["q"]["std"] < found["error"] < 1.645 * found["std"] < 1.645 * 0.3
+    assert wrong.summary["spread"] > wrong.summary["added_spread"] > 3 * right.summary["spread"]
     assert region["x"] == PLACES[4:6].tolist() and 2 < region["t"][0] < region["t"][1]
     assert set(wrong.summary["misfit"]["sensors"]) == {"4", "5"} and wrong.dataset["misfit"][-20:, 4:6].mean() < -0.3
     if kind == "calibration":

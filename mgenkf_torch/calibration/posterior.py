@@ -1,5 +1,6 @@
 """What the fine model would read and hold for each member of the posterior, without running it for them."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -73,14 +74,20 @@ class Posterior:
         if bias.places:
             self._doubt = torch.tensordot(bias.weights(self._members)[1], torch.stack(bias.differences), 1)
         self.members = self._widened() if calibration.space.blocks and len(self._doubt) else self._members
-        self.trusting = self.members
-        """The members if the model is right and the readings' std is true."""
         self.remainder = left = remainder_of(calibration.record, self._predicted, calibration.fits["centre"])
         self._stretch: Tensor | None = None
         if left.lasting or left.scatter:
             scores = standardised(self._members, calibration.prior)
             self._stretch = Misfit().doubt(scores, left.suspect, left.scatter).stretch()
             self.members = self.members + self._shift(self._stretch)
+
+    def unstretched(self) -> "Posterior":
+        """As it would be if the model were right and the readings' std true."""
+        if self._stretch is None:
+            return self
+        other = copy.copy(self)
+        other.members, other._stretch = self.members - self._shift(self._stretch), None
+        return other
 
     def _stretched(self, members: Tensor) -> Tensor:
         if self._stretch is None:

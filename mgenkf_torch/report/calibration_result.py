@@ -240,6 +240,6 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     problems = list(filter(None, [harm_warning(skill, REMEDY)]))
     advice = ", or use more members, as these do not span the prior" * (not calibration.spans_prior)
     problems += [each + advice for each in cannot_fit_warnings(summary)]
-    if problems := problems + _problems(problem, dataset, predictions.trusting) + misfit_warnings(summary):
+    if problems := problems + _problems(problem, dataset, predictions.unstretched().members) + misfit_warnings(summary):
         summary["warning"] = "; and ".join(problems)
     return summary, dataset

@@ -80,7 +80,11 @@ def state_variables(problem: Problem, posterior: Posterior) -> tuple[dict[str, A
         error = finest.view(last.coarse_grid_error).abs() * richardson_share(runner.grid, own)
         variables["fine_grid_error"] = finest.variable(error, "time")
     estimate, spread = last.moments(torch.clone).mean, float(rms(finest.evolved(moments[finest].std)))
-    scores: dict[str, Any] = {"spread": spread, "members_spread": spread, "added_spread": 0.0}
+    members_spread = spread
+    if (narrow := posterior.unstretched()) is not posterior:
+        members_spread = min(spread, float(rms(finest.evolved(finest.moments(narrow.last_states(runner)).std))))
+    scores: dict[str, Any] = {"spread": spread, "members_spread": members_spread}
+    scores["added_spread"] = (spread**2 - members_spread**2) ** 0.5
     if problem.true_state is None or problem.source.truth_grid is None:
         return variables, scores, estimate
     truth, evolved = resampling(problem.source.truth_grid, runner.grid)(problem.true_state)[0], runner.grid.evolved
