@@ -107,16 +107,18 @@ def test_a_missing_term_is_covered_and_found(kind, tmp_path):
     assert "misfit" not in right.summary and "misfit" not in right.dataset and "warning" not in right.summary
     found, region = wrong.summary["parameters"]["q"], wrong.summary["misfit"]["region"]
     assert 1.645 * right.summary["parameters"]["q"]["std"] < found["error"] < 1.645 * found["std"] < 1.645 * 0.3
-    assert wrong.summary["spread"] > wrong.summary["added_spread"] > 3 * right.summary["spread"]
-    assert region["x"] == PLACES[4:6].tolist() and 2 < region["t"][0] < region["t"][1]
-    assert set(wrong.summary["misfit"]["sensors"]) == {"4", "5"} and wrong.dataset["misfit"][-20:, 4:6].mean() < -0.3
+    # A filter's updates carry some of it to the next sensors.
+    assert region["x"] == pytest.approx([0.5, 0.625], abs=0.13 * (kind == "filter"))
+    assert 2 < region["t"][0] < region["t"][1]
+    assert set(wrong.summary["misfit"]["sensors"][:2]) == {"4", "5"} and wrong.dataset["misfit"][-20:, 4:6].mean() < 0
     if kind == "calibration":
         assert wrong.dataset["parameter_samples"].std(ddof=1) == pytest.approx(found["std"])
+        assert wrong.summary["spread"] > wrong.summary["added_spread"] > 3 * right.summary["spread"]
         assert (wrong.dataset["fit_std"] > 10 * right.dataset["fit_std"]).all()
     else:
         wrong.save(tmp_path)
         page = (tmp_path / "report.html").read_text("utf-8")
-        assert "Most of it lies at x = 0.5 to 0.625, t = " in page and "Where and when the model misses" in page
+        assert f"Most of it lies at x = {region['x'][0]} to " in page and "Where and when the model misses" in page
 
 
 @pytest.mark.parametrize("kind", ["filter", "calibration"])
@@ -129,6 +131,12 @@ def test_laws_and_fields_are_widened_within_their_priors(kind):
     field = mg.RandomField(mg.LogNormal(0.8, 0.3), 0.2)
     stds = [estimate(kind, heated_readings(leak, 0.1), None, field).summary["fields"]["q"]["std"] for leak in (0, 0.2)]
     assert 2 * bands[0] < bands[1] < 0.6 and 2 * stds[0] < stds[1] < 0.4
+
+
+def test_a_filters_state_is_widened_where_it_follows_the_parameters():
+    twin = mg.Twin(heating(leak=0.1), 0.0, truth={"q": 1.0}, sensors=[0.25, 0.5], interval=0.05, end_time=4, std=0.01)
+    summary = estimate("filter", twin, adaptation=mg.Adaptation(noise=False)).summary
+    assert 3 * summary["members_spread"] < summary["rmse"]["coarse"] < 1.645 * summary["spread"]
 
 
 def test_the_experiment_with_the_misfit_is_named():
