@@ -139,6 +139,16 @@ def test_a_filters_state_is_widened_where_it_follows_the_parameters():
     assert 3 * summary["members_spread"] < summary["rmse"]["coarse"] < 1.645 * summary["spread"]
 
 
+@pytest.mark.parametrize("kind", ["filter", "calibration"])
+def test_a_misfit_is_found_across_gaps(kind):
+    readings = [each for each, _ in heated_readings(0.1).readings(0.0, torch.zeros(1).double())]
+    values = torch.cat([each.values for each in readings]).masked_fill(randn(80, 8) > 0.3, torch.nan)
+    values[:, 0] = values[50] = torch.nan
+    result = estimate(kind, mg.Observations([each.time for each in readings], values, PLACES, std=0.01))
+    assert result.summary["misfit"]["sensors"][0] in "45" and result.dataset["misfit"][:, 0].isnull().all()
+    assert result.dataset["misfit_share"].sum() == pytest.approx(1)
+
+
 def test_the_experiment_with_the_misfit_is_named():
     sources = {"sound": heated_readings(0.0, 0.125), "leaking": heated_readings(0.1, 0.1, seed=1)}
     assert set(estimate("calibration", sources).summary["misfit"]["sensors"]) == {"leaking: 4", "leaking: 5"}

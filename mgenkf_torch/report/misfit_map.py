@@ -25,11 +25,13 @@ _NOTABLE = 0.5
 def _variables(spans: np.ndarray, sums: np.ndarray, size: float, scatter: float = 0.0) -> dict[str, Any]:
     """`sums` are the count, the residuals and their parts in the misfit, each `(period, sensor)`."""
     (count, residuals, parts), axes = sums, ["misfit_time", "sensor"]
+    # The longer means of a misfit that swings may outweigh the one that shows it.
+    parts = parts if parts.sum() > 0 else parts.clip(min=0)
     return {
         "misfit_time": ("misfit_time", spans[:, 1]),
         "misfit_from": ("misfit_time", spans[:, 0]),
         "misfit": (axes, residuals / np.where(count > 0, count, np.nan), {"lasting": size, "scatter": scatter}),
-        "misfit_share": (axes, parts / max(parts.sum(), np.finfo(float).tiny)),
+        "misfit_share": (axes, parts / (parts.sum() or 1)),
     }
 
 

@@ -63,7 +63,7 @@ class LastingMisfit(Sampled):
         space, lasting = self.setup.parameters, self.lasting
         columns = space.count + sum(law.width for law in space.laws.values())
         if not columns or (lasting.is_cpu and not lasting.any()):
-            self.memory.pop("state", None)
+            self.memory |= {name: 0 * self.memory[name] for name in ("state", "parameters") if name in self.memory}
             return
         unit = space.prior_std.where(space.prior_std > 0, torch.inf)
         doubt = Misfit().doubt(((cycle.theta - space.centre) / unit)[..., :columns], lasting)
@@ -72,12 +72,11 @@ class LastingMisfit(Sampled):
 
     @property
     def lasting(self) -> Tensor:
-        return Misfit().lasting(self.memory["sums"]) if "sums" in self.memory else self.setup.zero
+        """Zero for an experiment of a batch that has failed."""
+        return Misfit().lasting(self.memory["sums"]).nan_to_num(0, 0) if "sums" in self.memory else self.setup.zero
 
     @torch.no_grad()
     def widened(self, theta: Tensor, prior: Tensor) -> Tensor:
         """Members that carry the doubt themselves."""
-        if not (self.lasting.any() and theta.shape[-1] and theta.isfinite().all()):
-            return theta
-        stretch = Misfit().doubt(standardised(theta, prior), self.lasting).stretch()
+        stretch = Misfit().doubt(standardised(theta, prior).nan_to_num(0, 0, 0), self.lasting).stretch()
         return self.setup.parameters.bounded(theta + stretch @ (theta - theta.mean(-2, keepdim=True)))
