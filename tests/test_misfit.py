@@ -140,12 +140,13 @@ def test_a_filters_state_is_widened_where_it_follows_the_parameters():
 
 
 @pytest.mark.parametrize("kind", ["filter", "calibration"])
-def test_a_misfit_is_found_across_gaps(kind):
+def test_a_misfit_is_found_across_gaps_and_in_any_order(kind):
     readings = [each for each, _ in heated_readings(0.1).readings(0.0, torch.zeros(1).double())]
     values = torch.cat([each.values for each in readings]).masked_fill(randn(80, 8) > 0.3, torch.nan)
     values[:, 0] = values[50] = torch.nan
-    result = estimate(kind, mg.Observations([each.time for each in readings], values, PLACES, std=0.01))
-    assert result.summary["misfit"]["sensors"][0] in "45" and result.dataset["misfit"][:, 0].isnull().all()
+    times = [each.time for each in readings]
+    result = estimate(kind, mg.Observations(times, values.flip(1), PLACES[::-1].copy(), std=0.01))
+    assert result.summary["misfit"]["sensors"][0] in "23" and result.dataset["misfit"][:, 7].isnull().all()
     assert result.dataset["misfit_share"].sum() == pytest.approx(1)
 
 

@@ -136,11 +136,15 @@ class Observations(Source):
             return variables
         return np.array([zlib.crc32(name.encode()) % 65536 for name in variables.tolist()])
 
-    def _in_standard_order(self) -> "Observations":
+    @property
+    def columns_as_read(self) -> np.ndarray:
         """Sorted by place and without silent sensors, so that neither changes which noise a sensor draws."""
         order = np.lexsort([np.nansum(self.values, 0), self._variable_codes(), *self.sensors.positions.T])
         heard = ~np.isnan(self.values).all(0)
-        order = order[heard[order]] if heard.any() else order
+        return order[heard[order]] if heard.any() else order
+
+    def _in_standard_order(self) -> "Observations":
+        order = self.columns_as_read
         return self if np.array_equal(order, np.arange(len(self.sensors))) else self._only(order)
 
     @property

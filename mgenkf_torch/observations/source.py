@@ -86,6 +86,10 @@ class Source(ABC):
         return self.sensors
 
     @property
+    def columns_as_read(self) -> np.ndarray:
+        return np.arange(len(self.sensors))
+
+    @property
     def names_as_read(self) -> list[str]:
         return list(map(str, range(len(self.sensors))))
 

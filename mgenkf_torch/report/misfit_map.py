@@ -11,6 +11,7 @@ from torch import Tensor
 from mgenkf_torch.calibration.misfit import Remainder
 from mgenkf_torch.calibration.record import Record
 from mgenkf_torch.filters.enkf import EnKF
+from mgenkf_torch.observations.source import Source
 from mgenkf_torch.randomness import Stream
 from mgenkf_torch.report.warnings import listed
 from mgenkf_torch.stages.misfit import MOST_PERIODS, LastingMisfit
@@ -48,7 +49,8 @@ def _stage_of(estimator: EnKF) -> LastingMisfit | None:
     return next((each for each in estimator.stages.values() if isinstance(each, LastingMisfit)), None)
 
 
-def misfit_of_filter(estimator: EnKF, experiment: int) -> dict[str, Any]:
+def misfit_of_filter(estimator: EnKF, source: Source, experiment: int) -> dict[str, Any]:
+    """For the sensors as they were given. The filter may have read fewer, and in another order."""
     if not ((stage := _stage_of(estimator)) and (lasting := float(stage.lasting.reshape(-1)[experiment])) > 0):
         return {}
 
@@ -57,7 +59,8 @@ def misfit_of_filter(estimator: EnKF, experiment: int) -> dict[str, Any]:
         return values.reshape(-1, values.shape[-1])[experiment].numpy(force=True)
 
     periods, count = stage.memory["periods"], own(stage.memory["sums"]["count"]).item()
-    sums = np.stack([[own(each) for each in period[2:]] for period in periods], 1, dtype=float)
+    sums = np.zeros((3, len(periods), len(source.sensors)))
+    sums[..., source.columns_as_read] = np.stack([[own(each) for each in period[2:]] for period in periods], 1)
     return _variables(np.array([period[:2] for period in periods]), sums, (lasting / count) ** 0.5)
 
 

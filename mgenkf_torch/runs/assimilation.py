@@ -232,7 +232,7 @@ class Assimilation:
             own = dataset.isel(experiment=index) if "experiment" in dataset.dims else dataset
             own = self._with_laws(own, tables, index)
             if "analysis_time" in own.dims:
-                own = own.assign(misfit_of_filter(self.estimator, index))
+                own = own.assign(misfit_of_filter(self.estimator, self.source, index))
             summary = summarise(own, self.start_time, self.average_from)
             summary |= {"seconds": self.seconds / len(health.replaced), "replaced_members": replaced}
             if update := self.estimator.plan.update_in_words:
