@@ -237,9 +237,9 @@ class Ensemble:
         for name in self.stages:
             # A stage that waits for the sensors may be missing on either side, but remembers nothing.
             waits = "inflation" in self.plan.chosen and name == "Relaxation"
-            require(
-                waits or name in state["stages"], f"the stored filter had no stage {name}; build this one as it was"
-            )
+            # An earlier release did not look for a misfit, so the search starts here.
+            known = waits or name == "LastingMisfit" or name in state["stages"]
+            require(known, f"the stored filter had no stage {name}; build this one as it was")
         if state["steps"] and self._chose_steps_of:
             for model, dt in zip(self._chose_steps_of, state["steps"], strict=True):
                 model.use_step(dt)

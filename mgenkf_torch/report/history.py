@@ -126,6 +126,7 @@ class History:
 
     def add(self, cycle: Cycle, truth: Tensor | None) -> bool:
         """Returns whether it is time to `flush`."""
+        cycle = self.contest.add(cycle)
         self._last = cycle, truth
         self._analyses += cycle.departures is not None
         sampled = self._analyses <= _DENSE_ANALYSES or self._analyses % self._every == 0
@@ -155,7 +156,6 @@ class History:
             None if seen is None else (seen.innovation, moments(seen.anomalies.detach())),
         )
         self._queue.append(waiting)
-        self.contest.add(cycle)
         return len(self._queue) >= self._queue_length
 
     def _estimated(self, cycle: Cycle, level: str, held: bool = False) -> Tensor:

@@ -168,7 +168,8 @@ def _figure(png: bytes, text: str) -> str:
     with Image.open(io.BytesIO(png)) as image:
         reduced = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)
         # The background's colour is a mean that takes in the palest greys, and would show in print.
-        reduced.putpalette([255 if each > 251 else each for each in reduced.getpalette() or ()])
+        palette, background = reduced.getpalette() or [], 3 * reduced.tobytes()[0]
+        reduced.putpalette([*palette[:background], 255, 255, 255, *palette[background + 3 :]])
         reduced.save(small := io.BytesIO(), "png")
         size = f'width="{image.width}" height="{image.height}"'
     source = f"data:image/png;base64,{base64.b64encode(small.getvalue()).decode()}"

@@ -48,7 +48,8 @@ def run_skill(dataset: xr.Dataset, left_alone: str | None, end_from: float) -> d
     sums[np.isnan(sums[..., 0])] = 0
     spans = {" over all its time": sums.sum(0), " at its end": sums[times >= end_from].sum(0)}
     scores = list(map(Score, dataset["score_basis"].values.tolist(), dataset["score_variable"].values.tolist()))
-    return judged(scores, sums[len(times) // 2 :].sum(0), left_alone, " in its second half" * (len(times) > 1), spans)
+    when, restrained = " in its second half" * (len(times) > 1), "restrained" in dataset and dataset["restrained"][-1]
+    return judged(scores, sums[len(times) // 2 :].sum(0), left_alone, when, spans, bool(restrained == 1))
 
 
 def summarise(dataset: xr.Dataset, start_time: float, average_from: float | None) -> dict[str, Any]:
