@@ -30,6 +30,7 @@ from mgenkf_torch.observations.twin import Twin
 from mgenkf_torch.priors.distributions import Normal, Prior
 from mgenkf_torch.priors.fields import RandomField
 from mgenkf_torch.priors.parameters import INITIAL_STATE, Parameter, ParameterSpace, Priors, check_priors
+from mgenkf_torch.priors.sampling import modes_holding
 from mgenkf_torch.randomness import Seed, batch_shape
 from mgenkf_torch.stopwatch import running_seconds
 
@@ -190,9 +191,12 @@ def of_models(
     unresolved = _unresolved(space, lengths | {INITIAL_STATE: initial_length or 0.0}, fine.grid)
     problem = functools.partial(Problem, own_restriction=own, unresolved=unresolved)
 
+    stated = chosen[0].inner
+    wants_lessons = chosen[0].are_many(modes_holding(space.factors, 1.0)) if stated is None else stated
+
     def calibrations_on(readings: list[Observations]) -> list[Calibration]:
         records = [Record(each, exact, *span) for each in readings]
-        learns = chosen[0].inner is not False and not steady and marks_of(records[0], course.start).any()
+        learns = wants_lessons and not steady and marks_of(records[0], course.start).any()
         kinds = learning_kinds(given, fine, transfer.restrict) if given and transfer and learns else None
         runners = [
             kind(model, state.to(like).expand(len(chosen), 1, -1)[:, 0], space, records[0], course, prolong)

@@ -190,11 +190,12 @@ class Calibration:
 
     def _explore(self, smoother: IterativeSmoother) -> Asking[None]:
         """Near the end, spare fine runs measure the slopes of the bias. A few would make no dent in a field."""
-        modes, most = modes_holding(self.space.factors, 1.0), self.settings.fine_runs
-        if not (self.fine and self.bias.places and modes < most and self._spare_runs) or self._unconfirmed:
+        modes = modes_holding(self.space.factors, 1.0)
+        if not (self.fine and self.bias.places and modes < self.settings.fine_runs and self._spare_runs):
             return
         # Where a lesson has mended the slopes, they are not worth most of the fine runs.
-        if self.lesson is not None and 2 * modes > most and self.bias.slope_error() ** 2 < self._tuning.unexplored:
+        mended = self.lesson is not None and self.bias.slope_error() ** 2 < self._tuning.unexplored
+        if self._unconfirmed or (mended and self.settings.are_many(modes)):
             return
         members = smoother.destination(self._whitened_bias)
         if members is None or not len(places := members.mean(0) + self.bias.unexplored(members)[: self._spare_runs]):

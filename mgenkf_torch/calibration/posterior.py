@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mgenkf_torch.analysis.misfit import Misfit, standardised
 from mgenkf_torch.calibration.calibration import Calibration
+from mgenkf_torch.calibration.carrying import Carrying
 from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.calibration.misfit import remainder_of
 from mgenkf_torch.devices import moved
@@ -47,17 +48,6 @@ class FineMembers(NamedTuple):
         return Moments(origin + total / count, variance.sqrt())
 
 
-def _last_step(ran: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
-    """For each member the nearest that `ran`, and the way from that one as weights on the anomalies of all who did."""
-    anomalies = ran - ran.mean(0)
-    # A fixed parameter's anomalies are only rounding error.
-    sizes = anomalies.norm(dim=0).where((ran != ran[0]).any(0), torch.inf)
-    scaled, wanted = anomalies / sizes, (members - ran.mean(0)) / sizes
-    nearest = torch.cdist(wanted, scaled).argmin(1)
-    inverse = torch.linalg.pinv(scaled @ scaled.T, rtol=1e-11, hermitian=True)
-    return nearest, (wanted - scaled[nearest]) @ scaled.T @ inverse
-
-
 class Posterior:
     """The last step is not run, so the members that last ran are carried along it by their own slopes.
 
@@ -67,13 +57,15 @@ class Posterior:
 
     def __init__(self, calibration: Calibration) -> None:
         self._calibration, self._members = calibration, calibration.members
-        self._nearest, self._step = _last_step(calibration.fits["theta"], self._members)
+        self._carried, self._plain = Carrying(calibration.fits["theta"], self._members), calibration.plain_bias()
         bias = calibration.bias
         self._predicted = self._carried(calibration.fits["uncorrected"]) + bias(self._members)
         self._doubt = self._predicted[:0]
         if bias.places:
             self._doubt = torch.tensordot(bias.weights(self._members)[1], torch.stack(bias.differences), 1)
-        self.members = self._widened() if calibration.space.blocks and len(self._doubt) else self._members
+        self.unspanned = bool(calibration.space.blocks) or 0 < len(bias.places) <= calibration.space.count
+        """Whether the unknowns are too many for the fine runs to give all their slopes."""
+        self.members = self._widened() if self.unspanned and len(self._doubt) else self._members
         self.remainder = left = remainder_of(calibration.record, self._predicted, calibration.fits["centre"])
         self._stretch: Tensor | None = None
         if left.lasting or left.scatter:
@@ -94,9 +86,6 @@ class Posterior:
             return members
         return members + torch.tensordot(moved(self._stretch, members), members - members.mean(0), 1)
 
-    def _carried(self, ran: Tensor) -> Tensor:
-        return ran[self._nearest.to(ran.device)] + torch.tensordot(moved(self._step, ran), ran - ran.mean(0), 1)
-
     def _gain(self, change: Tensor) -> Tensor:
         """How far a `change` of the readings moves the estimate, as weights on the members that sum to zero."""
         whiten = self._calibration.record.whiten
@@ -107,14 +96,14 @@ class Posterior:
         return weights @ (self._members - self._members.mean(0))
 
     def _widened(self) -> Tensor:
-        """A few fine runs cannot span a field, and what stays in doubt of the readings' bias is in doubt of it too."""
+        """What stays in doubt of the readings' bias is in doubt of the unknowns too."""
         members = self._members
         stream = Stream(self._calibration.settings.seed, "doubt", members.dtype, members.device, centred=True)
         return members + stream.normal(len(members), len(self._doubt)) @ self._shift(self._gain(self._doubt))
 
     def _moved_by_bias(self) -> Tensor:
-        calibration = self._calibration
-        return self._gain(calibration.bias(self._members.mean(0, keepdim=True)).reshape(calibration.record.shape))
+        bias = self._plain(self._members.mean(0, keepdim=True))
+        return self._gain(bias.expand(1, *self._calibration.record.shape)[0])
 
     def coarse_grid_error(self) -> Tensor:
         """How far θ would be off on the coarse grid alone."""
@@ -145,10 +134,14 @@ class Posterior:
         last, changes = differences[-1], differences - differences[-1]
         pull = moved(self._moved_by_bias(), differences)
         absorbed = level.from_ensemble(pull[None] @ (coarse - coarse.mean(0)))[0] + pull @ weights @ changes
-        weights = self._stretched(weights)
+        weights, plain = self._stretched(weights), self._plain.with_states()
+        error = None
+        if plain.places:
+            shares, states = plain.weights(self._members)[0].mean(0), torch.stack(plain.states)  # type: ignore[arg-type]
+            error = states[-1] + moved(shares, states) @ (states - states[-1]) - absorbed
         return FineMembers(
             lambda rows: level.bounded(level.from_ensemble(wide[rows]) + last + weights[rows] @ changes),
             self._rows(level),
             doubt @ changes,
-            last + weights.mean(0) @ changes - absorbed,
+            error,
         )

@@ -63,6 +63,10 @@ class Settings:
             "the iterative smoother stays in the prior's span and cannot be localised; use esmda, or more members",
         )
 
+    def are_many(self, unknowns: int) -> bool:
+        """Whether their slopes would take most of the fine runs."""
+        return 2 * unknowns > self.fine_runs
+
     @property
     def half_width(self) -> Any:
         given = self.localisation

@@ -120,7 +120,7 @@ def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor) -> list[
     if few_runs and (error := _slope_error(calibration)) > _WRONG_SLOPES:
         found.append(
             f"the coarse model's response to the parameters is {error:.0%} off, and the fine runs were too few to "
-            f"mend that, so the error bars are off too. Raise fine_runs to {space.count + 6}"
+            f"mend that, so the error bars are widened, and only rough. Raise fine_runs to {space.count + 6}"
         )
     if not calibration.smoother.converged and calibration.half_width:
         found.append(
@@ -200,7 +200,7 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
     dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
     dataset = dataset.assign(misfit_of_calibration(record, predictions.remainder))
-    widened = bool(space.blocks) or "misfit" in dataset
+    widened = predictions.unspanned or "misfit" in dataset
     grid_errors = _grid_errors(calibration, predictions)
     for column, name in enumerate(space.names):
         values = dataset["parameter_samples"].values[:, column]
