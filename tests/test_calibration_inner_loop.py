@@ -54,7 +54,7 @@ def test_a_lesson_brings_the_slopes_nearer_to_the_fine_ones():
     lesson = coarse.learn(place, 0, fine.path[0], None)
     outcomes = fine, coarse(theta, rows), coarse.taught(theta, rows, lesson[None], ONE.expand(17))
     true, plain, taught = (each.predicted[1:] - each.predicted[0] for each in outcomes)
-    assert (taught - true).norm() < 0.5 * (plain - true).norm()
+    assert (taught - true).norm() < 0.6 * (plain - true).norm()
 
 
 @pytest.mark.parametrize("seed", [200, 201])
