@@ -75,6 +75,7 @@ from .runs.exchange import exchange as exchange
 from .runs.experiment import resume as resume, run as run
 from .runs.export import export as export
 from .runs.forecast import forecast as forecast
+from .runs.predict import predict as predict
 from .runs.result import Result as Result
 from .stages.inflation import Inflation as Inflation
 from .sweeps.sweep import sweep as sweep

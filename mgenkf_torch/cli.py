@@ -130,6 +130,20 @@ def _forecast(arguments: argparse.Namespace) -> None:
     print(f"Forecast to t = {summary['end_time']:g}, where the spread is {summary['spread']:.4g}. {_where(out)}")
 
 
+def _predict(arguments: argparse.Namespace) -> None:
+    out = arguments.out or arguments.directory / "prediction"
+    options = {name: getattr(arguments, name) for name in ("until", "members", "fine_runs", "seed", "overwrite")}
+    overrides = _assignments(arguments.set, "--set")
+    summary = mg.predict(arguments.directory, arguments.experiment, overrides, out=out, **options).summary
+    from mgenkf_torch.report.console import print_table
+    from mgenkf_torch.report.prediction_result import score_tables, verdict
+
+    for table in score_tables(summary):
+        print_table(*table)
+    print(*verdict(summary["scores"])[:2])
+    print(_where(out))
+
+
 def _export(arguments: argparse.Namespace) -> None:
     series = mg.export(arguments.directory, arguments.out, overwrite=arguments.overwrite)
     print(f"Open in ParaView: {', '.join(map(str, series))}")
@@ -205,7 +219,18 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("file", metavar="FILE", help="an experiment file (.yaml), a preset, or readings")
     check.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a key, or a reader's option")
 
-    forecast = command("forecast", _forecast, "go on past a run's last observation, with the spread")
+    predict = command("predict", _predict, "run a result's posterior on a new case or into the future, and score it")
+    predict.add_argument("directory", type=Path, metavar="DIR", help="of a run or a calibration")
+    predict.add_argument("experiment", nargs="?", help="a new case; default: the experiment in DIR goes on")
+    predict.add_argument("--until", type=float, metavar="TIME", help="default: the last reading, or a tenth further")
+    predict.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a key; repeatable")
+    predict.add_argument("--members", type=int, metavar="N", help="default: the result's, or 200 of a cheap model")
+    predict.add_argument("--fine-runs", type=int, metavar="N", help="with two grids (default: 6)")
+    predict.add_argument("--seed", type=int, default=0, metavar="N", help="of the members that are drawn")
+    predict.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/prediction")
+    predict.add_argument("--overwrite", action="store_true")
+
+    forecast = command("forecast", _forecast, "let a run's filter go on without observations, with its one fine run")
     forecast.add_argument("directory", type=Path, metavar="DIR")
     forecast.add_argument("--until", type=float, metavar="TIME", help="default: a tenth of the run further")
     forecast.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/forecast")
@@ -217,7 +242,7 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/vtk")
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
-    report = command("report", _report, "write one page about a run, a calibration or a forecast")
+    report = command("report", _report, "write one page about a run, a calibration, a prediction or a forecast")
     report.add_argument("directory", type=Path, metavar="DIR")
     report.add_argument("--out", type=Path, metavar="FILE", help="default: DIR/report.html, which is replaced")
     report.add_argument("--overwrite", action="store_true", help="replace FILE")

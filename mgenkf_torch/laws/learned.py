@@ -16,7 +16,7 @@ from mgenkf_torch.arrays import as_tensor
 from mgenkf_torch.errors import InputError, require
 from mgenkf_torch.io.tensor_file import load_state, save_state
 from mgenkf_torch.io.versions import check_version
-from mgenkf_torch.priors.laws import Law
+from mgenkf_torch.priors.laws import Law, law_of
 
 STORED_AXES = {"weights": ["weight"], "centre": ["score"], "root": ["direction", "score"]}
 """Of a law's arrays in `results.nc`."""
@@ -31,9 +31,7 @@ class LearnedLaw(nn.Module):
 
     def __init__(self, state: Mapping[str, Any]) -> None:
         super().__init__()
-        self._state, settings = dict(state), dict(state["settings"])
-        settings["fixed"] = {tuple(point): value for *point, value in settings["fixed"]}
-        self._prior = Law(**settings)
+        self._state, self._prior = dict(state), law_of(state["settings"])
         self._prior.learned = torch.as_tensor(state["centre"]), torch.as_tensor(state["root"])
         # The sizes are stored, so that the function stays the same should their default change.
         self.form = dataclasses.replace(self._prior.form, sizes=tuple(state["sizes"]))

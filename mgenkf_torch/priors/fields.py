@@ -15,7 +15,7 @@ from mgenkf_torch.numerics.grid import Grid, UniformSpace
 from mgenkf_torch.numerics.interpolation import SeparableMap, SparseMap, axis_stencils, lattice_stencils
 from mgenkf_torch.numerics.mesh import Mesh
 from mgenkf_torch.numerics.noise import FieldNoise
-from mgenkf_torch.numerics.space import LinearMap, Space
+from mgenkf_torch.numerics.space import LinearMap, Space, Variable
 from mgenkf_torch.priors.distributions import Prior, Samples
 from mgenkf_torch.randomness import Seed, Stream, batch_shape
 
@@ -72,6 +72,7 @@ class FieldBlock:
                 require_choice(f"an axis along which '{name}' varies", axis, tuple("xyz"[: grid.dimensions]))
             self.axes = sorted({"xyz".index(axis) for axis in prior.along or ""}) or self.axes
             self.space = self._space(prior, grid)
+        self.domain = grid.domain[self.axes]
         self._maps = functools.cache(functools.partial(_onto, self.space, self.axes))
 
     def _space(self, prior: RandomField, grid: Space) -> Space:
@@ -114,7 +115,12 @@ def known_field(name: str, given: Any, grid: Space, seed: Seed) -> KnownField | 
 
 
 def _onto(space: Space, axes: list[int], grid: Space) -> LinearMap:
-    own, sites, wraps = space.sites, grid.sites, [grid.periodic[axis] for axis in axes]
+    return interpolation(space.sites, axes, grid, grid.sites)
+
+
+def interpolation(own: Variable, axes: list[int], grid: Space, sites: Variable) -> LinearMap:
+    """From values at the places of `own`, which has some `axes` of the `grid`, to that grid's `sites`."""
+    wraps = [grid.periodic[axis] for axis in axes]
     if own.axes and sites.axes and len(axes) == grid.dimensions:
         return SeparableMap(own.shape, list(map(axis_stencils, own.axes, wraps, sites.axes)))
     points = sites.points[:, axes]
@@ -122,7 +128,7 @@ def _onto(space: Space, axes: list[int], grid: Space) -> LinearMap:
         return SparseMap(*lattice_stencils(own.axes, wraps, points), own.size)
     if np.array_equal(points, own.points):
         return lambda scores: scores
-    return space.sampler(points, np.zeros(len(points), np.int64))
+    return Mesh(own.points, domain=grid.domain[axes]).sampler(points, np.zeros(len(points), np.int64))
 
 
 def _space_of_sites(grid: Space) -> Space:

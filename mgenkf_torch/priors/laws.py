@@ -261,6 +261,11 @@ class Law(Prior):
         return weights * scale.where(linear, 1) + (wanted[:1] - scale * found[..., :1]) * (columns == 0)
 
 
+def law_of(settings: Mapping[str, Any]) -> Law:
+    """From a law's stored `settings`."""
+    return Law(**{**settings, "fixed": {tuple(point): value for *point, value in settings["fixed"]}})
+
+
 def _about_one(scores: Tensor) -> Tensor:
     """Positive, and often nearly zero. An exponential would give a few members absurd slopes."""
     return torch.nn.functional.softplus(2 * scores)

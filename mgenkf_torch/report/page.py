@@ -13,6 +13,8 @@ from PIL import Image
 from mgenkf_torch import __version__
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.report.captions import caption, in_order
+from mgenkf_torch.report.prediction_figures import CAPTIONS
+from mgenkf_torch.report.prediction_result import score_tables, verdict
 from mgenkf_torch.report.settings import kind_of, settings_in_short, without_folders
 from mgenkf_torch.report.skill import skill_table
 
@@ -51,6 +53,10 @@ _TERMS = (
     "Errors are root mean squares, in each variable's own units. The model left alone gets no readings. "
     "Persistence assumes that nothing changes."
 )
+_SCORES = (
+    "The CRPS is a mean error that also counts a band that is too wide or too narrow. The prior is the same model "
+    "before any reading. Persistence assumes that nothing changes."
+)
 _MISHAPS = {
     "replaced_members": "Members that failed and were replaced",
     "rejected_readings": "Readings rejected as gross errors",
@@ -82,23 +88,31 @@ def _sentence(text: str) -> str:
     return f"{text[0].upper()}{text[1:]}." if text.startswith(("the ", "a ", "no ")) else f"{text}."
 
 
-def _verdict(summary: Summary, kind: str) -> Iterator[str]:
-    def box(headline: str, text: str, style: str = "") -> str:
-        return f'<p class="verdict {style}">{_tag("strong", headline)} {_tag("span", text)}</p>'
+def _box(headline: str, text: str, style: str = "") -> str:
+    return f'<p class="verdict {style}">{_tag("strong", headline)} {_tag("span", text)}</p>'
 
+
+def _prediction(summary: Summary) -> Iterator[str]:
+    yield _box(*verdict(summary["scores"]))
+    yield from (_table(*each) for each in score_tables(summary))
+    notes = [_SCORES] * bool(summary["scores"]) + ["The bands leave out the model's own error."]
+    yield _tag("p", " ".join(notes), 'class="note"')
+
+
+def _verdict(summary: Summary, kind: str) -> Iterator[str]:
     if "failure" in summary:
-        yield box("It stopped early.", _sentence(summary["failure"]), "worse")
+        yield _box("It stopped early.", _sentence(summary["failure"]), "worse")
     skill = summary.get("skill")
     if kind == "forecast":
-        yield box("No verdict.", "A forecast has no readings to be judged on. Its run's page says how well that did.")
+        yield _box("No verdict.", "A forecast has no readings to be judged on. Its run's page says how well that did.")
     elif skill:
         style = skill["verdict"] if skill["verdict"] in ("better", "worse") else ""
-        yield box(_VERDICTS.get(skill["verdict"], "No verdict."), skill["text"], style)
+        yield _box(_VERDICTS.get(skill["verdict"], "No verdict."), skill["text"], style)
         if skill["rows"]:
             yield _table(*skill_table(skill))
             yield _tag("p", _TERMS, 'class="note"')
     elif "failure" not in summary:
-        yield box("No verdict.", "These results hold no comparison with doing nothing. Repeat the run to get one.")
+        yield _box("No verdict.", "These results hold no comparison with doing nothing. Repeat the run to get one.")
 
 
 def _to_its_error(value: float, std: float) -> str:
@@ -179,11 +193,17 @@ def page(summary: Summary, dataset: xr.Dataset, images: Mapping[str, bytes], key
     """`images` are PNG files by the figures' names, `keys` those of the experiment if any, and `name` its title."""
     kind = kind_of(summary, dataset)
     title = f"{kind.capitalize()}: {name}".removesuffix(": ")
-    parts = [_HEAD, _tag("title", title), _STYLE, "</head>\n<body>", _tag("h1", title), *_verdict(summary, kind)]
-    parts += [_tag("h2", "Estimates"), *_estimates(summary, kind), _tag("h2", "Warnings"), _warnings(summary)]
+    parts = [_HEAD, _tag("title", title), _STYLE, "</head>\n<body>", _tag("h1", title)]
+    if kind == "prediction":
+        parts += _prediction(summary)
+        captions = {each: CAPTIONS[each.partition("_")[0]] for each in images}
+    else:
+        parts += [*_verdict(summary, kind), _tag("h2", "Estimates"), *_estimates(summary, kind)]
+        captions = {each: caption(each, dataset) for each in images}
+    parts += [_tag("h2", "Warnings"), _warnings(summary)]
     if settings := settings_in_short(summary, dataset, keys):
         parts += [_tag("h2", "What was run"), _table((), settings, "settings")]
     parts += [_tag("h2", "Figures")] * bool(images)
-    parts += [_figure(images[each], caption(each, dataset)) for each in in_order(list(images))]
+    parts += [_figure(images[each], captions[each]) for each in in_order(list(images))]
     footer = _tag("footer", f"Written by mgenkf-torch {__version__}. Format version {FORMAT_VERSION}.")
     return "\n".join([*parts, footer, "</body>\n</html>\n"])

@@ -19,6 +19,8 @@ def without_folders(text: str) -> str:
 
 
 def kind_of(summary: Mapping[str, Any], dataset: xr.Dataset) -> str:
+    if dataset.attrs.get("kind") == "prediction":
+        return "prediction"
     if "method" in summary:
         return "calibration"
     return "forecast" if "time" in dataset.dims and "crps" not in dataset else "run"
@@ -95,9 +97,11 @@ def _of_results(summary: Mapping[str, Any], dataset: xr.Dataset, kind: str) -> I
     if "cycle_time" in dataset.dims:
         times = dated(dataset)["cycle_time"].values
         span = f"{len(times):,}, from {when(times[0])} to {when(times[-1])}" if len(times) > 1 else when(times[0])
-        yield "Times" + " of the readings" * (kind != "forecast"), span
+        yield "Times" + " of the readings" * (kind in ("run", "calibration")), span
     if members := summary.get("members") or max(0, dataset.sizes.get("rank", 0) - 1):
         yield "Ensemble", f"{members:,} members"
+    if kind == "prediction" and summary["fine_runs"]:
+        yield "Fine runs", f"{summary['fine_runs']:,}, with the members on a coarse model"
     if "method" in summary:
         counts = [f"{key.replace('_', ' ')}: {summary[key]:,}" for key in ("iterations", "ensemble_runs", "fine_runs")]
         yield "Method", "; ".join([summary["method"], *counts])

@@ -23,6 +23,7 @@ from mgenkf_torch.io.tensor_file import load_state
 from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.laws import LawMembers
 from mgenkf_torch.numerics.model import Model
+from mgenkf_torch.prediction.keeping import members_of_calibration
 from mgenkf_torch.report.calibration_result import calibration_result
 from mgenkf_torch.report.console import print_iteration
 from mgenkf_torch.runs.assimilation import tuned_for
@@ -208,7 +209,9 @@ class Job:
         if failure := self.calibration.failure:
             version = {"format_version": FORMAT_VERSION}
             return Result(version | {"failure": str(failure)}, xr.Dataset(attrs=version))
-        return Result(*calibration_result(self._problem, self._seconds))
+        summary, dataset = calibration_result(self._problem, self._seconds)
+        directory = self.folder and self.folder.resolve()
+        return Result(summary, dataset.assign(members_of_calibration(self.calibration)), directory)
 
 
 def run_jobs(jobs: Sequence[Job], again: str, progress: bool = False) -> list[Result]:

@@ -22,7 +22,8 @@ RESULT_FILES = (
     *(f"figures/{name}.png" for name in _FIGURES),
 )
 SHARED_FILES = ("config.yaml", "tensorboard/events.out.tfevents.*", CORRECTION_FILE)
-RUN_FILES = (*RESULT_FILES, *SHARED_FILES, CHECKPOINT_FILE, *(f"forecast/{name}" for name in RESULT_FILES))
+_LATER_FILES = (f"{folder}/{name}" for folder in ("forecast", "prediction") for name in RESULT_FILES)
+RUN_FILES = (*RESULT_FILES, *SHARED_FILES, CHECKPOINT_FILE, *_LATER_FILES)
 
 
 def check_free(directory: Path, overwrite: bool) -> None:
@@ -32,6 +33,13 @@ def check_free(directory: Path, overwrite: bool) -> None:
             overwrite or all(path.name == ".config.yaml.part" or is_workspace(path) for path in directory.iterdir()),
             f"{directory} is not empty; choose another directory, or pass --overwrite (overwrite=True)",
         )
+
+
+def check_beside_runs(directory: Path, overwrite: bool, kind: str) -> None:
+    """For a forecast or a prediction, which may overwrite only its like."""
+    taken = any((directory / name).exists() for name in ("config.yaml", CHECKPOINT_FILE))
+    require(not taken, f"the {kind} would replace the run in {directory}; choose another --out")
+    check_free(directory, overwrite)
 
 
 def prepare(directory: Path, overwrite: bool, own_files: Iterable[str] = RUN_FILES) -> None:

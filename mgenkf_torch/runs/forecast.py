@@ -1,6 +1,5 @@
 """Goes on from a run's checkpoint without observations."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,19 +9,18 @@ import numpy as np
 from mgenkf_torch.config.build import build
 from mgenkf_torch.config.limits import snapshots_of
 from mgenkf_torch.config.schema import Config
-from mgenkf_torch.errors import require
 from mgenkf_torch.external.workspace import working_in
+from mgenkf_torch.filters.enkf import EnKF
 from mgenkf_torch.filters.mgenkf import MGEnKF
-from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.measured import Observations
 from mgenkf_torch.observations.sensors import Sensors
+from mgenkf_torch.observations.source import Source
+from mgenkf_torch.prediction.schedule import tenth_further, times_until
 from mgenkf_torch.runs.assimilation import Assimilation
 from mgenkf_torch.runs.checkpoints import load_filter
-from mgenkf_torch.runs.directory import RESULT_FILES, check_free, prepare
+from mgenkf_torch.runs.directory import RESULT_FILES, check_beside_runs, prepare
 from mgenkf_torch.runs.inputs import fixed_settings, stored_config
 from mgenkf_torch.runs.result import Result
-
-_MOST_CYCLES = 10_000_000
 
 
 def forecast(
@@ -36,11 +34,7 @@ def forecast(
     """Run the ensemble and the fine model on to time `until` (default: a tenth further). The run is not changed."""
     directory = Path(directory)
     if out is not None:
-        require(
-            not (Path(out) / "config.yaml").exists(),
-            f"the forecast would replace the run in {out}; choose another --out",
-        )
-        check_free(Path(out), overwrite)
+        check_beside_runs(Path(out), overwrite, "forecast")
     config = stored_config(directory, overrides)
     with working_in(None, earlier=directory):
         result = _forecast(config, directory, until)
@@ -54,22 +48,20 @@ def _silent(times: np.ndarray, sensors: Sensors) -> Observations:
     return Observations(times, np.full((len(times), len(sensors)), np.nan), sensors, std=1)
 
 
-def _forecast(config: Config, directory: Path, until: float | None) -> Result:
+def restored_filter(config: Config, directory: Path) -> tuple[EnKF, Source]:
+    """The filter where its checkpoint left off, and its readings."""
     estimator, source = build([config])
     load_filter(directory, estimator, fixed_settings(config))
+    return estimator, source
+
+
+def _forecast(config: Config, directory: Path, until: float | None) -> Result:
+    estimator, source = restored_filter(config, directory)
     if isinstance(estimator, MGEnKF):
         estimator.stop_learning()
-    now = estimator.time
-    interval = source.interval(config.start_time)
-    until = now + max(1, round(0.1 * (now - config.start_time) / interval)) * interval if until is None else until
-    require(math.isfinite(until) and until > now, f"the run has reached t = {now:g}; give a later --until")
-    require(
-        (until - now) / interval <= _MOST_CYCLES,
-        f"t = {until:g} is over {_MOST_CYCLES:,} intervals away; give an earlier --until",
-    )
-    times = np.append(
-        now + interval * np.arange(1, math.ceil((until - now - clock_rounding(until)) / interval - 1e-6)), until
-    )
+    now, interval = estimator.time, source.interval(config.start_time)
+    until = tenth_further(config.start_time, now, interval) if until is None else until
+    times = times_until(now, until, interval)
     silence = _silent(times, source.sensors_as_read)
     if source.held_out and source.sensors.window:
         # The open windows hold their sums too.

@@ -35,7 +35,26 @@ class Result:
 
     @property
     def _has_figures(self) -> bool:
-        return bool({"time", "iteration"} & set(self.dataset.dims)) and "experiment" not in self.dataset.dims
+        drawn = self._is_prediction or bool({"time", "iteration"} & set(self.dataset.dims))
+        return drawn and "experiment" not in self.dataset.dims
+
+    @property
+    def _is_prediction(self) -> bool:
+        return self.dataset.attrs.get("kind") == "prediction"
+
+    def _images(self, directory: Path | None = None) -> dict[str, bytes]:
+        """The figures as PNG files, which are also written to a `directory`."""
+        from mgenkf_torch.report.figures import _as_png, drawn_figures, save_figures
+        from mgenkf_torch.report.prediction_figures import prediction_figures
+
+        if not self._is_prediction:
+            return save_figures(self.dataset, directory) if directory else drawn_figures(self.dataset)[0]
+        images = {name: _as_png(figure) for name, figure in prediction_figures(self.dataset).items()}
+        for name, content in images.items() if directory else ():
+            assert directory is not None
+            directory.mkdir(exist_ok=True)
+            (directory / f"{name}.png").write_bytes(content)
+        return images
 
     def law(self, name: str | None = None) -> LearnedLaw:
         """An estimated law as a `torch.nn.Module`, with `band`, `as_prior` and `save`. Of several, `name` one."""
@@ -50,19 +69,14 @@ class Result:
         # It would give the verdict of the run before it was resumed.
         (directory / PAGE_FILE).unlink(missing_ok=True)
         if figures and self._has_figures:
-            from mgenkf_torch.report.figures import save_figures
-
-            images = save_figures(self.dataset, directory / "figures")
-            self._write_page(directory / PAGE_FILE, images, self._directory or directory)
+            self._write_page(directory / PAGE_FILE, self._images(directory / "figures"), self._directory or directory)
 
     def report(self, path: str | Path) -> Path:
         """Write the self-contained page, as `mgenkf report` does: to a file, or as `report.html` into a directory."""
-        from mgenkf_torch.report.figures import drawn_figures
-
         path = Path(path, PAGE_FILE) if Path(path).is_dir() else Path(path)
         require(path.suffix.lower() in (".html", ".htm"), f"{path} is neither a directory nor named *.html; give one")
         path.parent.mkdir(parents=True, exist_ok=True)
-        self._write_page(path, drawn_figures(self.dataset)[0] if self._has_figures else {}, self._directory)
+        self._write_page(path, self._images() if self._has_figures else {}, self._directory)
         return path
 
     def _write_page(self, path: Path, images: dict[str, bytes], directory: Path | None) -> None:
@@ -73,11 +87,12 @@ class Result:
         if directory and directory.name == kind_of(self.summary, self.dataset) == "forecast":
             directory = directory.parent
         keys, name = (_stored_keys(directory), directory.name) if directory else ({}, "")
+        name = directory.parent.name if directory and self._is_prediction and name == "prediction" else name
         write_text(path, page(self.summary, self.dataset, images, keys, name))
 
     @classmethod
     def load(cls, directory: str | Path) -> "Result":
-        """Open the directory of a run, a calibration or a forecast."""
+        """Open the directory of a run, a calibration, a prediction or a forecast."""
         directory = Path(directory)
         return cls(load_summary(directory), load_dataset(directory / "results.nc"), directory.resolve())
 
