@@ -195,7 +195,35 @@ class Law(Prior):
                 else scores
             )
             weights = self._centre.to(scores) + scores @ self._modes.to(scores)
+        if self.settings.get("level_held"):
+            excess = self._totals(weights, _lattice(len(self._ends), 9)).mean(-1, keepdim=True) - self._level
+            return torch.cat([weights[..., :1] - excess, weights[..., 1:]], -1)
         return self._stretched(weights) if self._sign and len(self._points) else weights
+
+    @property
+    def scale_is_free(self) -> bool:
+        """Whether a multiple of a member could be one too."""
+        pinned = self.settings.get("level_held") or any(value for *_, value in self.settings["fixed"])
+        return not pinned and self.learned is None
+
+    @property
+    def can_hold_level(self) -> bool:
+        return bool(self.mean) and not len(self._points)
+
+    def hold_level(self) -> None:
+        """From now on every member's mean over the ranges is the prior's, or for a positive law its logarithm's."""
+        self.settings = self.settings | {"level_held": True}
+
+    def scaled(self, members: LawMembers, factors: Tensor) -> LawMembers:
+        weights = members.weights
+        if self.form.positive:
+            return members.with_weights(torch.cat([weights[..., :1] + factors.log(), weights[..., 1:]], -1))
+        return members.with_weights(weights * factors.where(self._linear(weights), 1))
+
+    def _linear(self, weights: Tensor) -> Tensor:
+        """Which of them the form's total is proportional to."""
+        columns = torch.arange(weights.shape[-1], device=weights.device)
+        return (columns == 0) | ((columns - 1) % (2 + len(self._ends)) == 0) | isinstance(self.form, Polynomial)
 
     def members(self, name: str, scores: Tensor) -> Any:
         return LawMembers(name, self.form, self.weights(scores))
@@ -256,14 +284,18 @@ class Law(Prior):
         """A monotone law is shifted to its first fixed value and scaled to its second, and so stays monotone."""
         found, wanted = self._totals(weights, self._points), self._values.to(weights)
         scale = wanted.diff() / found.diff() if len(wanted) > 1 else torch.ones_like(found)
-        columns = torch.arange(weights.shape[-1], device=weights.device)
-        linear = (columns == 0) | ((columns - 1) % (2 + len(self._ends)) == 0) | isinstance(self.form, Polynomial)
-        return weights * scale.where(linear, 1) + (wanted[:1] - scale * found[..., :1]) * (columns == 0)
+        first = torch.arange(weights.shape[-1], device=weights.device) == 0
+        return weights * scale.where(self._linear(weights), 1) + (wanted[:1] - scale * found[..., :1]) * first
 
 
 def law_of(settings: Mapping[str, Any]) -> Law:
     """From a law's stored `settings`."""
-    return Law(**{**settings, "fixed": {tuple(point): value for *point, value in settings["fixed"]}})
+    stated = {**settings, "fixed": {tuple(point): value for *point, value in settings["fixed"]}}
+    held = stated.pop("level_held", False)
+    law = Law(**stated)
+    if held:
+        law.hold_level()
+    return law
 
 
 def _about_one(scores: Tensor) -> Tensor:

@@ -162,6 +162,11 @@ def _estimates(summary: Summary, kind: str) -> Iterator[str]:
         notes = ["No parameter was estimated." + " The figures show the state." * ("spread" in summary)]
     elif rows and kind == "run" and "averaged_from" in summary:
         notes.append(f"These are means from t = {summary['averaged_from']:.10g} to {summary['end_time']:.10g}.")
+    notes += [
+        f"Only the product of {name} with other unknowns matters, so its mean is held at its prior's."
+        for name, entry in summary.get("laws", {}).items()
+        if entry.get("level_held")
+    ]
     if "update" in summary:
         notes.append(f"The filter updated {summary['update']}.")
     if kind == "forecast":

@@ -1,6 +1,7 @@
 """Runs a calibration to its end, with its log, checkpoints and results."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from mgenkf_torch.arrays import as_array
 from mgenkf_torch.calibration.assembly import Problem, of_functions, of_models
 from mgenkf_torch.calibration.batch import work_together
 from mgenkf_torch.calibration.calibration import Asking, Calibration
+from mgenkf_torch.calibration.free_scale import hold_free_scales
 from mgenkf_torch.calibration.joint import of_experiments
 from mgenkf_torch.calibration.levels import Simulation
 from mgenkf_torch.config.calibration import build_calibrations
@@ -24,6 +26,7 @@ from mgenkf_torch.io.versions import FORMAT_VERSION
 from mgenkf_torch.numerics.laws import LawMembers
 from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.prediction.keeping import members_of_calibration
+from mgenkf_torch.priors.laws import Law
 from mgenkf_torch.report.calibration_result import calibration_result
 from mgenkf_torch.report.console import print_iteration
 from mgenkf_torch.runs.assimilation import tuned_for
@@ -90,6 +93,11 @@ def _of_objects(
         options["members"] = load_state(out / CHECKPOINT_FILE, _KIND)["setup"]["members and unknowns"][0]
     several = isinstance(given, Mapping) or isinstance(fine, Mapping)
     build: Any = of_experiments if several else of_models if isinstance(fine, Model) else of_functions
+    if isinstance(priors := options.get("parameters"), Mapping):
+        # A calibration may hold a law's level, and the caller's own must stay as it is.
+        options["parameters"] = {
+            name: copy.copy(each) if isinstance(each, Law) else each for name, each in priors.items()
+        }
     problems = build(fine, given, **options)
     listed = np.ndim(options.get("seed", 0)) > 0
     folders = [out / f"seed-{each.calibration.settings.seed}" if out and listed else out for each in problems]
@@ -173,6 +181,7 @@ class Job:
 
     def __init__(self, problem: Problem, folder: Path | None, settings: dict[str, Any], logged: bool = True) -> None:
         self.calibration = calibration = problem.calibration
+        hold_free_scales(calibration)
         self._problem, self.folder, self._setup = problem, folder, _setup(calibration) | settings
         self._seconds, self._log = 0.0, None
         if folder and (folder / CHECKPOINT_FILE).exists():
@@ -210,6 +219,8 @@ class Job:
             version = {"format_version": FORMAT_VERSION}
             return Result(version | {"failure": str(failure)}, xr.Dataset(attrs=version))
         summary, dataset = calibration_result(self._problem, self._seconds)
+        for name, law in self.calibration.space.laws.items():
+            summary["laws"][name] |= {"level_held": True} if law.settings.get("level_held") else {}
         directory = self.folder and self.folder.resolve()
         return Result(summary, dataset.assign(members_of_calibration(self.calibration)), directory)
 
