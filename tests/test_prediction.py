@@ -284,15 +284,13 @@ def test_the_command_goes_on_with_a_filter_and_scores_it_on_its_twin(tmp_path, c
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "name", ["version-1/calibration/ies-finished", "version-1/run", "version-2/parameters", "version-2/state"]
+    "name", ["version-1/calibration/ies-finished", "version-1/untuned-run", "version-2/parameters", "version-2/state"]
 )
 def test_results_of_the_releases_predict(name, tmp_path):
     stored = mg.Result.load(shutil.copytree(FIXTURES / name, tmp_path / "run"))
     summary = mg.predict(tmp_path / "run").summary
     assert summary["end_time"] > stored.summary["end_time"]
-    for own in summary["scores"].values():
-        assert own["rmse"] < 1.5 * own["prior"]["rmse"]
-    assert summary["scores"]
+    assert summary["scores"]["u"]["rmse"] < summary["scores"]["u"]["prior"]["rmse"] / 3
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -169,7 +169,7 @@ def _twin_run(twin: Twin, course: Course, record: Record, like: Tensor, kept: li
     readings, states = twin.as_observations(), dict[int, Tensor]()
     if course.steady:
         origin, model, state, named = twin.beginning(like)
-        exact, rest = course._replace(start=origin).run(Level(model.apart("truth")), state, named, record)
+        exact, rest = course._replace(start=origin).run(Level(model.apart("truth")), state, named, record)[:2]
         if rest is None or not exact.isfinite().all():
             raise DivergenceError("the true run blew up; lower the time step or check the truth")
         return twin.as_observations(exact[0, 0].numpy(force=True)), dict.fromkeys(kept, rest[0])

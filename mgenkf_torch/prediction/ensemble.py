@@ -32,8 +32,8 @@ def marched(model: Model, state: Tensor, named: Mapping[str, Any], course: Cours
     level = Level(model)
     level.check(record.sensors)
     if course.steady:
-        predicted, rest = course.run(level, state, named, record)
-        yield from (Outcome(each, rest) for each in predicted.unbind(-2))
+        rest = course.run(level, state, named, record)
+        yield from (Outcome(each, rest.state) for each in rest.predicted.unbind(-2))
         return
     model.check_span(course.start, float(record.times[-1]))
     now, times = Forecast(state, None), record.times

@@ -1,5 +1,6 @@
 """Takes the posterior's and the prior's members from a calibration, a filter, or an earlier release's results."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -64,38 +65,36 @@ def members_of_calibration(calibration: Calibration) -> dict[str, Any]:
     return variables
 
 
-def _widening(dataset: xr.Dataset, whole: str, own: str) -> np.ndarray:
-    """How much wider a filter's last error bars are than its members."""
-    if own not in dataset:
-        return np.ones(())
-    ratios = (dataset[whole] / dataset[own].where(dataset[own] > 0)).isel(cycle_time=-1)
-    return ratios.fillna(1).values.astype(float)
+def _widened(members: Tensor, reported: xr.DataArray, own: Tensor) -> Tensor:
+    """A filter's last error bars may be wider than its members' `own`."""
+    factors = torch.tensor(reported.values[-1]) / own
+    return members.lerp(members.mean(0), 1 - factors.nan_to_num(1, 1).clamp(min=1).to(members))
 
 
 @torch.no_grad()
-def members_of_filter(estimator: EnKF, dataset: xr.Dataset, experiment: int = 0) -> dict[str, Any]:
+def members_of_filter(estimator: EnKF, theta: Tensor, dataset: xr.Dataset, experiment: int = 0) -> dict[str, Any]:
     """As variables for its `dataset`. One that updates only its parameters is run again from its start."""
 
     def own(values: Tensor) -> Tensor:
-        rows = values.expand(*estimator.batch, *values.shape[-2:]) if values.ndim > 1 else values[None]
-        return _host(rows.reshape(-1, *rows.shape[-2:])[experiment])
+        rows = values.expand(*estimator.batch, *values.shape[-2:])
+        return _host(rows.reshape(math.prod(estimator.batch), *rows.shape[-2:])[experiment])
 
-    def offsets_of(states: Tensor, factor: float = 1.0) -> Field | None:
-        return _field((states - states.mean(0)) * factor, grid) if (states != states[0]).any() else None
+    def offsets_of(states: Tensor) -> Field | None:
+        return _field(states - states.mean(0), grid) if (states != states[0]).any() else None
 
-    (space, theta), grid = estimator.unknowns, estimator.model.grid
+    space, grid, theta = estimator.unknowns[0], estimator.model.grid, own(theta).clone()
     model, state, _, origin = estimator.first_guess()
-    start = _first(model, own(state)[0], origin, estimator.time)
-    prior = Members(_unknowns(space, own(estimator._first_theta)), offsets_of(own(estimator._first)), start, False)
-    theta, offsets = own(theta).clone(), prior.offsets
-    numbers, factors = theta[:, : space.count], _widening(dataset, "parameter_std", "parameter_members_std")
-    numbers += (numbers - numbers.mean(0)) * torch.tensor(factors - 1)
+    start, offsets = _first(model, own(state)[0], origin, estimator.time), offsets_of(own(estimator._first))
+    prior = Members(_unknowns(space, own(estimator._first_theta)), offsets, start, normal=False)
+    if space.count:
+        theta[:, : space.count] = _widened(space.numbers(theta), dataset["parameter_std"], space.values(theta).std(0))
     if estimator.plan.update != "parameters":
         states = own(estimator.ensemble.flatten(-len(grid.shape)))
         last = own(estimator.fine.reshape(*estimator.batch, 1, -1)) if isinstance(estimator, MGEnKF) else states
         start = replace(start, state=_field(last.mean(0), model.grid), time=estimator.time, running=True)
-        offsets = offsets_of(states, float(_widening(dataset, "spread", "members_spread")))
-    return Members(_unknowns(space, theta), offsets, start, False).variables("posterior") | prior.variables("prior")
+        offsets = offsets_of(_widened(states, dataset["spread"], states[:, : grid.evolved].var(0).mean().sqrt()))
+    posterior = Members(_unknowns(space, theta), offsets, start, normal=False)
+    return posterior.variables("posterior") | prior.variables("prior")
 
 
 def _numbers(samples: xr.DataArray) -> dict[str, Unknown]:

@@ -119,7 +119,7 @@ def _members_of(result: Result, overrides: Mapping[str, Any]) -> tuple[Members, 
         moved = {key: overrides[key] for key in _within(overrides, RESUMABLE_KEYS) if key != "end_time"}
         with working_in(None, earlier=directory):
             estimator, _ = restored_filter(stored_config(directory, moved), directory)
-        dataset = dataset.assign(members_of_filter(estimator, dataset))
+        dataset = dataset.assign(members_of_filter(estimator, estimator.unknowns[1], dataset))
     posterior = stored_members(dataset, "posterior")
     assert posterior is not None
     return posterior, stored_members(dataset, "prior")
