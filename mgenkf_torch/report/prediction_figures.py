@@ -28,7 +28,9 @@ def _with_legend(figure: Figure) -> Figure:
     handles = {
         label: each for axes in figure.axes for each, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(handles.values(), handles, loc="outside lower center", ncols=min(len(handles), 3), frameon=False)
+    figure.legend(
+        handles.values(), handles, loc="outside lower center", ncols=3 if len(handles) > 4 else 4, frameon=False
+    )
     return figure
 
 
