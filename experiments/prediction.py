@@ -1,4 +1,4 @@
-"""Predictions from two grids, beside those from the fine grid alone."""
+"""Predictions from two grids, beside those from one."""
 
 import functools
 import time

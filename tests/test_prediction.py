@@ -303,3 +303,14 @@ def test_a_field_of_a_release_is_taken_from_its_samples():
     released = mg.Result(result.summary, result.dataset.drop_vars(["posterior_members", "prior_members"]))
     found = mg.predict(released, model, initial=0.0, times=[2]).dataset
     assert_close(found["ensemble_spread"].values[0], 2 * result.dataset["field_std_source"].values, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_experiment_with_a_function_predicts_another(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "own.py").write_text("def near(p):\n    return [p['a']]\n\ndef far(p):\n    return [3 * p['a']]\n")
+    experiment = {"fine": {"function": "own.py:near"}, "filter": "fine-enkf", "output": {"figures": False}}
+    experiment |= {"parameters": {"a": {"mean": 0, "std": 1}}, "observations": {"values": [2], "std": 1}}
+    mg.calibrate(experiment, out="fit")
+    own = mg.predict("fit", overrides={"fine.function": "own.py:far", "observations.values": [4]}).summary["scores"]
+    assert (own["readings"]["rmse"], own["readings"]["prior"]["rmse"]) == pytest.approx((1, 4))

@@ -31,7 +31,7 @@ def _scaled_runs(calibration: Calibration, names: Sequence[str], logarithms: Ten
     space: Any = copy.copy(calibration.space)
 
     def named(theta: Tensor, grid: Any) -> dict[str, Any]:
-        values = calibration.space.named(theta, grid)
+        values: dict[str, Any] = calibration.space.named(theta, grid)
         for name, factors in zip(names, logarithms.exp().split(1, -1), strict=True):
             law = calibration.space.laws.get(name)
             values[name] = law.scaled(values[name], factors) if law else values[name] * factors

@@ -202,6 +202,41 @@ def _times(task: Task, readings: np.ndarray, since: float, steady: bool) -> np.n
     return np.append(later, schedule.times_until(last, task.until, schedule.usual_interval(task.dataset, since)))
 
 
+def _departures(
+    fine: Model,
+    coarse: Model | None,
+    transfer: Transfer | None,
+    initial: FieldSource,
+    course: Course,
+    like: Tensor,
+    start: Start | None,
+) -> list[Departure]:
+    """On the ensemble's grid, and then on any finer one. `start` is that of the result's own case."""
+    running = bool(start and start.running)
+    kept = start and (running or (initial is None and (start.overrides_model or fine.own_initial is None)))
+    first = start.state.on(fine.grid) if start and kept else first_field(initial, fine)
+    require(first.ndim == 1, "a prediction starts from one field; give its uncertainty as initial_std")
+    course = course._replace(start=start.time) if start else course
+    departure = functools.partial(Departure, course=course, ensemble=(coarse or fine).grid, running=running)
+    if coarse is None or transfer is None:
+        return [departure(fine, moved(first, like))]
+    restricted = transfer.restrict(first) if running else coarse_first_field(first, fine, coarse, transfer.restrict)
+    if not running and all(each.own_initial is not None for each in (fine, coarse)):
+        restricted = first_field(None, coarse) if torch.equal(first, first_field(None, fine)) else restricted
+    finer = departure(fine, moved(first, like), from_ensemble=transfer.prolong)
+    return [departure(coarse, moved(restricted, like)), finer]
+
+
+def _to_be_read(readings: Any, sensors: Any, std: Any, dataset: xr.Dataset) -> Observations:
+    """Sensors without a `std` still need one that tells when a state is steady."""
+    if readings is not None:
+        return readings.as_observations() if isinstance(readings, Twin) else readings
+    if sensors is None:
+        return schedule.size_sensor()
+    std = np.nanmedian(dataset.get("reading_std", 1.0)) if std is None else std
+    return Observations([0.0], np.full((1, len(as_sensors(sensors))), np.nan), sensors, std=std)
+
+
 def of_models(
     task: Task,
     fine: Model,
@@ -255,23 +290,8 @@ def of_models(
     since = stored.since if goes_on and stored else start_time or 0.0
     interval = readings.interval(since) if readings else schedule.usual_interval(task.dataset, since)
 
-    def departures(start: Start | None) -> list[Departure]:
-        """On the ensemble's grid, and then on any finer one."""
-        running = bool(start and start.running)
-        kept = start and (running or (initial is None and (start.overrides_model or fine.own_initial is None)))
-        first = start.state.on(fine.grid) if start and kept else first_field(initial, fine)
-        require(first.ndim == 1, "a prediction starts from one field; give its uncertainty as initial_std")
-        course = Course(start.time if start else since - spin_up, steady, interval)
-        departure = functools.partial(Departure, course=course, ensemble=ensemble.grid, running=running)
-        if coarse is None or transfer is None:
-            return [departure(fine, moved(first, like))]
-        restricted = transfer.restrict(first) if running else coarse_first_field(first, fine, coarse, transfer.restrict)
-        if not running and all(each.own_initial is not None for each in (fine, coarse)):
-            restricted = first_field(None, coarse) if torch.equal(first, first_field(None, fine)) else restricted
-        return [
-            departure(coarse, moved(restricted, like)),
-            departure(fine, moved(first, like), from_ensemble=transfer.prolong),
-        ]
+    course = Course(since - spin_up, steady, interval)
+    departures = functools.partial(_departures, fine, coarse, transfer, initial, course, like)
 
     def draws_of(members: Members) -> Draws:
         members = members if goes_on else replace(members, offsets=None, start=None)
@@ -284,18 +304,13 @@ def of_models(
 
     if readings is not None:
         readings.take_as_laws([*draws.laws, *(name for name, each in given.items() if callable(each))])
-        measured: Any = readings.as_observations() if isinstance(readings, Twin) else readings
-    elif sensors is None:
-        measured = schedule.size_sensor()
-    else:
-        typical = np.nanmedian(task.dataset.get("reading_std", 1.0)) if std is None else std
-        measured = Observations([0.0], np.full((1, len(as_sensors(sensors))), np.nan), sensors, std=typical)
+    measured = _to_be_read(readings, sensors, std, task.dataset)
     require(not (steady and measured.sensors.window), "a steady state needs no mean over time; drop the window")
     times = _times(task, measured.times if readings else np.zeros(0), since, steady)
-    # Persistence keeps what was known last: at the end of the result's readings, if those to score lie beyond.
+    # Persistence keeps what was known last: at the start, or at the end of the result's readings.
     end = float(task.dataset["cycle_time"][-1])
-    known = end if own_case and times[-1] > end >= since else since
-    times = schedule.joined(times, [known] * bool(readings and not steady))
+    known = np.array([since, end][: 1 + (own_case and times[-1] > end > since)] if readings and not steady else [])
+    times = schedule.joined(times, known)
     record = schedule.record_at(measured, times, precise(like), -np.inf if steady else levels[0].course.start)
     most = 1 if steady else snapshots or max(2, min(100, _SNAPSHOT_NUMBERS // (4 * fine.grid.size)))
     last, true_states = len(record.times) - 1, dict[int, Tensor]()
@@ -309,8 +324,9 @@ def of_models(
     values = schedule.values_at(measured, record.times)
     scored = np.isfinite(values) & (steady | (schedule.rows_at(np.array([since]), record.times) < 0))[:, None]
     scored &= ~schedule.fitted(measured, record.times, task.dataset) if own_case else True
-    before = scored.any() and record.times[scored.any(1)][0] <= known
-    (last_known,) = schedule.rows_at(record.times, np.array([known])).tolist()
+    earlier = [
+        row for row in schedule.rows_at(record.times, known).tolist() if row >= 0 and not scored[: row + 1].any()
+    ]
 
     def of_prior(members: Members) -> Iterator[Moment]:
         own = draws_of(members)
@@ -329,7 +345,7 @@ def of_models(
         scored=scored,
         has_sensors=readings is not None or sensors is not None,
         has_errors=readings is not None or std is not None,
-        last_known=None if steady or before or last_known < 0 else last_known,
+        last_known=max(earlier, default=None),
         grid=fine.grid,
         snapshots=rows,
         true_states=true_states,
