@@ -111,7 +111,10 @@ def main():
     parser.add_argument("--first-seed", type=int, default=100)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--other-priors", action="store_true", help="also try each, on the first seed")
+    parser.add_argument("--free-scale", action="store_true", help="an ablation: T's level is not held")
     arguments = parser.parse_args()
+    if arguments.free_scale:
+        mg.Law.can_hold_level = False
     assays = {path.stem.rpartition("_")[2]: read(path) for path in sorted(arguments.folder.glob("CellDensity_*.csv"))}
     if len(assays) < 2:
         parser.error(f"{arguments.folder} holds fewer than two files CellDensity_*.csv")
