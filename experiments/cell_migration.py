@@ -19,7 +19,7 @@ import mgenkf_torch as mg
 TEXT = "u_t = T(t)*(div(D(u)*grad(u)) + u*G(u)); all: flux(u) = 0"
 PLAIN = {"D": (0.02, 0.02), "G": (0.5, 0.5), "T": (1, 0.5), "reach": 1.5, "length": 1 / 3, "positive": True, "std": 75}
 OTHER_PRIORS = {
-    "wider priors": {"D": (0.05, 0.1), "G": (0, 2), "T": (1, 1)},
+    "wider priors": {"G": (1, 1), "T": (1, 1)},
     "narrower priors": {"D": (0.02, 0.01), "G": (0.5, 0.25), "T": (1, 0.3)},
     "T not held positive": {"T": (1, 1), "positive": False},
     "smoother laws": {"length": 1 / 2},
@@ -27,6 +27,7 @@ OTHER_PRIORS = {
     "a wider range of density": {"reach": 2},
     "readings' std 50": {"std": 50},
     "readings' std 110": {"std": 110},
+    "much wider priors": {"D": (0.05, 0.1), "G": (0, 2), "T": (1, 1)},
 }
 
 
