@@ -17,6 +17,7 @@ from mgenkf_torch.numerics.model import Model
 from mgenkf_torch.prediction.assembly import Prediction, Task, of_functions, of_models
 from mgenkf_torch.prediction.keeping import members_of_filter, members_of_samples
 from mgenkf_torch.prediction.members import Members, stored_members
+from mgenkf_torch.report.misfit_map import reported_theta
 from mgenkf_torch.report.prediction_result import prediction_result
 from mgenkf_torch.report.settings import kind_of
 from mgenkf_torch.runs.directory import CHECKPOINT_FILE, CORRECTION_FILE, RESULT_FILES, check_beside_runs, prepare
@@ -119,7 +120,7 @@ def _members_of(result: Result, overrides: Mapping[str, Any]) -> tuple[Members, 
         moved = {key: overrides[key] for key in _within(overrides, RESUMABLE_KEYS) if key != "end_time"}
         with working_in(None, earlier=directory):
             estimator, _ = restored_filter(stored_config(directory, moved), directory)
-        dataset = dataset.assign(members_of_filter(estimator, estimator.unknowns[1], dataset))
+        dataset = dataset.assign(members_of_filter(estimator, reported_theta(estimator), dataset))
     posterior = stored_members(dataset, "posterior")
     assert posterior is not None
     return posterior, stored_members(dataset, "prior")
