@@ -314,3 +314,13 @@ def test_an_experiment_with_a_function_predicts_another(tmp_path, monkeypatch):
     mg.calibrate(experiment, out="fit")
     own = mg.predict("fit", overrides={"fine.function": "own.py:far", "observations.values": [4]}).summary["scores"]
     assert (own["readings"]["rmse"], own["readings"]["prior"]["rmse"]) == pytest.approx((1, 4))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_misfit_widens_the_band_and_leaves_the_mean():
+    times = np.linspace(0, 1, 60)
+    readings = mg.Observations(times, 1 + 0.5 * np.sin(2 * np.pi * times), [0], std=0.05)
+    result = mg.calibrate(lambda p: p["a"] + 0 * times, readings, parameters={"a": mg.Normal(1, 1)})
+    own, found = result.summary["parameters"]["a"], mg.predict(result, lambda p: (p["a"] - 1) ** 2).dataset
+    assert own["std"] > 3 * own["members_std"] and found["predicted_std"].item() > own["std"] ** 2 / 2
+    assert found["predicted_mean"].item() == pytest.approx(own["members_std"] ** 2, rel=0.1)

@@ -90,6 +90,25 @@ class Prediction:
     """Runs the posterior's centre in this process, with other laws."""
 
 
+def centred_on(wide: Prediction, narrow: Prediction) -> Prediction:
+    """Widening for a misfit says how far off the estimate may be. Through a nonlinear model it would move it too."""
+
+    def shifted(states: Callable[[], Tensor], centre: Tensor) -> Tensor:
+        return (members := states()) - members.mean(0) + centre
+
+    def centred() -> Iterator[Moment]:
+        # One after the other, as a solver goes on from the files of its last call.
+        centres = [
+            (each.readings.mean(0), each.states().mean(0) if each.states and row in wide.snapshots else None)
+            for row, each in enumerate(narrow.posterior)
+        ]
+        for moment, (readings, state) in zip(wide.posterior, centres, strict=True):
+            states = functools.partial(shifted, moment.states, state) if moment.states and state is not None else None
+            yield moment._replace(readings=moment.readings - moment.readings.mean(0) + readings, states=states)
+
+    return replace(wide, posterior=centred())
+
+
 def _only(prior: Members | None, posterior: Members, given: Mapping[str, Any]) -> Members | None:
     """An earlier release kept only a part of the prior."""
     return prior if prior and posterior.unknowns.keys() - given.keys() <= prior.unknowns.keys() else None

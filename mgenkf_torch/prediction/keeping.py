@@ -58,7 +58,10 @@ def members_of_calibration(calibration: Calibration) -> dict[str, Any]:
         course = level.course
         start = _first(level.model, level.initial[calibration.experiment], course.start, course.start, course.steady)
     variables: dict[str, Any] = {}
-    for kind, theta in (("posterior", Posterior(calibration).members), ("prior", calibration.prior)):
+    posterior = Posterior(calibration)
+    kinds = {"posterior": posterior.members, "prior": calibration.prior}
+    kinds |= {} if (narrow := posterior.unstretched()) is posterior else {"unwidened": narrow.members}
+    for kind, theta in kinds.items():
         block = space.blocks.get(INITIAL_STATE)
         offsets = _field(theta[:, block], space.spaces[INITIAL_STATE]) if block else None
         variables |= Members(_unknowns(space, theta), offsets, start, normal=True).variables(kind)

@@ -185,7 +185,7 @@ class Members:
 
 
 def stored_members(dataset: xr.Dataset, kind: str) -> Members | None:
-    """`kind` is `posterior` or `prior`."""
+    """`kind` is `posterior`, `prior`, or `unwidened`: the posterior before it was widened for a misfit."""
     if f"{kind}_members" not in dataset:
         return None
     layout, rest = json.loads(dataset[f"{kind}_members"].attrs["layout"]), dataset[f"{kind}_tables"].values

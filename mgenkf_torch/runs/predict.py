@@ -14,7 +14,7 @@ from mgenkf_torch.config.schema import Config
 from mgenkf_torch.errors import require
 from mgenkf_torch.external.workspace import working_in
 from mgenkf_torch.numerics.model import Model
-from mgenkf_torch.prediction.assembly import Prediction, Task, of_functions, of_models
+from mgenkf_torch.prediction.assembly import Prediction, Task, centred_on, of_functions, of_models
 from mgenkf_torch.prediction.keeping import members_of_filter, members_of_samples
 from mgenkf_torch.prediction.members import Members, stored_members
 from mgenkf_torch.report.misfit_map import reported_theta
@@ -71,7 +71,7 @@ def predict(
     result = result if isinstance(result, Result) else Result.load(result)
     if out is not None:
         check_beside_runs(Path(out), overwrite, "prediction")
-    of_objects, began, figures = isinstance(model, Model) or callable(model), running_seconds(), True
+    of_objects, began = isinstance(model, Model) or callable(model), running_seconds()
     overrides = {} if of_objects else options.pop("overrides", given) or {}
     require(isinstance(overrides, Mapping), "give the overrides as a mapping of dotted keys, or readings with a model")
     with working_in(None, earlier=result._directory if model is None else None), torch.no_grad():
@@ -80,13 +80,20 @@ def predict(
         asked: dict[str, Any] = {"until": until, "times": times, "members": members, "fine_runs": fine_runs}
         task = Task(posterior=posterior, prior=prior, dataset=result.dataset, own_count=own_count, seed=seed, **asked)
         if of_objects:
-            build: Any = of_models if isinstance(model, Model) else of_functions
-            prediction = build(task, model, options.pop("readings", given), **options)
+            given = options.pop("readings", given)
         else:
-            require(
-                not options, f"an experiment takes its settings as keys; move {', '.join(options)} into the overrides"
-            )
-            prediction, figures = _of_experiment(task, model, overrides, result._directory)  # type: ignore[arg-type]
+            keys = ", ".join(options)
+            require(not options, f"an experiment takes its settings as keys; move {keys} into the overrides")
+
+        def built(task: Task) -> tuple[Prediction, bool]:
+            if not of_objects:
+                return _of_experiment(task, model, overrides, result._directory)  # type: ignore[arg-type]
+            build: Any = of_models if isinstance(model, Model) else of_functions
+            return build(task, model, given, **options), True
+
+        prediction, figures = built(task)
+        if unwidened := stored_members(result.dataset, "unwidened"):
+            prediction = centred_on(prediction, built(replace(task, posterior=unwidened))[0])
         summary, dataset = prediction_result(prediction, result.dataset)
     predicted = Result(summary | {"seconds": running_seconds() - began}, dataset)
     if out is not None:
