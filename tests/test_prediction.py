@@ -324,3 +324,14 @@ def test_a_misfit_widens_the_band_and_leaves_the_mean():
     own, found = result.summary["parameters"]["a"], mg.predict(result, lambda p: (p["a"] - 1) ** 2).dataset
     assert own["std"] > 3 * own["members_std"] and found["predicted_std"].item() > own["std"] ** 2 / 2
     assert found["predicted_mean"].item() == pytest.approx(own["members_std"] ** 2, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_filter_in_memory_goes_on_from_its_last_members(ring):
+    model, _, _, readings, options = ring
+    estimator = mg.EnKF(model, 1.0, members=30, **options)
+    predicted = mg.predict(mg.assimilate(estimator, readings), model, until=5).dataset
+    states = estimator.ensemble.roll(3, -1) + 3 * estimator.parameters["source"][:, None]
+    assert predicted["time"].values.tolist() == [3, 4, 5]
+    assert_close(predicted["ensemble_mean"].values[-1], states.mean(0), 1e-6)
+    assert_close(predicted["ensemble_spread"].values[-1], states.std(0), 1e-6)

@@ -20,6 +20,7 @@ from mgenkf_torch.filters.mgenkf import MGEnKF
 from mgenkf_torch.kernels.threads import torch_on_one_thread
 from mgenkf_torch.numerics.clock import clock_rounding
 from mgenkf_torch.observations.source import Source
+from mgenkf_torch.prediction.keeping import members_of_filter
 from mgenkf_torch.report.console import progress_bar
 from mgenkf_torch.report.dataset import build_dataset
 from mgenkf_torch.report.history import History, Table
@@ -248,6 +249,8 @@ class Assimilation:
             summary |= {name: int(counts.reshape(-1)[index]) for name, counts in self.estimator.counts.items()}
             if failure := self.source.failures.get(index) or health.failures.get(index):
                 summary["failure"] = failure
+            if "cycle_time" in own.coords and "failure" not in summary:
+                own = own.assign(members_of_filter(self.estimator, reported_theta(self.estimator), own, index))
             results.append(Result(summary, own))
         return results
 
