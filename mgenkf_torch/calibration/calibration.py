@@ -244,7 +244,7 @@ class Calibration:
         """The fine run comes first, so that the members run with its lesson. Far from the fit it is put off."""
         centre, smoother, comparable, waits = theta[-1:], self.smoother, math.inf, False
         if isinstance(smoother, IterativeSmoother) and smoother.can_step_back:
-            if smoother.converged and self.fits["confirmed"]:
+            if smoother.keeps_its_slopes and self.fits["confirmed"]:
                 return (yield from self._carried_runs(theta))
             if self._spare_runs and (self._may_wait() or not self.fits["confirmed"]):
                 alone = yield Request(self.ensemble, centre, inner.lesson)
@@ -265,7 +265,7 @@ class Calibration:
         return Runs(coarse, self._checked(coarse), fine, comparable)
 
     def _carried_runs(self, theta: Tensor) -> Asking[Runs]:
-        """After a step of less than a std only the mean runs again, and the members are carried along."""
+        """After a short step only the mean runs again, and the members are carried along."""
         centre, carrying = (
             (yield Request(self.ensemble, theta[-1:], self.lesson)),
             Carrying(self.fits["theta"], theta[:-1]),

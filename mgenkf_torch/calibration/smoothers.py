@@ -168,6 +168,11 @@ class IterativeSmoother(Smoother):
     def can_step_back(self) -> bool:
         return self._cost < math.inf
 
+    @property
+    def keeps_its_slopes(self) -> bool:
+        """Whether the proposed members are so near the best ones that they would respond alike."""
+        return self._distance < _ONE_STD / 2
+
     def _members_at(self, coordinates: Tensor) -> Tensor:
         return torch.addmm(self._mean, coordinates, self._modes)
 
