@@ -193,15 +193,19 @@ class IterativeSmoother(Smoother):
     def _tempered(self, extrapolated: Tensor, predicted: Tensor, unexplained: Tensor) -> Tensor | None:
         """While the slopes miss by more than the readings' error, those count as if it were as large as the misfit.
 
-        Otherwise the members would shrink around a wrong place, from which Gauss-Newton finds no way out.
+        Otherwise the members would shrink around a wrong place, from which Gauss-Newton finds no way out. Where
+        that would not move them on, the error is lowered by degrees.
         """
         if (missed := float(unexplained.var(0).mean())) <= 1:
             return None
         misfit, margin = float((predicted.mean(0) - self._readings).square().mean()), self._tuning.tempering
-        error = max(1.0, margin * min(margin * missed, misfit)) ** 0.5
-        tempered = self._analysed(self._readings + (extrapolated - self._readings) / error)
-        narrows = tempered.var(0).sum() <= self._best.var(0).sum()
-        return tempered if narrows and self._distance_to(tempered) > _ONE_STD else None
+        variance = margin * min(margin * missed, misfit)
+        while 1 < variance < math.inf:
+            tempered = self._analysed(self._readings + (extrapolated - self._readings) / variance**0.5)
+            if tempered.var(0).sum() <= self._best.var(0).sum() and self._distance_to(tempered) > _ONE_STD:
+                return tempered
+            variance /= margin
+        return None
 
     def _analysed(self, predicted: Tensor) -> Tensor:
         analysed = mixing(departures_of(predicted, self._readings)) @ self._prior
