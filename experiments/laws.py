@@ -3,9 +3,11 @@
 The truths are spectral solutions, and so independent of the models. Times are CPU seconds on one thread.
 """
 
+import contextlib
 import functools
 import time
 import warnings
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,6 +15,10 @@ from scipy.integrate import solve_ivp
 from study import main
 
 import mgenkf_torch as mg
+from mgenkf_torch.calibration import lessons
+from mgenkf_torch.calibration.grid_bias import Distances
+from mgenkf_torch.calibration.inner_loop import InnerLoop
+from mgenkf_torch.calibration.settings import Tuning
 from mgenkf_torch.inner.minimise import minimise
 
 TEXT = "u_t = -div(0.5*u) + div(D(u)*grad(u)) + R(u)"
@@ -188,6 +194,51 @@ def black_box(first_seed):
         print_row(f"384 and {coarse}" if coarse else "384", functools.partial(run, coarse), score, seeds)
 
 
+def parts(first_seed):
+    """What each part of the inner loop is worth on 384 and 48 cells, over 30 seeds, with columns as in `two_laws`."""
+
+    def without_misses(simulation, *given):
+        lesson = learn(simulation, *given)
+        return torch.cat([lesson[: -simulation.path_size], torch.zeros(simulation.path_size)])
+
+    learn, seeds = lessons.LearningSimulation.learn, range(first_seed, first_seed + 3 * SEEDS)
+    print_row("384 alone", functools.partial(learned, cells=384), scores, seeds)
+    for label, change in {
+        "all parts": contextlib.nullcontext(),
+        "no fitted terms": mock.patch.object(lessons, "own_terms", lambda _: None),
+        "nothing added between readings": mock.patch.object(lessons.LearningSimulation, "learn", without_misses),
+        "distances by the prior alone": mock.patch.object(Distances, "follow", lambda *_: None),
+        "no test of a lesson": mock.patch.object(InnerLoop, "_fault", lambda *_: 0),
+    }.items():
+        with change:
+            print_row(label, functools.partial(learned, cells=384, coarse=48), scores, seeds)
+
+
+def wide_prior(first_seed):
+    """A bistable reaction under a wide prior, on 96 and 24 cells: how many of 20 seeds fit, and in how many steps."""
+    text = """u_t = 0.002*u_xx + R(u) - v; v_t = 0.004*v_xx + 0.3*(u - v)
+    initial: u = 0.8*sin(2*pi*x), v = 0.2*cos(4*pi*x)"""
+    fine, coarse = (mg.Equation(text, mg.Grid((0, 1), cells, periodic=True)) for cells in (96, 24))
+    given = {"truth": {"R": lambda u: 2 * (u - u**3)}, "sensors": SENSORS / 4, "interval": 0.2, "end_time": 4}
+    seeds, laws = list(range(first_seed, first_seed + 2 * SEEDS)), {"R": mg.Law((-1, 1), 0, 3)}
+    for changed in (
+        {},
+        {"tempering": 1e-9},
+        {"tempering": 1.5},
+        {"tempering": 6},
+        {"far": 2},
+        {"far": 8},
+        {"far": 1e9},
+    ):
+        twin = mg.Twin(fine, None, std=0.01, seed=seeds, **given)
+        results = mg.calibrate(fine, twin, coarse=coarse, parameters=laws, seed=seeds, tuning=Tuning(**changed))
+        chi_squares, iterations, runs = np.array(
+            [[each.summary.get(key, np.nan) for key in ("chi_square", "iterations", "fine_runs")] for each in results]
+        ).T
+        counts = f"{np.nanmean(iterations):.1f} iterations, {np.nanmean(runs):.1f} fine runs"
+        print(f"{changed or 'as it is'}: {(chi_squares < 1.3).sum()} fit, {counts}", flush=True)
+
+
 PAIR = "u_t = 0.001*laplace(u) + u*(1 - u) - u*v*R(u, v); v_t = 0.0005*laplace(v) + 2*u*v*R(u, v) - 0.6*v"
 PAIR_TIMES, PAIR_PLACES = np.arange(1, 21) / 5, np.random.default_rng(1).random((32, 2))
 
@@ -267,4 +318,4 @@ def reaction(first_seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    main(__doc__, [two_laws, descent, black_box, reaction])
+    main(__doc__, [two_laws, descent, black_box, parts, wide_prior, reaction])

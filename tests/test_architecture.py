@@ -57,7 +57,7 @@ def test_the_estimators_know_no_kind_of_model():
 def test_the_tuning_constants_are_few_and_each_has_its_row():
     constants, page = ablation.tuning_constants(), (ROOT / "docs" / "constants.md").read_text()
     rows = dict(re.findall(r"^\| `(\w+\.\w+)` \| ([^|]+) \|", page, re.MULTILINE))
-    assert set(rows) == set(constants) and len(rows) <= 45
+    assert set(rows) == set(constants) and len(rows) <= 49
     for name, kind in constants.items():
         stated = [float(each) for each in rows[name].split(",")]
         assert stated == pytest.approx(np.ravel(getattr(kind, name.partition(".")[2])).tolist(), rel=0.02), name

@@ -133,14 +133,15 @@ def test_an_inner_loop_that_cannot_run_is_refused(options):
 @pytest.mark.filterwarnings("ignore:.*response to the parameters")
 def test_a_black_box_with_many_numbers_has_honest_error_bars():
     """The truths are drawn from the prior, and each of the coarse slopes is off by 50%."""
+
+    def linear(slopes):
+        return lambda given: slopes @ list(given.values())
+
     scores = []
     for seed in range(8):
         random = np.random.default_rng(seed)
         matrix, truth = random.normal(size=(40, 14)), random.normal(size=14)
-        fine, coarse = (
-            lambda given, slopes=matrix * (1 + error * random.normal(size=matrix.shape)): slopes @ list(given.values())
-            for error in (0, 0.5)
-        )
+        fine, coarse = map(linear, (matrix, matrix * random.normal(1, 0.5, matrix.shape)))
         priors, readings = {f"a{n}": mg.Normal(0, 1) for n in range(14)}, random.normal(matrix @ truth, 0.1)
         found = mg.calibrate(fine, readings, std=0.1, coarse=coarse, parameters=priors, members=20, seed=seed).summary
         scores += [

@@ -64,7 +64,7 @@ def calibrate(
     `calibrate(function, readings, std=..., parameters=...)` takes any function from a dict of parameters to the
     readings, with a cheaper one as `coarse`. Fields reach both on `grid`, and `executor` runs their calls.
 
-    The last two also take `method`, `members`, `iterations`, `fine_runs`, `localisation` and `seed`.
+    The last two also take `method`, `members`, `iterations`, `fine_runs`, `inner`, `localisation` and `seed`.
     It returns a `Result`, or for a list of seeds, which run together, a list of them, kept in `out/seed-<number>`.
     To `resume`, repeat the call with the same `out`, or for an experiment give `out` alone.
     """
