@@ -1,4 +1,4 @@
-"""Unknown laws from noisy sensors: two on a line, and a reaction of two variables in a plane.
+"""Unknown laws from noisy sensors: two on a line, and those of a bistable reaction.
 
 The truths are spectral solutions, and so independent of the models. Times are CPU seconds on one thread.
 """
@@ -194,6 +194,11 @@ def black_box(first_seed):
         print_row(f"384 and {coarse}" if coarse else "384", functools.partial(run, coarse), score, seeds)
 
 
+def worst_fit(correction, psi, replay):
+    """In place of the fit: the terms that add the most diffusion."""
+    return psi.new_tensor([[{"u_upwind": 1, "u_sharpen1": -0.1}.get(name, 0) for name in correction.terms]])
+
+
 def parts(first_seed):
     """What each part of the inner loop is worth on 384 and 48 cells, over 30 seeds, with columns as in `two_laws`."""
 
@@ -201,6 +206,12 @@ def parts(first_seed):
         lesson = learn(simulation, *given)
         return torch.cat([lesson[: -simulation.path_size], torch.zeros(simulation.path_size)])
 
+    @contextlib.contextmanager
+    def badly_fitted(*others):
+        with mock.patch.object(lessons, "_towards_fit", worst_fit), contextlib.ExitStack() as stack:
+            yield list(map(stack.enter_context, others))
+
+    untested = functools.partial(mock.patch.object, InnerLoop, "_fault", lambda *_: 0)
     learn, seeds = lessons.LearningSimulation.learn, range(first_seed, first_seed + 3 * SEEDS)
     print_row("384 alone", functools.partial(learned, cells=384), scores, seeds)
     for label, change in {
@@ -208,10 +219,13 @@ def parts(first_seed):
         "no fitted terms": mock.patch.object(lessons, "own_terms", lambda _: None),
         "nothing added between readings": mock.patch.object(lessons.LearningSimulation, "learn", without_misses),
         "distances by the prior alone": mock.patch.object(Distances, "follow", lambda *_: None),
-        "no test of a lesson": mock.patch.object(InnerLoop, "_fault", lambda *_: 0),
+        "no test of a lesson": untested(),
+        "a harmful fit": badly_fitted(),
+        "a harmful fit, and no test": badly_fitted(untested()),
     }.items():
         with change:
             print_row(label, functools.partial(learned, cells=384, coarse=48), scores, seeds)
+    print_row("no inner loop", functools.partial(learned, cells=384, coarse=48, inner=False), scores, seeds)
 
 
 def wide_prior(first_seed):
@@ -239,83 +253,7 @@ def wide_prior(first_seed):
         print(f"{changed or 'as it is'}: {(chi_squares < 1.3).sum()} fit, {counts}", flush=True)
 
 
-PAIR = "u_t = 0.001*laplace(u) + u*(1 - u) - u*v*R(u, v); v_t = 0.0005*laplace(v) + 2*u*v*R(u, v) - 0.6*v"
-PAIR_TIMES, PAIR_PLACES = np.arange(1, 21) / 5, np.random.default_rng(1).random((32, 2))
-
-
-def hunting(u, v):
-    return 1 / (0.4 + u + 0.5 * v)
-
-
-def pair_start(x, y, shift=0):
-    x, y = 2 * np.pi * x + shift, 2 * np.pi * y
-    prey = torch.sin(x) * torch.cos(2 * y + shift) + 0.5 * torch.sin(3 * x + 2 * y)
-    hunters = torch.cos(2 * x - y) * torch.sin(y + 1 + shift) + 0.5 * torch.cos(x + 3 * y)
-    return torch.stack([0.5 + 0.3 * prey, 0.4 + 0.25 * hunters])
-
-
-def _pair_first(shift):
-    axis = torch.arange(128).double() / 128
-    return pair_start(*torch.meshgrid(axis, axis, indexing="ij"), shift)
-
-
-@functools.cache
-def true_pair(shift):
-    """On 128² points. `(time, variable, x, y)`."""
-    waves = 2 * np.pi * np.fft.fftfreq(128, 1 / 128)
-    decay = np.array([0.001, 0.0005])[:, None, None] * (waves[:, None] ** 2 + waves[:65] ** 2)
-
-    def rate(_, flat):
-        u, v = state = flat.reshape(2, 128, 128)
-        caught = u * v * hunting(u, v)
-        return (
-            np.stack([u * (1 - u) - caught, 2 * caught - 0.6 * v]) - np.fft.irfft2(decay * np.fft.rfft2(state))
-        ).ravel()
-
-    solved = solve_ivp(rate, (0, 4), _pair_first(shift).numpy().ravel(), t_eval=PAIR_TIMES, rtol=1e-6, atol=1e-8)
-    return solved.y.T.reshape(-1, 2, 128, 128)
-
-
-@functools.cache
-def _pair_readings():
-    turns = np.exp(2j * np.pi * np.fft.fftfreq(128, 1 / 128) * PAIR_PLACES[..., None])
-    modes = np.fft.fft2(true_pair(0)) / 128**2
-    return np.stack([(x @ modes[:, n % 2] @ y).real for n, (x, y) in enumerate(turns)], 1)
-
-
-@functools.cache
-def pair_model(cells):
-    return mg.Equation(PAIR, mg.Grid([(0, 1), (0, 1)], cells, periodic=True))
-
-
-def learned_pair(seed, cells, coarse=None, form="legendre", **options):
-    sensors, values = mg.Sensors(PAIR_PLACES, variable=["u", "v"] * 16), _pair_readings()
-    readings = mg.Observations(PAIR_TIMES, np.random.default_rng(seed).normal(values, 0.01), sensors, std=0.01)
-    law = mg.Law({"u": (0, 1), "v": (0, 1.2)}, 1, 0.5, positive=True, form=form)
-    options |= {"coarse": coarse and pair_model(coarse), "initial": pair_start, "seed": seed}
-    return mg.calibrate(pair_model(cells), readings, parameters={"R": law}, **options)
-
-
-@torch.no_grad()
-def pair_scores(result):
-    """Of the law at the states that the truth went through, and the RMS error of a run from another start."""
-    met, law = torch.tensor(true_pair(0)).transpose(0, 1).flatten(1)[:, ::97], result.law("R")
-    state, misses = _pair_first(1)[None], []
-    for stop, true in zip(PAIR_TIMES, true_pair(1), strict=True):
-        state = pair_model(128).advance(state, {"R": law}, stop - 0.2, stop)
-        misses.append(np.mean((state.numpy() - true) ** 2))
-    return [*law_scores(law(*met), *law.band(*met), hunting(*met)), np.sqrt(np.mean(misses))]
-
-
-def reaction(first_seed):
-    """Prey and predators with an unknown rate of hunting: its error and coverage, and the forecast's error."""
-    for form in ("legendre", "neural"):
-        for grids in ((128,), (128, 32), (128, 16), (40,)):
-            run = functools.partial(learned_pair, cells=grids[0], coarse=(*grids, None)[1], form=form)
-            print_row(f"{grids} {form}", run, pair_scores, range(first_seed, first_seed + SEEDS))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
-    main(__doc__, [two_laws, descent, black_box, parts, wide_prior, reaction])
+    main(__doc__, [two_laws, descent, black_box, parts, wide_prior])

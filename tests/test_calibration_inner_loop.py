@@ -9,7 +9,10 @@ import xarray as xr
 from helpers import assert_close
 
 import mgenkf_torch as mg
+from mgenkf_torch.calibration import lessons
 from mgenkf_torch.calibration.assembly import of_models
+from mgenkf_torch.calibration.batch import work_together
+from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.lessons import LearningSimulation
 from mgenkf_torch.runs.calibrate import Job
 
@@ -74,8 +77,8 @@ def test_the_grid_s_error_is_that_of_the_plain_coarse_model():
     assert max(cases.errors(cases.wave, 0, inner=True)[:2]) < 0.2
 
 
-@pytest.mark.parametrize("harm", [0.05, 1e200, np.nan])
-def test_a_lesson_that_does_harm_is_dropped(harm, monkeypatch):
+@pytest.mark.parametrize("harm", [1e200, np.nan])
+def test_a_lesson_with_which_the_members_fail_is_dropped(harm, monkeypatch):
     learn = LearningSimulation.learn
 
     def spoilt(*given):
@@ -84,6 +87,32 @@ def test_a_lesson_that_does_harm_is_dropped(harm, monkeypatch):
 
     monkeypatch.setattr(LearningSimulation, "learn", spoilt)
     assert cases.errors(cases.wave, 0, inner=True)[0] < 0.4
+
+
+def test_a_lesson_that_makes_the_response_worse_is_dropped(monkeypatch):
+    monkeypatch.setattr(lessons, "_towards_fit", laws.worst_fit)
+    calibration = of_two_laws()
+    while len(calibration.rows) < 6:
+        work_together([calibration], Calibration.iteration)
+    assert calibration.counts["fine_runs"] > 1 and calibration.lesson is None
+
+
+@pytest.mark.filterwarnings("ignore:a step was taken back")
+def test_a_prior_whose_centre_blows_up_is_survived():
+    text = "u_t = 0.01*u_xx + a*u^2; initial: u = 0.6 + 0.2*sin(2*pi*x)"
+    fine, coarse = (mg.Equation(text, mg.Grid((0, 1), cells, periodic=True)) for cells in (32, 8))
+    twin = mg.Twin(fine, None, truth={"a": 0.4}, sensors=[0.2, 0.6], interval=0.2, end_time=2, std=0.01)
+    found = mg.calibrate(fine, twin, coarse=coarse, parameters={"a": mg.Normal(0.8, 0.5)}, inner=True).summary
+    assert found["parameters"]["a"]["error"] < 0.01 and found["replaced_members"] > 0
+
+
+@pytest.mark.parametrize("options, budget", [({"iterations": 1}, "iterations"), ({"fine_runs": 2}, "fine_runs")])
+def test_an_unfinished_calibration_says_so_first_and_stays_near_its_prior(options, budget):
+    with pytest.warns(
+        UserWarning, match=f"^(the iterations did not settle|no fine run was made)[^;]*Raise[^;]* {budget}"
+    ):
+        data = laws.learned(0, 192, 48, **options).dataset
+    assert data["law_upper_D"].max() < 10 * data["law_prior_upper_D"].max()
 
 
 def test_a_batch_with_lessons_equals_its_single_runs():
@@ -106,6 +135,8 @@ def test_a_calibration_resumes_with_its_lesson(stop, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Job, "iterated", stopping)
         laws.learned(0, 192, 48, out=tmp_path)
+    with pytest.raises(mg.InputError, match="made with inner=True"):
+        laws.learned(0, 192, 48, out=tmp_path, resume=True, inner=False)
     resumed = laws.learned(0, 192, 48, out=tmp_path, resume=True)
     xr.testing.assert_allclose(resumed.dataset, whole.dataset)
     assert resumed.summary["ensemble_runs"] == whole.summary["ensemble_runs"]

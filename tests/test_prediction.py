@@ -335,3 +335,11 @@ def test_a_filter_in_memory_goes_on_from_its_last_members(ring):
     assert predicted["time"].values.tolist() == [3, 4, 5]
     assert_close(predicted["ensemble_mean"].values[-1], states.mean(0), 1e-6)
     assert_close(predicted["ensemble_spread"].values[-1], states.std(0), 1e-6)
+
+
+def test_persistence_starts_from_the_record_s_end_whichever_sensors_were_held_out():
+    model, times = mg.TorchModel(shifted, RING), np.arange(5.0)
+    readings = mg.Observations(times, 1 + 0.1 * times[:, None] + [0, 0.02], [0, 3 / 8], std=0.1).holding_out([1])
+    result = mg.calibrate(model, readings, initial=1.0, parameters={"source": mg.Normal(0.1, 0.2)}, end_time=2)
+    data = mg.predict(result, model, readings).dataset
+    assert_close(data["persistence"].values[1:], np.repeat([[1, 1.02], [1.2, 1.22]], 2, 0))

@@ -5,26 +5,18 @@ import math
 import warnings
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from mgenkf_torch.analysis.localisation import Localisation
-from mgenkf_torch.analysis.parameter_update import ParameterUpdater
 from mgenkf_torch.calibration.carrying import Carrying
-from mgenkf_torch.calibration.grid_bias import Distances, GridBias
 from mgenkf_torch.calibration.half_width import best_half_width
 from mgenkf_torch.calibration.inner_loop import InnerLoop
-from mgenkf_torch.calibration.levels import Asking, Outcome, Request, Runner, Simulation, beyond
-from mgenkf_torch.calibration.record import Record
-from mgenkf_torch.calibration.settings import Settings
-from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Smoother, Trial
-from mgenkf_torch.errors import DivergenceError, require
-from mgenkf_torch.numerics.space import Space
-from mgenkf_torch.priors.parameters import ParameterSpace
+from mgenkf_torch.calibration.levels import Asking, Outcome, Request, Simulation, beyond
+from mgenkf_torch.calibration.progress import Progress
+from mgenkf_torch.calibration.smoothers import IterativeSmoother, MultipleAssimilation, Trial
+from mgenkf_torch.errors import DivergenceError
 from mgenkf_torch.priors.sampling import modes_holding
-from mgenkf_torch.randomness import Stream, generator
-from mgenkf_torch.stopwatch import Stopwatch
+from mgenkf_torch.randomness import generator
 from mgenkf_torch.survival import Survival, redrawing, redrawing_weights, too_many
 
 
@@ -38,108 +30,8 @@ class Runs(NamedTuple):
     """As in a `Trial`."""
 
 
-class Calibration:
-    """The members run on `ensemble`, and the runs of `fine` remove their bias. `experiment` is its place in a batch."""
-
-    def __init__(
-        self,
-        ensemble: Runner,
-        fine: Runner | None,
-        space: ParameterSpace,
-        record: Record,
-        settings: Settings,
-        experiment: int,
-    ) -> None:
-        require(space.width, "there is nothing to calibrate; give parameters, or a std for the initial state")
-        self.ensemble, self.fine, self.space, self.record, self.settings = ensemble, fine, space, record, settings
-        self.experiment, self._tuning, like = experiment, settings.tuning, record.values
-        self._modes = modes_holding(space.factors, self._tuning.resolved_variance)
-        self._streams = {
-            purpose: Stream(settings.seed, purpose, like.dtype, like.device, centred=purpose == "prior")
-            for purpose in ("prior", "rotation", "tests")
-        }
-        self.prior = space.draw(self._streams["prior"], settings.members or self._member_count())
-        self._weights = self._column_weights()
-        self._distances = Distances(self._measured, record.whiten)
-        self.bias, self.stopwatch = GridBias(self._distances, self._tuning), Stopwatch()
-        self.inner = InnerLoop(ensemble, fine, self._distances, self._tuning) if fine and ensemble.path_size else None
-        require(
-            self.inner or not settings.inner,
-            "the inner loop needs a fine and a coarse model that run in this process, and a record that is not steady; "
-            "drop inner",
-        )
-        self.half_width = settings.half_width
-        self.smoother: Smoother | None = None
-        self.failure: DivergenceError | None = None
-        if self.half_width:
-            require(space.spaces, "localisation acts on fields, and there is none; drop it")
-            require(record.can_localise, "localisation needs positions and independent errors; drop it")
-            require(
-                2 * np.min(self.half_width) >= record.widest_box,
-                f"a reading covers a box {record.widest_box:g} wide; localise by at least half of that, or not at all",
-            )
-            self._updater(Localisation(self.half_width))
-        self.counts = dict.fromkeys(("ensemble_runs", "fine_runs", "replaced_members"), 0)
-        self.rows: list[dict[str, Any]] = []
-        self.fits: dict[str, Any] = {}
-        """The prior's readings, the model's left alone, and the best trial's readings and states."""
-
-    def _member_count(self) -> int:
-        tuning = self._tuning
-        wanted = tuning.spare_members + self._modes + (tuning.members_per_number - 1) * self.space.count
-        return min(wanted, tuning.most_members * (1 if self.fine is None else 3))
-
-    def _in_values(self, theta: Tensor) -> Tensor:
-        """A model is smooth in its parameters' values, while a score runs off to infinity at a bound."""
-        return torch.cat([self.space.values(theta), theta[..., self.space.count :]], -1)
-
-    def _measured(self, theta: Tensor) -> Tensor:
-        return self._in_values(theta) * self._weights
-
-    def _column_weights(self) -> Tensor:
-        """They give each number, and each field as a whole, a prior std of 1."""
-        weights = self._in_values(self.prior).std(0).reciprocal().nan_to_num(posinf=0)
-        for block in self.space.blocks.values():
-            weights[block] /= weights[block].count_nonzero().clamp(min=1) ** 0.5
-        return weights
-
-    @property
-    def fine_grid(self) -> Space | None:
-        return None if self.fine is None else self.fine.grid
-
-    @property
-    def done(self) -> bool:
-        return bool(self.failure or (self.smoother and self.smoother.done and not self._unconfirmed))
-
-    @property
-    def _unconfirmed(self) -> bool:
-        """Whether the best trial's fine run has been put off, and can still be made up for."""
-        put_off = self.inner and isinstance(self.smoother, IterativeSmoother) and not self.fits["confirmed"]
-        return bool(put_off) and self._spare_runs > 0 and len(self.rows) <= self.most_iterations
-
-    @property
-    def members(self) -> Tensor:
-        return self.prior if self.smoother is None else self.smoother.members
-
-    @property
-    def spans_prior(self) -> bool:
-        return self._modes < len(self.prior)
-
-    @property
-    def method(self) -> str:
-        return self.settings.method.replace("auto", "esmda" if self.half_width else "ies")
-
-    @property
-    def most_iterations(self) -> int:
-        """Updates. One more run of the members shows the last."""
-        # A localised step needs a fine run of its own, since no later step mends it.
-        usual = max(1, self.settings.fine_runs - 1) if self.fine and self.half_width else self._tuning.most_iterations
-        return self.settings.iterations or usual
-
-    def charge(self, runner: Runner, runs: int, seconds: float) -> None:
-        part = "fine" if runner is self.fine else "ensemble"
-        self.counts[f"{part}_runs"] += runs
-        self.stopwatch.seconds[part] += seconds
+class Calibration(Progress):
+    """The moves of an iteration."""
 
     def _failed(self, predicted: Tensor) -> Tensor:
         """A member's size is its distance from the median readings, which is at least their error."""
@@ -149,24 +41,12 @@ class Calibration:
         return Survival().outliers(distances + 1, broken)[0]
 
     @property
-    def _spare_runs(self) -> int:
-        return self.settings.fine_runs - self.counts["fine_runs"]
-
-    @property
     def _fine_run_is_due(self) -> bool:
         """ES-MDA cannot take a step again, so after the first run it saves the others for its end."""
         if not isinstance(self.smoother, MultipleAssimilation) or self.smoother.spent or not self.bias.places:
             return self._spare_runs > 0
         ends_by_itself = self.half_width or self.settings.iterations
         return bool(ends_by_itself) and self._spare_runs > self.most_iterations - len(self.rows)
-
-    @property
-    def lesson(self) -> Tensor | None:
-        return self.inner.lesson if self.inner else None
-
-    def plain_bias(self, states: bool = True) -> GridBias:
-        """That of the coarse model without a lesson, which tells how large the grids' errors are."""
-        return self.inner.plain_bias(states) if self.inner else self.bias
 
     def _fine_run(self, centre: Tensor) -> Asking[Outcome | None]:
         if self.fine is None or not self._fine_run_is_due:
@@ -240,9 +120,18 @@ class Calibration:
         bias = float(self.record.whiten(differences[-1]).square().sum()) if differences else math.inf
         return not misfit <= len(self.record.values) + self._tuning.far**2 * bias
 
+    def _survives(self, centre: Tensor) -> Asking[bool]:
+        """Where the coarse model blows up, the fine one is not tried."""
+        try:
+            return bool(self.record.finite((yield Request(self.ensemble, centre)).predicted))
+        except DivergenceError:
+            return False
+
     def _taught_runs(self, inner: InnerLoop, theta: Tensor) -> Asking[Runs]:
         """The fine run comes first, so that the members run with its lesson. Far from the fit it is put off."""
         centre, smoother, comparable, waits = theta[-1:], self.smoother, math.inf, False
+        if not self.bias.places and not (yield from self._survives(centre)):
+            return (yield from self._plain_runs(theta))
         if isinstance(smoother, IterativeSmoother) and smoother.can_step_back:
             if smoother.keeps_its_slopes and self.fits["confirmed"]:
                 return (yield from self._carried_runs(theta))
@@ -266,10 +155,8 @@ class Calibration:
 
     def _carried_runs(self, theta: Tensor) -> Asking[Runs]:
         """After a short step only the mean runs again, and the members are carried along."""
-        centre, carrying = (
-            (yield Request(self.ensemble, theta[-1:], self.lesson)),
-            Carrying(self.fits["theta"], theta[:-1]),
-        )
+        centre = yield Request(self.ensemble, theta[-1:], self.lesson)
+        carrying = Carrying(self.fits["theta"], theta[:-1])
         predicted = carrying(self.fits["uncorrected"])
         predicted = torch.cat([predicted - predicted.mean(0) + self.fits["bend"] + centre.predicted, centre.predicted])
         states = None if centre.state is None else torch.cat([carrying(self.fits["states"]), centre.state])
@@ -305,9 +192,6 @@ class Calibration:
         state = None if run.state is None else run.state.clone()
         self.fits |= {"alone": run.predicted.clone(), "alone_state": state, "alone_level": level}
 
-    def _updater(self, localisation: Localisation | None) -> ParameterUpdater:
-        return ParameterUpdater(self.space, localisation, self.record.positions)
-
     def _chosen_half_width(self, trial: Trial) -> Asking[float | None]:
         """Members that span the prior need none."""
         space, grid = self.space, self.ensemble.grid
@@ -321,13 +205,6 @@ class Calibration:
         sound, prior = ~self._failed(predicted), (trial.repair(self.prior), trial.predicted)
         sizes = float(grid.lengths.max()), max(grid.cell_size, self.record.widest_box / 2)
         return best_half_width(self._updater, prior, (tests[sound], readings[sound]), self._weights, *sizes)
-
-    def _new_smoother(self, iterative: bool) -> Smoother:
-        if iterative:
-            return IterativeSmoother(self.prior, self.record.values, self._tuning)
-        updater = self._updater(Localisation(self.half_width) if self.half_width else None)
-        shrinkage = None if self.settings.iterations else self._tuning.shrinkage
-        return MultipleAssimilation(self.prior, self.record.values, updater, self._streams["rotation"], shrinkage)
 
     def _whitened_bias(self, theta: Tensor) -> Tensor:
         return self.record.whiten(self.bias(theta)) if self.bias.places else theta.new_zeros(())
@@ -380,24 +257,3 @@ class Calibration:
             fine = yield Request(self.fine, self.bias.places[run][None])
             coarse = yield Request(self.ensemble, self.bias.places[run][None], self.lesson)
             self.bias.states[run] = beyond(self.fine, fine.of(0), coarse.of(0))[1]
-
-    def state_dict(self) -> dict[str, Any]:
-        assert self.smoother is not None
-        own = {name: getattr(self, name) for name in ("half_width", "rows", "fits")}
-        parts = {"smoother": self.smoother, "bias": self.bias, "rotation": self._streams["rotation"]}
-        own |= {"inner": self.inner and self.inner.state_dict()}
-        own |= {"counts": dict(self.counts), "timing": dict(self.stopwatch.seconds)}
-        return own | {name: part.state_dict() for name, part in parts.items()}  # type: ignore[attr-defined]
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.half_width, self.rows, self.fits = state["half_width"], state["rows"], state["fits"]
-        self.counts, self.stopwatch.seconds = state["counts"], state["timing"]
-        self.smoother = self._new_smoother(iterative="_best" in state["smoother"])
-        self.smoother.load_state_dict(state["smoother"])
-        self.bias.load_state_dict(state["bias"])
-        # An earlier release kept too little of its fine runs to learn from them.
-        self.inner = self.inner if state.get("inner") else None
-        if self.inner:
-            self.inner.load_state_dict(state["inner"])
-            self._distances.follow(self.fits["theta"], self.fits["uncorrected"])
-        self._streams["rotation"].load_state_dict(state["rotation"])

@@ -96,10 +96,14 @@ class Posterior:
         return weights @ (self._members - self._members.mean(0))
 
     def _widened(self) -> Tensor:
-        """What stays in doubt of the readings' bias is in doubt of the unknowns too."""
-        members = self._members
+        """What stays in doubt of the readings' bias is in doubt of the unknowns too, but no more than their prior."""
+        members, prior = self._members, self._calibration.prior
+        shifts = self._shift(self._gain(self._doubt))
+        scores = standardised(prior.mean(0) + shifts, prior)
+        variances, axes = torch.linalg.eigh(scores @ scores.T)
+        shifts = (axes * (1 + variances.clamp(min=0)).rsqrt()) @ axes.T @ shifts
         stream = Stream(self._calibration.settings.seed, "doubt", members.dtype, members.device, centred=True)
-        return members + stream.normal(len(members), len(self._doubt)) @ self._shift(self._gain(self._doubt))
+        return members + stream.normal(len(members), len(shifts)) @ shifts
 
     def _moved_by_bias(self) -> Tensor:
         bias = self._plain(self._members.mean(0, keepdim=True))

@@ -80,8 +80,8 @@ class Prediction:
     has_sensors: bool = True
     has_errors: bool = True
     """Whether the sensors' std is known."""
-    last_known: int | None = None
-    """The row whose readings persistence keeps."""
+    known_rows: list[int] = field(default_factory=list)
+    """Those whose readings persistence keeps, each until the next."""
     grid: Space | None = None
     snapshots: list[int] = field(default_factory=list)
     true_states: dict[int, Tensor] = field(default_factory=dict)
@@ -343,9 +343,7 @@ def of_models(
     values = schedule.values_at(measured, record.times)
     scored = np.isfinite(values) & (steady | (schedule.rows_at(np.array([since]), record.times) < 0))[:, None]
     scored &= ~schedule.fitted(measured, record.times, task.dataset) if own_case else True
-    earlier = [
-        row for row in schedule.rows_at(record.times, known).tolist() if row >= 0 and not scored[: row + 1].any()
-    ]
+    known_rows = [row for row in schedule.rows_at(record.times, known).tolist() if row >= 0]
 
     def of_prior(members: Members) -> Iterator[Moment]:
         own = draws_of(members)
@@ -364,7 +362,7 @@ def of_models(
         scored=scored,
         has_sensors=readings is not None or sensors is not None,
         has_errors=readings is not None or std is not None,
-        last_known=max(earlier, default=None),
+        known_rows=known_rows,
         grid=fine.grid,
         snapshots=rows,
         true_states=true_states,

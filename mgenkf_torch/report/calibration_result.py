@@ -100,11 +100,31 @@ def _verified(calibration: Calibration, posterior: Tensor) -> bool:
     return bool((distances.amax(-1) if space.count else rms(distances)).min() <= _UNVERIFIED)
 
 
+def _unfinished(calibration: Calibration, posterior: Tensor) -> str | None:
+    """With the budget that ran out, if one did."""
+    assert calibration.smoother is not None
+    if calibration.smoother.converged:
+        if not calibration.fine or _verified(calibration, posterior):
+            return None
+        return "no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs"
+    if calibration.half_width:
+        return (
+            "a fine run at the estimate would move it by more than its error bars, so it keeps some of the coarse "
+            "grid's bias. Raise fine_runs, or use a better coarse model"
+        )
+    advice = "narrow the priors, or use more members" + " or esmda" * (calibration.method != "esmda")
+    spent = ["iterations"] * (len(calibration.rows) > calibration.most_iterations)
+    spent += ["fine_runs"] * bool(
+        calibration.fine and calibration.counts["fine_runs"] >= calibration.settings.fine_runs
+    )
+    advice = f"raise {' and '.join(spent)}, {advice}" if spent else advice
+    return f"the iterations did not settle. {advice.capitalize()}"
+
+
 def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor) -> list[str]:
     """The `posterior` is not widened for a misfit, which has a warning of its own."""
     calibration = problem.calibration
     found, space = [], calibration.space
-    assert calibration.smoother is not None
     if not calibration.half_width and modes_holding(space.factors, _ENOUGH_VARIANCE) >= len(calibration.prior):
         found.append(
             f"{len(calibration.prior)} members do not span the prior, so the error bars are too narrow. "
@@ -122,15 +142,6 @@ def _problems(problem: Problem, dataset: xr.Dataset, posterior: Tensor) -> list[
             f"the coarse model's response to the parameters is {error:.0%} off, and the fine runs were too few to "
             f"mend that, so the error bars are widened, and only rough. Raise fine_runs to {space.count + 6}"
         )
-    if not calibration.smoother.converged and calibration.half_width:
-        found.append(
-            "a fine run at the estimate would move it by more than its error bars, so it keeps some of the coarse "
-            "grid's bias. Raise fine_runs, or use a better coarse model"
-        )
-    elif not calibration.smoother.converged:
-        found.append("the iterations did not settle. Narrow the priors, or use more members or iterations, or esmda")
-    elif calibration.fine and not _verified(calibration, posterior):
-        found.append("no fine run was made near the estimate, so it may keep the coarse grid's bias. Raise fine_runs")
     prior, after = space.numbers(calibration.prior), space.numbers(posterior)
     if space.count:
         far = (after.mean(0) - prior.mean(0)).abs() > FAR_TAIL * prior.std(0)
@@ -237,9 +248,11 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     if "variable" in dataset.dims and states:
         summary["spread_by_variable"] = spread_by_variable(dataset.get("fine_spread", dataset["ensemble_spread"]))
     summary["skill"] = skill = calibration_skill(problem, readings.mean, estimate)
-    problems = list(filter(None, [harm_warning(skill, REMEDY)]))
+    narrow = predictions.unstretched().members
+    problems = list(filter(None, [harm_warning(skill, REMEDY), unfinished := _unfinished(calibration, narrow)]))
     advice = ", or use more members, as these do not span the prior" * (not calibration.spans_prior)
+    advice += ". But first let the calibration finish, as that alone may be the cause" * bool(unfinished)
     problems += [each + advice for each in cannot_fit_warnings(summary)]
-    if problems := problems + _problems(problem, dataset, predictions.unstretched().members) + misfit_warnings(summary):
+    if problems := problems + _problems(problem, dataset, narrow) + misfit_warnings(summary):
         summary["warning"] = "; and ".join(problems)
     return summary, dataset

@@ -98,9 +98,10 @@ def _reading_variables(prediction: Prediction, readings: Rows, std: np.ndarray) 
     if np.isfinite(prediction.values).any():
         columns |= {"reading": prediction.values, "scored": prediction.scored.astype(np.int8)}
     variables: dict[str, Any] = {name: (axes, each) for name, each in columns.items()}
-    if prediction.scored.any() and (row := prediction.last_known) is not None:
-        last = prediction.values[row]
-        variables["persistence"] = "sensor", np.where(np.isnan(last), columns["predicted_mean"][row], last)
+    if prediction.scored.any() and (known := prediction.known_rows):
+        rows = np.array(known)[(np.searchsorted(known, np.arange(len(prediction.values))) - 1).clip(min=0)]
+        kept = prediction.values[rows]
+        variables["persistence"] = axes, np.where(np.isnan(kept), columns["predicted_mean"][rows], kept)
     groups = [sensor_groups(each.sensors, grid) for each in parts]
     variables["sensor_quantity"] = "sensor", np.concatenate([np.array(names)[of.argmax(1)] for names, of in groups])
     variables["sensor"] = "sensor", np.array([name for each in parts for name in each.names])
