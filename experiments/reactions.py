@@ -1,7 +1,7 @@
 """Two variables that react and diffuse in a periodic plane, with one unknown reaction, from 32 noisy sensors.
 
-The truths are spectral solutions on 128² points. The columns are the law's error and coverage at the states that the truth
-went through, the RMS error of a forecast from another start, and the CPU time on one thread.
+The truths are spectral solutions on 128² points. The columns are the law's error and coverage at the states that the
+truth went through, the RMS error of a forecast from another start, and the CPU time on one thread.
 """
 
 import functools

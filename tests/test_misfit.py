@@ -184,3 +184,12 @@ def test_a_batch_and_a_device_give_what_single_runs_do_with_no_more_reads():
         reads = counts["reads"] - 1
         assert added([0, 1], device=DEVICE, adaptation=mg.Adaptation(error_bars=False)) is None
         assert counts["reads"] - 1 - reads == reads
+
+
+def test_a_misfit_leaves_the_mean_of_a_skewed_number_at_its_fit():
+    times, prior = np.linspace(0, 1, 200), {"a": mg.LogUniform(0.01, 100)}
+    readings = 2 * times + 0.1 * np.sin(40 * times)
+    with pytest.warns(UserWarning, match="cannot fit"):
+        found = mg.calibrate(lambda given: given["a"] * times, readings, std=0.01, parameters=prior).summary
+    own = found["parameters"]["a"]
+    assert own["mean"] == pytest.approx(readings @ times / (times @ times), abs=1e-3) and own["std"] > 0.3

@@ -52,6 +52,12 @@ class Progress:
             "the inner loop needs a fine and a coarse model that run in this process, and a record that is not steady; "
             "drop inner",
         )
+        # ES-MDA takes no step again, and a lesson that changes between its steps makes it fit worse.
+        may_localise = settings.half_width or (
+            settings.localisation == "auto" and not self.spans_prior and space.spaces
+        )
+        if settings.inner is None and (settings.method == "esmda" or (settings.method == "auto" and may_localise)):
+            self.inner = None
         self.half_width = settings.half_width
         self.smoother: Smoother | None = None
         self.failure: DivergenceError | None = None

@@ -211,11 +211,18 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     readings, (states, scores, estimate) = predictions.readings(), state_variables(problem, predictions)
     dataset, parameters = _dataset(problem, posterior, states, readings), dict[str, Any]()
     dataset = dataset.assign(misfit_of_calibration(record, predictions.remainder))
+    # A misfit widens the error bars, but must not move the mean of a skewed unknown away from the fit.
+    narrow, fitted = predictions.unstretched().members, posterior
+    if narrow is not predictions.members:
+        fitted = narrow if space.blocks else _samples(calibration, narrow)
+        fields = field_variables(space, fitted, grid, {}) if (grid := calibration.ensemble.grid) else {}
+        dataset = dataset.assign({name: each for name, each in fields.items() if name.startswith("field_mean_")})
     widened = predictions.unspanned or "misfit" in dataset
     grid_errors = _grid_errors(calibration, predictions)
     for column, name in enumerate(space.names):
         values = dataset["parameter_samples"].values[:, column]
-        mean, std = float(values.mean()), float(values.std(ddof=1))
+        mean = float(_host(space.values(fitted))[:, column].mean())
+        std = float(np.sqrt(np.square(values - mean).sum() / (len(values) - 1)))
         own = min(std, float(space.values(calibration.members)[:, column].std())) if widened else std
         parameters[name] = {"mean": mean, "std": std, "members_std": own, "added_std": math.sqrt(std**2 - own**2)}
         parameters[name] |= {"grid_error": grid_errors[column]} if grid_errors else {}
@@ -248,7 +255,6 @@ def calibration_result(problem: Problem, seconds: float) -> tuple[dict[str, Any]
     if "variable" in dataset.dims and states:
         summary["spread_by_variable"] = spread_by_variable(dataset.get("fine_spread", dataset["ensemble_spread"]))
     summary["skill"] = skill = calibration_skill(problem, readings.mean, estimate)
-    narrow = predictions.unstretched().members
     problems = list(filter(None, [harm_warning(skill, REMEDY), unfinished := _unfinished(calibration, narrow)]))
     advice = ", or use more members, as these do not span the prior" * (not calibration.spans_prior)
     advice += ". But first let the calibration finish, as that alone may be the cause" * bool(unfinished)
