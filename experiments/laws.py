@@ -17,7 +17,6 @@ from study import main
 import mgenkf_torch as mg
 from mgenkf_torch.calibration import lessons
 from mgenkf_torch.calibration.grid_bias import Distances
-from mgenkf_torch.calibration.inner_loop import InnerLoop
 from mgenkf_torch.calibration.settings import Tuning
 from mgenkf_torch.inner.minimise import minimise
 
@@ -194,11 +193,6 @@ def black_box(first_seed):
         print_row(f"384 and {coarse}" if coarse else "384", functools.partial(run, coarse), score, seeds)
 
 
-def worst_fit(correction, psi, replay):
-    """In place of the fit: the terms that add the most diffusion."""
-    return psi.new_tensor([[{"u_upwind": 1, "u_sharpen1": -0.1}.get(name, 0) for name in correction.terms]])
-
-
 def parts(first_seed):
     """What each part of the inner loop is worth on 384 and 48 cells, over 30 seeds, with columns as in `two_laws`."""
 
@@ -206,12 +200,6 @@ def parts(first_seed):
         lesson = learn(simulation, *given)
         return torch.cat([lesson[: -simulation.path_size], torch.zeros(simulation.path_size)])
 
-    @contextlib.contextmanager
-    def badly_fitted(*others):
-        with mock.patch.object(lessons, "_towards_fit", worst_fit), contextlib.ExitStack() as stack:
-            yield list(map(stack.enter_context, others))
-
-    untested = functools.partial(mock.patch.object, InnerLoop, "_fault", lambda *_: 0)
     learn, seeds = lessons.LearningSimulation.learn, range(first_seed, first_seed + 3 * SEEDS)
     print_row("384 alone", functools.partial(learned, cells=384), scores, seeds)
     for label, change in {
@@ -219,9 +207,6 @@ def parts(first_seed):
         "no fitted terms": mock.patch.object(lessons, "own_terms", lambda _: None),
         "nothing added between readings": mock.patch.object(lessons.LearningSimulation, "learn", without_misses),
         "distances by the prior alone": mock.patch.object(Distances, "follow", lambda *_: None),
-        "no test of a lesson": untested(),
-        "a harmful fit": badly_fitted(),
-        "a harmful fit, and no test": badly_fitted(untested()),
     }.items():
         with change:
             print_row(label, functools.partial(learned, cells=384, coarse=48), scores, seeds)

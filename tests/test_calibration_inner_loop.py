@@ -9,10 +9,7 @@ import xarray as xr
 from helpers import assert_close
 
 import mgenkf_torch as mg
-from mgenkf_torch.calibration import lessons
 from mgenkf_torch.calibration.assembly import of_models
-from mgenkf_torch.calibration.batch import work_together
-from mgenkf_torch.calibration.calibration import Calibration
 from mgenkf_torch.calibration.lessons import LearningSimulation
 from mgenkf_torch.runs.calibrate import Job
 
@@ -87,14 +84,6 @@ def test_a_lesson_with_which_the_members_fail_is_dropped(harm, monkeypatch):
 
     monkeypatch.setattr(LearningSimulation, "learn", spoilt)
     assert cases.errors(cases.wave, 0, inner=True)[0] < 0.4
-
-
-def test_a_lesson_that_makes_the_response_worse_is_dropped(monkeypatch):
-    monkeypatch.setattr(lessons, "_towards_fit", laws.worst_fit)
-    calibration = of_two_laws()
-    while len(calibration.rows) < 6:
-        work_together([calibration], Calibration.iteration)
-    assert calibration.counts["fine_runs"] > 1 and calibration.lesson is None
 
 
 @pytest.mark.filterwarnings("ignore:a step was taken back")

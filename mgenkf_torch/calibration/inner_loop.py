@@ -1,4 +1,4 @@
-"""A calibration's inner loop: the coarse model takes a lesson from a fine run, if it then responds more like it."""
+"""A calibration's inner loop: the coarse model takes a lesson from each fine run, to respond more like it."""
 
 from typing import Any, NamedTuple
 
@@ -53,19 +53,17 @@ class InnerLoop:
         """That of the coarse model as it was given."""
         return self._bias_of(self._plain, states)
 
-    def _fault(self, version: Version) -> tuple[int, float]:
-        """First the places at which it failed."""
-        bias = self._bias_of(version, states=False)
-        return len(self._places) - len(bias.places), bias.slope_error()
-
     def offer(self, lesson: Tensor) -> Asking[GridBias]:
-        """A lesson from the latest fine run. The earlier ones, which it has not seen, show whether it helps."""
+        """A lesson from the latest fine run. It is used unless the coarse model fails with it where it ran without."""
         self._used = self._plain = yield from self._completed(self._plain)
         # A run that the coarse model reads as well, such as one at rest, has only rounding errors to teach.
         plain = self.plain_bias(states=False).differences
         if lesson.isfinite().all() and not (plain and self._distances.whiten(plain[-1]).norm() < 1):
-            self._used = min((yield from self._completed(Version(lesson, []))), self._plain, key=self._fault)
-        return self._bias_of(self._used)
+            taught = yield from self._completed(Version(lesson, []))
+            if len((bias := self._bias_of(taught)).places) >= len(plain):
+                self._used = taught
+                return bias
+        return self.plain_bias()
 
     def unlearn(self) -> Asking[GridBias]:
         self._used = self._plain = yield from self._completed(self._plain)
