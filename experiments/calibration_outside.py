@@ -42,7 +42,7 @@ def cavity(path, seed, cells=(128, 32), **options):
     fine, coarse = [mg.NavierStokes(grid, viscosity="viscosity") for grid in grids] + [None] * (2 - len(cells))
     prior = {"viscosity": mg.LogUniform(1 / 3000, 1 / 300)}
     result = mg.calibrate(fine, readings, coarse=coarse, parameters=prior, steady=True, seed=seed, **options)
-    return 100 * float((1 / result.dataset["parameter_samples"]).mean() / 1000 - 1), result.summary
+    return 100 * (1 / result.summary["parameters"]["viscosity"]["mean"] / 1000 - 1), result.summary
 
 
 if __name__ == "__main__":

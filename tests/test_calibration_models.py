@@ -331,7 +331,7 @@ def test_a_released_calibration_opens_and_resumes(method, stage, tmp_path):
     then, now = (each.summary["parameters"]["amplitude"] for each in (released, resumed))
     assert now["mean"] == pytest.approx(then["mean"], abs=0.1 * then["std"])
     assert now["std"] == pytest.approx(then["std"], rel=0.05)
-    added = {"volume_coarse", "volume_fine"}
+    added = {"volume_coarse", "volume_fine", "posterior_members", "posterior_tables", "prior_members", "prior_tables"}
     assert set(resumed.dataset) ^ set(released.dataset) == added | {"fine_spread", "fine_grid_error"}
     assert released.dataset["parameter_samples"].notnull().all()
     fresh = mg.calibrate(stored / f"{method}-finished" / "config.yaml")

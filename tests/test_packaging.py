@@ -18,7 +18,7 @@ flow = {"end_time": 0.4, "members": 4, "initial.develop.time": 0.2, "output.aver
 flow["correction.file"] = "kolmogorov-neural"
 print(*(mg.run(*each).summary["cycles"] for each in (("advection", brief), ("burgers", brief), ("kolmogorov", flow))))
 found = mg.calibrate("burgers", brief | {"end_time": 6, "members": 10, "calibrate.iterations": 2})
-print(found.summary["parameters"]["amplitude"]["std"] < 0.025)
+print(found.summary["parameters"]["amplitude"]["members_std"] < 0.025)
 coarse = mg.StencilModel(mg.burgers(0.005, left=mg.Fixed(1), right=mg.Outlet()), mg.Grid((0, 10), 80))
 print(type(mg.load_correction("burgers-neural", coarse)).__name__, mg.__file__)
 """
